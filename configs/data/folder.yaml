@@ -1,0 +1,2 @@
+_target_: torchphase.data.Folder
+root: ???

@@ -1,0 +1,7 @@
+_target_: torchphase.models.NMF
+window: 0.0929  # seconds
+hop: 0.023225
+iterations: 10
+exponent: 1.5  # of the magnitudes in the masks
+lead: 0.03  # seconds by which a note may sound before its onset,
+release: 0.1  # and after its offset

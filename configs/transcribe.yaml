@@ -1,0 +1,11 @@
+defaults:
+  - base
+  - _self_
+  - model: complex_basis
+  - trainer: auto
+
+input: ???  # a file, a folder or a glob
+dictionary: null
+report: true
+chunk: 60.0  # seconds fitted at once
+workers: 1  # processes that decode files ahead of the model

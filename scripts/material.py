@@ -1,0 +1,101 @@
+"""Mixtures unlike Bach10, and the faults of real use, for measuring and tuning."""
+
+import csv
+import os
+import random
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+import torchaudio
+
+from torchphase.data import Piece
+from torchphase.io import load_audio
+from torchphase.score import Notes
+
+
+def data_root() -> Path:
+    """The real recordings, as docs/results.md lays them out."""
+    if "TORCHPHASE_DATA" not in os.environ:
+        raise SystemExit("set TORCHPHASE_DATA to the folder that holds bach10/, tones/ and guitar/")
+    return Path(os.environ["TORCHPHASE_DATA"])
+
+
+def chords(seed: int, *, count: int = 6, with_piano: bool = True) -> Piece:
+    """Three instruments from tones/ playing triads, each tone retuned by up to 3 semitones."""
+    chance, folder = random.Random(seed), data_root() / "tones"
+    with (folder / "index.csv").open() as file:
+        index = [row for row in csv.DictReader(file) if int(row["pitch"]) <= 83]
+    others = sorted({row["instrument"] for row in index} - {"piano"})
+    parts = ["piano", *chance.sample(others, 2)] if with_piano else chance.sample(others, 3)
+    rate, rows = 44100, []
+    stems = torch.zeros(len(parts), 1, round((count * 0.9 + 0.7) * rate))
+    for number in range(count):
+        root, taken = chance.randrange(12), set()
+        for stem, part in zip(stems, parts, strict=True):
+            row, pitch = chance.choice(
+                [
+                    (row, pitch)
+                    for row in index
+                    for pitch in range(int(row["pitch"]) - 3, int(row["pitch"]) + 4)
+                    if row["instrument"] == part
+                    and (pitch - root) % 12 in (0, 4, 7)
+                    and pitch not in taken
+                ]
+            )
+            taken.add(pitch)
+            tone, tone_rate = load_audio(folder / row["file"])
+            ratio = 2 ** ((pitch - int(row["pitch"])) / 12) * tone_rate / rate
+            tone = torchaudio.functional.resample(tone[0], round(400 * ratio), 400)[
+                : int(0.85 * rate)
+            ]
+            tone = tone * torch.linspace(len(tone) / 2500, 0, len(tone)).clamp(max=1)
+            start = round((0.1 + number * 0.9 + chance.uniform(0, 0.04)) * rate)
+            stem[0, start : start + len(tone)] += tone / tone.std() * chance.uniform(0.03, 0.06)
+            rows.append((start / rate, (start + len(tone)) / rate - 0.03, pitch, part))
+    return Piece(f"chords-{seed}", stems.sum(0), rate, Notes.from_rows(rows, parts=parts), stems)
+
+
+def guitar_chord() -> Piece:
+    """The three notes of guitar/, struck 0.1 s apart."""
+    pitches, rows, stems = {"E2": 40, "Fs2": 42, "As2": 46}, [], []
+    for number, (name, pitch) in enumerate(pitches.items()):
+        tone, rate = load_audio(data_root() / "guitar" / f"{name}.flac")
+        delay = round(0.1 * rate)
+        stems.append(torch.nn.functional.pad(tone, (number * delay, (2 - number) * delay)))
+        rows.append((0.1 * number, 0.1 * number + tone.shape[-1] / rate, pitch, name))
+    stacked = torch.stack(stems)
+    return Piece("guitar", stacked.sum(0), rate, Notes.from_rows(rows), stacked)
+
+
+def reverberated(piece: Piece, seed: int, *, decay: float = 1.0, wet: float = 0.7) -> Piece:
+    """Each stem through its own tail of decaying noise: ``decay`` s to −60 dB, ``wet`` in RMS."""
+    assert piece.stems is not None
+    time = torch.arange(round(decay * piece.sample_rate)) / piece.sample_rate
+    noise = torch.randn(
+        len(piece.stems), 1, len(time), generator=torch.Generator().manual_seed(seed)
+    )
+    response = noise * 10 ** (-3 * time / decay) * (time > 0.01)
+    response = wet * response / response.norm(dim=-1, keepdim=True)
+    response[..., 0] = 1
+    stems = torchaudio.functional.fftconvolve(piece.stems, response)[..., : piece.stems.shape[-1]]
+    return replace(piece, audio=stems.sum(0), stems=stems)
+
+
+def jittered(notes: Notes, seed: int, seconds: float) -> Notes:
+    """Every onset and offset moved by up to ``seconds`` either way."""
+    chance, rows = random.Random(seed), []
+    for onset, offset, pitch, part in notes:
+        start = max(0.0, onset + chance.uniform(-seconds, seconds))
+        rows.append(
+            (start, max(start + 0.03, offset + chance.uniform(-seconds, seconds)), pitch, part)
+        )
+    return Notes.from_rows(rows, parts=notes.parts)
+
+
+def excerpt(piece: Piece, start: float, seconds: float) -> Piece:
+    assert piece.stems is not None
+    first = round(start * piece.sample_rate)
+    stems = piece.stems[..., first : first + round(seconds * piece.sample_rate)]
+    notes = piece.notes.excerpt(start, start + seconds)
+    return replace(piece, audio=stems.sum(0), stems=stems, notes=notes)

@@ -1,0 +1,47 @@
+"""Take recordings of pitched instruments apart by their phase as well as their magnitude.
+
+>>> audio, sample_rate = torchphase.load_audio("quartet.wav")
+>>> notes = torchphase.load_notes("quartet.csv")
+>>> stems = torchphase.ComplexBasis().separate(audio, sample_rate, notes).stems
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from torchphase.errors import InputError
+
+if TYPE_CHECKING:
+    from torchphase.io import load_audio, load_dictionary, load_notes
+    from torchphase.models import ComplexBasis, Dictionary, Model
+    from torchphase.score import Notes
+
+__version__ = "0.1.0"
+__all__ = [
+    "ComplexBasis",
+    "Dictionary",
+    "InputError",
+    "Model",
+    "Notes",
+    "load_audio",
+    "load_dictionary",
+    "load_notes",
+]
+
+# Resolved on first use, so that `torchphase --help` does not wait for torch.
+_HOMES = {
+    "ComplexBasis": "models",
+    "Dictionary": "models",
+    "Model": "models",
+    "Notes": "score",
+    "load_audio": "io",
+    "load_dictionary": "io",
+    "load_notes": "io",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"torchphase.{_HOMES[name]}"), name)
+    if name in ("dsp", "io", "losses", "models", "score"):
+        return import_module(f"torchphase.{name}")
+    raise AttributeError(f"module 'torchphase' has no attribute {name!r}")

@@ -1,0 +1,5 @@
+"""``python -m torchphase``."""
+
+from torchphase.cli import main
+
+raise SystemExit(main())

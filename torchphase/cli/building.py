@@ -1,0 +1,75 @@
+"""Objects from their configs, and the settings that several commands share."""
+
+import inspect
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from hydra.utils import get_object
+
+from torchphase.engine.chunks import SHORTEST
+from torchphase.engine.tasks import Runner
+from torchphase.errors import InputError, blaming, check_choice, check_number
+from torchphase.io import load_dictionary
+from torchphase.models import Model
+from torchphase.models.base import Task
+
+Config = dict[str, Any]
+
+
+def build(group: str, config: Mapping[str, Any]) -> Any:
+    """Call ``_target_`` with the other keys, which may hold such configs themselves."""
+    arguments = {
+        key: build(group, value) if isinstance(value, dict) and "_target_" in value else value
+        for key, value in config.items()
+    }
+    try:
+        target = get_object(arguments.pop("_target_"))
+    except (ImportError, KeyError, ValueError) as error:
+        raise InputError(f"{group}: cannot import its _target_ {config.get('_target_')}") from error
+    try:
+        inspect.signature(target).bind(**arguments)
+    except TypeError as error:
+        raise InputError(f"{group}: {error}") from error
+    with blaming(group):
+        return target(**arguments)
+
+
+def build_model(config: Config, task: Task, command: str) -> Model:
+    model = build("model", config["model"])
+    if not isinstance(model, Model):
+        raise InputError(f"model: {type(model).__name__} is not a torchphase.Model")
+    if not model.supports(task):
+        tasks: dict[Task, str] = {t: t for t in ("separate", "transcribe", "analyze")}
+        able = [name for t, name in (tasks | {"measure": "train"}).items() if model.supports(t)]
+        raise InputError(f"{type(model).__name__} cannot {command}; it can {', '.join(able)}")
+    return model
+
+
+def build_runner(config: Config, model: Model) -> Runner:
+    check_number("chunk", config["chunk"], SHORTEST)
+    dictionary = path_of(config, "dictionary")
+    return Runner(model, load_dictionary(dictionary) if dictionary else None, chunk=config["chunk"])
+
+
+def path_of(config: Config, key: str) -> Path | None:
+    return None if config.get(key) is None else Path(str(config[key])).expanduser()
+
+
+def output_of(config: Config) -> Path:
+    """The output folder, once it is known that it could be made."""
+    output = path_of(config, "output")
+    if output is None:
+        raise InputError("output must be a folder")
+    nearest = next(path for path in (output, *output.absolute().parents) if os.path.exists(path))  # noqa: PTH110
+    if not nearest.is_dir():
+        raise InputError(f"{nearest}: is a file, but the output must be a folder")
+    if not os.access(nearest, os.W_OK):
+        raise InputError(f"{nearest}: the output folder cannot be written to")
+    return output
+
+
+def check_switches(config: Config, keys: Sequence[str]) -> None:
+    for key in keys:
+        check_choice(key, config[key], (True, False))

@@ -1,0 +1,132 @@
+"""From a command line, through Hydra, to a command and an exit status."""
+
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+
+from torchphase import __version__
+from torchphase.errors import InputError
+
+COMMANDS = {
+    "demo": "demo",
+    "separate": "inference",
+    "transcribe": "inference",
+    "analyze": "inference",
+    "train": "train",
+    "evaluate": "evaluate",
+}
+"""The module of `torchphase.cli` whose ``run`` does each command."""
+
+USAGE = """\
+usage: torchphase COMMAND [key=value ...]
+
+  demo        [output=DIR]
+  separate    input=PATH [notes=FILE] [dictionary=FILE] [model=NAME] [output=DIR]
+  transcribe  input=PATH [dictionary=FILE] [model=NAME] [output=DIR]
+  analyze     input=PATH [notes=FILE] model=NAME [output=DIR]
+  train       data=NAME [data.root=DIR] [model=NAME] [output=DIR]
+  evaluate    data=NAME [data.root=DIR] [model=NAME] [dictionary=FILE] [output=DIR]
+
+PATH is a file, a folder or a glob. Keys are Hydra overrides: COMMAND --help lists them,
+COMMAND --cfg job prints the config, and COMMAND --multirun sweeps over key=a,b,c.
+"""
+
+
+def config_folder() -> Path:
+    """Inside the package in a wheel, and beside it in a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+
+
+def main(arguments: Sequence[str] | None = None, *, command: str | None = None) -> int:
+    """Run a command line, by default the process's own, and return its exit status.
+
+    A launcher for one command names it in ``command``, and leaves it out of the arguments.
+    """
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    launcher = sys.argv[:1] if command else [*sys.argv[:1], *words[:1]]
+    command = command or (words.pop(0) if words else "")
+    if command in ("-h", "--help", "help", "--version"):
+        print(f"torchphase {__version__}\n" if command == "--version" else USAGE, end="")
+        return 0
+    if not command:
+        print(USAGE, end="", file=sys.stderr)
+        return 2
+    _set_up_logging()
+    try:
+        if command not in COMMANDS:
+            raise InputError(f"unknown command {command!r}; choose from {', '.join(COMMANDS)}")
+        return _run_hydra(command, words, launcher)
+    except InputError as error:
+        print(f"torchphase: error: {error}", file=sys.stderr)
+        return 2
+    except OSError as error:
+        print(f"torchphase: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+
+
+def _run_hydra(command: str, words: list[str], launcher: list[str]) -> int:
+    import hydra
+    from hydra.core.hydra_config import HydraConfig
+    from hydra.errors import HydraException
+    from hydra.types import RunMode
+    from omegaconf import DictConfig, OmegaConf
+    from omegaconf.errors import OmegaConfBaseException
+
+    from torchphase.cli.overrides import explain, quote_paths
+
+    statuses = [0]
+
+    def job(config: DictConfig) -> None:
+        run = HydraConfig.get()
+        overrides = list(run.overrides.task)
+        if run.mode == RunMode.MULTIRUN:
+            config.output = run.runtime.output_dir.replace("${", r"\${")
+            overrides = [word for word in overrides if not word.startswith("output=")]
+            overrides.append(f"output={run.runtime.output_dir}")
+        folders = [s.path for s in run.runtime.config_sources if s.provider == "command-line"]
+        # Lightning starts DDP's other processes from sys.argv: they must run this one job.
+        sys.argv = [*launcher, *(f"--config-dir={folder}" for folder in folders), *overrides]
+        settings = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        statuses.append(import_module(f"torchphase.cli.{COMMANDS[command]}").run(command, settings))
+
+    original, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
+    options, overrides = _split_options(words)
+    sys.argv = [f"torchphase {command}", *quote_paths(overrides, options), *options]
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra prints a traceback and exits with 1
+    job.__module__ = "__main__"  # or Hydra takes the folder for a package's name
+    try:
+        hydra.main(str(config_folder()), command, version_base="1.3")(job)()
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(explain(error, command)) from error
+    finally:
+        sys.argv = original
+        if full_error is None:
+            os.environ.pop("HYDRA_FULL_ERROR", None)
+    return max(statuses)
+
+
+def _split_options(words: list[str]) -> tuple[list[str], list[str]]:
+    """Hydra wants its overrides in one run, with no option between them."""
+    is_override = [("=" in word or word.startswith("~")) and word[0] != "-" for word in words]
+    pairs = list(zip(words, is_override, strict=True))
+    return [w for w, override in pairs if not override], [w for w, override in pairs if override]
+
+
+class _AboveTheBar(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        label = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
+        tqdm.write(label + self.format(record), file=sys.stderr)
+
+
+def _set_up_logging() -> None:
+    log = logging.getLogger("torchphase")
+    log.handlers, log.propagate = [_AboveTheBar()], False
+    log.setLevel(logging.INFO)

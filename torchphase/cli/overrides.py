@@ -1,0 +1,53 @@
+"""Between the shell's words and Hydra's grammar."""
+
+import os
+import re
+
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import MissingConfigException, OverrideParseException
+from omegaconf.errors import MissingMandatoryValue
+
+from torchphase.errors import InputError
+
+PATH_KEYS = ("input", "notes", "dictionary", "output", "data.root")
+_KEY_REFERENCE = re.compile(r"\$\{(oc\.env:|now:|hydra[.:]|model\.|data\.|trainer\.|seed\})")
+
+
+def quote_paths(overrides: list[str], options: list[str]) -> list[str]:
+    """Let paths hold ``#``, ``,``, ``(``, ``=`` and all else that Hydra's grammar claims."""
+    sweeping = bool({"-m", "--multirun"} & set(options))
+    quoted = []
+    for override in overrides:
+        key, _, value = override.partition("=")
+        if key.lstrip("+") in PATH_KEYS and value != "null":
+            if not value:
+                raise InputError(f"{key}= is empty; give a path")
+            exists = os.path.exists(value)  # noqa: PTH110  # unlike Path's, it never raises
+            if exists or not (len(value) > 1 and value[0] == value[-1] in "'\""):
+                many = sweeping and key != "output" and not exists
+                override = f"{key}=" + ",".join(map(_quoted, value.split(",") if many else [value]))
+        quoted.append(override)
+    return quoted
+
+
+def _quoted(path: str) -> str:
+    if not _KEY_REFERENCE.search(path):
+        path = re.sub(r"(\\*)\$\{", r"\1\1\\${", path)
+    return QuotedString(path, Quote.single).with_quotes()
+
+
+def explain(error: Exception, command: str) -> str:
+    """Hydra's complaint in one line."""
+    text = str(error).strip() or str(error.__cause__)
+    if isinstance(error, MissingMandatoryValue):
+        return f"{command} needs {error.full_key}=..."
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, name = (error.missing_cfg_file or "").rpartition("/")
+        return f"unknown {group} {name!r}; choose from {', '.join(error.options)}"
+    if isinstance(error, OverrideParseException):
+        return f"cannot read {error.override!r}; settings are written key=value"
+    if found := re.match(r"Could not override '(.+?)'", text):
+        return f"unknown key {found[1]!r}; torchphase {command} --help lists the keys"
+    if found := re.match(r"You must specify '(\w+)'", text):
+        return f"{command} needs {found[1]}=NAME; choose from {', '.join(text.split('options:')[-1].split())}"
+    return text.splitlines()[0]

@@ -1,0 +1,98 @@
+"""The short-time Fourier transform with its phase referred to the centre of each frame."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchphase.errors import InputError
+
+HANN_ENERGY = 1.5
+"""Sum over bins of the squared Hann spectrum, for a peak of 1."""
+
+_FAST_SIZES = sorted(2**a * 3**b * 5**c for a in range(2, 23) for b in range(5) for c in range(4))
+
+
+def hann_spectrum(offset: Tensor) -> Tensor:
+    """H(Ω) of Kirchhoff et al. (2014), Eq. 4, for a centred Hann window: real, 1 at its peak.
+
+    ``offset`` is the distance from the partial in bins. The main lobe ends at ±2.
+    """
+    return torch.sinc(offset) + (torch.sinc(offset - 1) + torch.sinc(offset + 1)) / 2
+
+
+@dataclass(frozen=True)
+class Stft:
+    """Eq. 3 of Kirchhoff et al. (2014) with a Hann window, and its inverse.
+
+    Spectrograms are ``[..., frames, bins]``. Frame n is centred on sample ``n * hop``, and
+    a·cos(ωt + φ) appears as a·H·exp(j(ωt + φ)) there, whatever the window's size.
+
+    >>> stft = Stft.from_seconds(44100, window=0.0464, hop=0.0116)
+    >>> restored = stft.inverse(stft(audio), audio.shape[-1])
+    """
+
+    sample_rate: float
+    size: int
+    hop: int
+
+    def __post_init__(self) -> None:
+        if self.size % 2 or not 0 < self.hop <= self.size // 2:
+            raise InputError(
+                "the window must have an even length of at least two hops, "
+                f"not {self.size} samples at a hop of {self.hop}"
+            )
+
+    @classmethod
+    def from_seconds(cls, sample_rate: float, *, window: float, hop: float) -> "Stft":
+        """Take the nearest size with a fast FFT, and keep the ratio of hop to window."""
+        size = min(_FAST_SIZES, key=lambda size: abs(size - window * sample_rate))
+        return cls(sample_rate, size, max(1, round(size * hop / window)))
+
+    @property
+    def bins(self) -> int:
+        return self.size // 2 + 1
+
+    @property
+    def bin_width(self) -> float:
+        """Hz from one bin to the next."""
+        return self.sample_rate / self.size
+
+    @property
+    def frame_period(self) -> float:
+        """Seconds from one frame to the next."""
+        return self.hop / self.sample_rate
+
+    def frames(self, length: int) -> int:
+        """The number of frames for ``length`` samples."""
+        return math.ceil(length / self.hop) + 1
+
+    def __call__(self, audio: Tensor) -> Tensor:
+        length, half = audio.shape[-1], self.size // 2
+        padded = pad(audio, (half, (self.frames(length) - 1) * self.hop + half - length))
+        frames = padded.unfold(-1, self.size, self.hop) * self._window(audio)
+        return torch.fft.rfft(frames).mul_(self._centring(audio) * (4 / self.size))
+
+    def inverse(self, spectrogram: Tensor, length: int) -> Tensor:
+        """The signal whose transform is nearest. Missing top bins count as zero."""
+        like = spectrogram.real
+        window = self._window(like)
+        # Undoing the centring is a rotation by half a frame.
+        frames = torch.fft.irfft(spectrogram, self.size).roll(self.size // 2, -1)
+        summed = self._overlap_add(frames.mul_(window * (self.size / 4)), length)
+        return summed / self._overlap_add(window.square().expand(frames.shape[-2:]), length)
+
+    def _overlap_add(self, frames: Tensor, length: int) -> Tensor:
+        count, pieces = frames.shape[-2], frames.split(self.hop, -1)
+        total = frames.new_zeros(*frames.shape[:-2], count + len(pieces), self.hop)
+        for shift, piece in enumerate(pieces):
+            total[..., shift : shift + count, : piece.shape[-1]] += piece
+        return total.flatten(-2)[..., self.size // 2 : self.size // 2 + length]
+
+    def _window(self, like: Tensor) -> Tensor:
+        return torch.hann_window(self.size, dtype=like.dtype, device=like.device)
+
+    def _centring(self, like: Tensor) -> Tensor:
+        return 1 - 2 * (torch.arange(self.bins, dtype=like.dtype, device=like.device) % 2)

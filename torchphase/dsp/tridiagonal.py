@@ -1,0 +1,54 @@
+"""Smoothing along chains, as a tridiagonal solve without a loop over the chain."""
+
+import torch
+from torch import Tensor
+
+LEVELS = 8
+BLOCK = 2**LEVELS
+"""The length of a system must be a multiple of this."""
+
+
+def difference(values: Tensor) -> Tensor:
+    """x[i] − x[i−1] along the first axis. The first entry wraps round: give it no weight."""
+    return values - values.roll(1, 0)
+
+
+def chain_force(stiffness: Tensor, values: Tensor) -> Tensor:
+    """Half the gradient of Σ stiffness[i]·|x[i] − x[i−1]|²."""
+    pull = stiffness * difference(values)
+    return pull - pull.roll(-1, 0)
+
+
+class ChainSolver:
+    """Solves ``weight * x + chain_force(stiffness, x) = y`` along the first axis.
+
+    This is cyclic reduction of fixed depth, so the number of operations does not depend on the
+    length. A zero in ``stiffness`` starts a new chain, and ``stiffness[0]`` must be zero.
+    Chains of up to ``BLOCK`` entries are solved exactly. Longer ones lose the coupling between
+    every ``BLOCK``-th entry, which leaves a positive definite approximation: good for a step
+    along a gradient.
+    """
+
+    def __init__(self, weight: Tensor, stiffness: Tensor) -> None:
+        self._levels = []
+        for _ in range(LEVELS):
+            # Weights are carried apart from the stiffness, so nothing cancels in float32.
+            left, right, own = stiffness[1::2], stiffness[::2].roll(-1, 0), weight[1::2]
+            inverse = 1 / (own + left + right)
+            to_left, to_right = left * inverse, right * inverse
+            weight = weight[::2] + to_left * own + (to_right * own).roll(1, 0)
+            stiffness = (to_left * right).roll(1, 0)
+            self._levels.append((inverse, to_left, to_right))
+        self._inverse = 1 / (weight + stiffness + stiffness.roll(-1, 0))
+
+    def __call__(self, target: Tensor) -> Tensor:
+        eliminated = []
+        for _, to_left, to_right in self._levels:
+            odd = target[1::2]
+            eliminated.append(odd)
+            target = target[::2] + to_left * odd + (to_right * odd).roll(1, 0)
+        even = target * self._inverse
+        for inverse, to_left, to_right in reversed(self._levels):
+            odd = inverse * eliminated.pop() + to_left * even + to_right * even.roll(-1, 0)
+            even = torch.stack([even, odd], 1).flatten(0, 1)
+        return even

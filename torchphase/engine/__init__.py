@@ -1,0 +1,1 @@
+"""Running models over files: chunks, batches, training and evaluation."""

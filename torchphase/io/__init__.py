@@ -1,0 +1,14 @@
+"""Reading and writing audio, notes and dictionaries."""
+
+from torchphase.io.audio import load_audio, save_audio
+from torchphase.io.dictionary import load_dictionary, save_dictionary
+from torchphase.io.notes import load_notes, save_notes
+
+__all__ = [
+    "load_audio",
+    "load_dictionary",
+    "load_notes",
+    "save_audio",
+    "save_dictionary",
+    "save_notes",
+]

@@ -1,0 +1,124 @@
+"""Audio files to tensors and back, whole or piece by piece."""
+
+import tempfile
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+import soundfile
+import torch
+from torch import Tensor
+
+from torchphase.errors import InputError, blaming
+from torchphase.io.atomic import replacing
+from torchphase.io.decoding import decode
+
+WAV_LIMIT = 2**32 - 2**16
+"""Bytes. Longer stems are written as RF64, the form of WAV that has no such limit."""
+
+
+def load_audio(path: str | Path) -> tuple[Tensor, int]:
+    """Float32 ``[channels, samples]`` and the sample rate, from WAV, FLAC, MP3, M4A and more."""
+    with blaming(path):
+        blocks, rates = zip(*decode(Path(path)), strict=True)
+    return _as_tensor(np.concatenate(blocks)), rates[0]
+
+
+def save_audio(path: str | Path, audio: Tensor, sample_rate: int) -> None:
+    """Write ``[samples]`` or ``[channels, samples]`` as a float32 WAV file."""
+    if Path(path).suffix.lower() != ".wav":
+        raise InputError(f"{path}: audio is saved as WAV, so the name must end in .wav")
+    audio = torch.atleast_2d(audio)
+    with replacing(path) as scratch, WavWriter(scratch, sample_rate, *audio.shape) as writer:
+        writer.write(audio)
+
+
+class WavWriter:
+    """Writes float32 audio of a known length in pieces. A failure is an ``OSError``."""
+
+    def __init__(self, path: Path, sample_rate: int, channels: int, length: int) -> None:
+        self._path, kind = path, "RF64" if 4 * channels * length > WAV_LIMIT else "WAV"
+        self._raw = path.open("wb", buffering=0)
+        try:
+            self._file = soundfile.SoundFile(
+                self._raw.fileno(), "w", sample_rate, channels, "FLOAT", format=kind, closefd=False
+            )
+        except soundfile.SoundFileError as error:
+            self._raw.close()
+            raise self._failure() from error
+
+    def write(self, audio: Tensor) -> None:
+        frames = audio.detach().float().T.contiguous().cpu().numpy()
+        try:
+            self._file.write(frames)
+        except (soundfile.SoundFileError, AssertionError) as error:  # it asserts on a short write
+            raise self._failure() from error
+
+    def _failure(self) -> OSError:
+        return OSError(f"{self._path.name} could not be written; is the disk full?")
+
+    def __enter__(self) -> "WavWriter":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        with self._raw:
+            self._file.close()
+
+
+class Recording:
+    """A decoded and checked file to read spans from. A long one waits on disk, not in memory."""
+
+    def __init__(
+        self, store: Tensor | IO[bytes], sample_rate: int, channels: int, length: int
+    ) -> None:
+        self._store, self.sample_rate, self.channels, self.length = (
+            store,
+            sample_rate,
+            channels,
+            length,
+        )
+
+    @classmethod
+    def of(cls, audio: Tensor, sample_rate: int) -> "Recording":
+        return cls(audio, sample_rate, *audio.shape)
+
+    @classmethod
+    def if_short(cls, path: Path, most_samples: int) -> "Recording | None":
+        """The file in memory, or None as soon as it proves longer than that."""
+        blocks, count, sample_rate = [], 0, 0
+        with blaming(path):
+            for block, sample_rate in decode(path):  # noqa: B007
+                blocks.append(block)
+                if (count := count + block.size) > most_samples:
+                    return None
+        return cls.of(_as_tensor(np.concatenate(blocks)), sample_rate)
+
+    @classmethod
+    def on_disk(cls, path: Path, folder: Path) -> "Recording":
+        """The file in a nameless scratch file in ``folder``, which not even a kill leaves behind."""
+        store, length = tempfile.TemporaryFile(dir=folder), 0  # noqa: SIM115
+        with blaming(path):
+            for block, sample_rate in decode(path):
+                store.write(block.tobytes())
+                layout, length = (sample_rate, block.shape[1]), length + len(block)
+        return cls(store, *layout, length)
+
+    @property
+    def duration(self) -> float:
+        return self.length / self.sample_rate
+
+    def read(self, start: int, end: int) -> Tensor:
+        """``[channels, samples]`` from ``start`` up to ``end``, or to the end of the file."""
+        if isinstance(self._store, Tensor):
+            return self._store[:, start:end]
+        self._store.seek(4 * self.channels * start)
+        data = self._store.read(4 * self.channels * (min(end, self.length) - start))
+        return _as_tensor(np.frombuffer(data, np.float32).reshape(-1, self.channels))
+
+    def close(self) -> None:
+        if not isinstance(self._store, Tensor):
+            self._store.close()
+
+
+def _as_tensor(frames: np.ndarray) -> Tensor:
+    return torch.from_numpy(frames.T.copy())

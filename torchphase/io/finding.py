@@ -1,0 +1,117 @@
+"""Finding recordings and the notes beside them, and naming what is made from them."""
+
+import glob
+import os
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from torchphase.errors import InputError
+
+AUDIO_SUFFIXES = frozenset(
+    [".aac", ".aif", ".aifc", ".aiff", ".au", ".bwf", ".caf", ".flac", ".m4a", ".mp3", ".mp4", ".oga", ".ogg", ".opus", ".rf64", ".w64", ".wav", ".wave", ".webm", ".wma", ".wv"]
+)
+NOTES_SUFFIXES = (".csv", ".mid", ".midi")
+MANIFEST = "run.json"
+"""Marks a folder as a result, whose stems are then not taken for recordings."""
+
+LONGEST_NAME = 150
+_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
+
+
+def recordings_under(folder: Path, output: Path | None = None) -> list[Path]:
+    """Audio files in a folder and its subfolders, but for hidden ones and results in ``output``."""
+    found = []
+    for parent, folders, files in os.walk(folder):
+        here = Path(parent)
+        folders[:] = [f for f in folders if f[0] != "." and not _is_result(here / f, output)]
+        found += [here / name for name in files if _is_audio(here / name)]
+    return sorted(found)
+
+
+def find_recordings(pattern: str, output: Path) -> dict[Path, Path]:
+    """The recordings of a file, folder or glob, each with its own result folder in ``output``."""
+    path = Path(pattern).expanduser()
+    if path.is_dir():
+        root, files = path, recordings_under(path, output)
+    elif path.exists():
+        root, files = path.parent, [path]
+    elif glob.has_magic(pattern):
+        fixed = next(
+            i
+            for i, part in enumerate(path.parts)
+            if glob.has_magic(part) and not Path(*path.parts[: i + 1]).is_dir()
+        )
+        root = Path(*path.parts[:fixed])
+        matches = sorted(root.glob(str(Path(*path.parts[fixed:]))))
+        files = [match for match in matches if _is_audio(match) and not match.is_dir()]
+        files += [f for match in matches if match.is_dir() for f in recordings_under(match, output)]
+        files = [f for f in dict.fromkeys(files) if not _is_result(f.parent, output)]
+        files = [f for f in files if not any(p[0] == "." for p in f.relative_to(root).parts)]
+    else:
+        raise InputError(f"{pattern}: no such file or folder")
+    if not files:
+        raise InputError(f"{pattern}: no recordings found")
+    names = _result_names([file.relative_to(root) for file in files])
+    return {file: output / name for file, name in zip(files, names, strict=True)}
+
+
+def notes_beside(recording: Path) -> Path | None:
+    """The table, or else the MIDI file, of the same name."""
+    spellings = (s for suffix in NOTES_SUFFIXES for s in (suffix, suffix.upper(), suffix.title()))
+    return next((p for s in spellings if (p := recording.with_suffix(s)).is_file()), None)
+
+
+def file_names(texts: Sequence[str], reserved: Iterable[str] = ()) -> list[str]:
+    """Names that are safe on any file system and differ even where case is ignored."""
+    taken, names = {_folded(name) for name in reserved}, {}
+    safe = [_safe(text) for text in texts]
+    # Names that need no change choose first, so that they keep themselves.
+    for index in sorted(range(len(texts)), key=lambda i: (safe[i] != texts[i], texts[i])):
+        names[index] = _unused(safe[index], taken)
+    return [names[index] for index in range(len(texts))]
+
+
+def _safe(text: str) -> str:
+    name = re.sub(r'[\x00-\x1f\x7f/\\:*?"<>|]', "_", text).strip(" .")
+    name = name.encode(errors="replace")[:LONGEST_NAME].decode(errors="ignore").replace("?", "_")
+    return f"_{name}" if not name or _DEVICES.fullmatch(name) else name
+
+
+def _result_names(files: list[Path]) -> list[Path]:
+    """Each file's path without its extension, or with it where that would be shared."""
+    folders = {_folded(str(parent)) for file in files for parent in file.parents}
+    folders |= {"summary.csv"}
+    stems = [file.with_suffix("") if file.stem.strip(".") else file for file in files]
+    counts = Counter(_folded(str(stem)) for stem in stems)
+    alone = [counts[_folded(str(s))] == 1 and _folded(str(s)) not in folders for s in stems]
+    taken = folders | {_folded(str(stem)) for stem in stems}
+    return [
+        stem if free else Path(_unused(f"{stem}_{file.suffix[1:]}", taken))
+        for file, stem, free in zip(files, stems, alone, strict=True)
+    ]
+
+
+def _unused(name: str, taken: set[str]) -> str:
+    candidate, number = name, 1
+    while _folded(candidate) in taken:
+        number += 1
+        candidate = f"{name}_{number}"
+    taken.add(_folded(candidate))
+    return candidate
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def _is_audio(path: Path) -> bool:
+    return path.suffix.lower() in AUDIO_SUFFIXES and not path.name.startswith(".")
+
+
+def _is_result(folder: Path, output: Path | None) -> bool:
+    if output is None or not (folder / MANIFEST).exists():
+        return False
+    return folder.resolve().is_relative_to(output.resolve())

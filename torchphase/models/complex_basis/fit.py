@@ -1,0 +1,61 @@
+"""The fitted parameters of Eq. 8, open to the user."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchphase.dsp import Stft, hann_spectrum
+from torchphase.models.complex_basis.objective import Prior
+from torchphase.models.complex_basis.slots import Slots
+
+
+@dataclass(frozen=True)
+class ComplexBasisFit:
+    """One row per slot: a frame n in which a note r may sound. `rows` finds a note's.
+
+    Attributes:
+        gain: g_r(n), ``[slots]``, in the audio's units.
+        phase: Θ_r(n), ``[slots]``, unwrapped radians in float64.
+        frequency: ω_1, ``[slots]``, in Hz. It places the lobes.
+        basis: a_p·exp(jΔφ_p), ``[notes, partials, channels]``, of about unit norm.
+        drift: The basis's slow change, ``[slots, partials, channels]``. Eq. 8 has none.
+        costs: The cost at the start and after each iteration, in nats per bin.
+        spectrogram: The fitted band of the recording, ``[channels, frames, bins]``.
+        level: The unit of amplitude in which ``prior`` and the cost are stated.
+        prior: The variances and stiffnesses of the cost.
+        slots: The support.
+    """
+
+    gain: Tensor
+    phase: Tensor
+    frequency: Tensor
+    basis: Tensor
+    drift: Tensor
+    costs: Tensor
+    spectrogram: Tensor
+    level: Tensor
+    prior: Prior
+    slots: Slots
+
+    @property
+    def stft(self) -> Stft:
+        """The transform of ``spectrogram``. Its sample rate is that of the fitted band."""
+        return self.slots.stft
+
+    @property
+    def time(self) -> Tensor:
+        """Seconds of each slot."""
+        return self.slots.frame.to(self.gain) * self.stft.frame_period
+
+    def rows(self, note: int) -> Tensor:
+        """The slots of one note, in order of time: ``fit.gain[fit.rows(r)]`` is g_r(n)."""
+        return self.slots.of_note(note)
+
+    def basis_functions(self) -> Tensor:
+        """w_r(k) of Eq. 8 at each note's mean frequency, ``[notes, channels, bins]``."""
+        fundamental = self.slots.mean(self.frequency, self.gain.square()) / self.stft.bin_width
+        bins = torch.arange(self.stft.bins, device=fundamental.device)
+        offset = bins - (fundamental[:, None] * self.slots.number)[..., None]
+        lobes = hann_spectrum(offset) * (offset.abs() < 2)
+        return self.basis.mT @ lobes.to(self.basis)

@@ -1,0 +1,115 @@
+"""What models return. Panels describe figures as data, so that no model imports a plotter."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from torchphase.score import Notes
+
+Table = Mapping[str, Tensor | Sequence[Any]]
+"""Columns of equal length by name. ``time``, ``start``, ``end``, ``onset`` and ``offset`` are
+seconds into the audio that the model was given."""
+
+
+@dataclass(frozen=True)
+class Series:
+    """One curve. A NaN in ``y`` leaves a gap."""
+
+    label: str
+    x: Tensor
+    y: Tensor
+    style: Literal["line", "points", "bars"] = "line"
+
+
+@dataclass(frozen=True)
+class Curves:
+    """A panel of curves. ``spans`` shades ``(start, end, label)`` ranges of x, by label."""
+
+    title: str
+    x_label: str
+    y_label: str
+    series: Sequence[Series]
+    spans: Sequence[tuple[float, float, str]] = ()
+    log_y: bool = False
+
+
+@dataclass(frozen=True)
+class Heatmap:
+    """A panel that shows ``values[x, y]`` as colour, from one of ``limits`` to the other.
+
+    The ranges are the image's outer edges. ``series`` are drawn over it.
+    """
+
+    title: str
+    x_label: str
+    y_label: str
+    values: Tensor
+    x_range: tuple[float, float]
+    y_range: tuple[float, float]
+    unit: str = ""
+    series: Sequence[Series] = ()
+    limits: tuple[float, float] | None = None
+
+
+Panel = Curves | Heatmap
+
+
+def cost_panel(costs: Tensor) -> Curves:
+    """The cost curve of a fit."""
+    iteration = torch.arange(len(costs), device=costs.device)
+    return Curves("Cost", "iteration", "cost", [Series("cost", iteration, costs)])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Analysis:
+    """The result of `Model.analyze`, and what every other result carries too.
+
+    Attributes:
+        tables: Each is written as ``<key>.csv``.
+        panels: Figures for the report.
+        fit: The model's own fitted parameters.
+    """
+
+    tables: Mapping[str, Table] = field(default_factory=dict)
+    panels: Sequence[Panel] = ()
+    fit: Any = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Transcription(Analysis):
+    """The result of `Model.transcribe`."""
+
+    notes: Notes
+
+
+@dataclass(frozen=True, kw_only=True)
+class Separation(Analysis):
+    """The result of `Model.separate`. The stems and the residual sum to the input.
+
+    Attributes:
+        stems: ``[stems, *audio.shape]``.
+        residual: Shaped as the audio.
+        parts: The stems' names, or None for unnamed components by falling energy.
+    """
+
+    stems: Tensor
+    residual: Tensor
+    parts: tuple[str, ...] | None
+
+
+@dataclass(frozen=True)
+class Templates:
+    """The result of `Model.measure`: the partials of each note, from which dictionaries learn.
+
+    Attributes:
+        notes: The notes that were measured.
+        partials: a_p·exp(jΔφ_p) as ``[notes, partials]``, at any scale and rotation.
+        trust: From 0 for a partial that was buried or out of band to 1 for a clean one.
+    """
+
+    notes: Notes
+    partials: Tensor
+    trust: Tensor

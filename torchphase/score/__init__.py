@@ -1,0 +1,5 @@
+"""Notes, and what can be done with them before any model is fitted."""
+
+from torchphase.score.notes import Notes
+
+__all__ = ["Notes"]

@@ -1,0 +1,124 @@
+"""The notes of a piece: who plays which pitch, and when."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchphase.errors import InputError
+
+DEFAULT_PART = "part"
+MAX_NOTES = 1_000_000
+MAX_PARTS = 128
+MAX_POLYPHONY = 256
+EARLIEST_ONSET = -0.1
+"""Seconds. Annotations may put the first note slightly before the first sample."""
+
+Row = tuple[float, float, float, str]
+
+
+def note_fault(onset: float, offset: float, pitch: float) -> str | None:
+    """What makes one note impossible, if anything."""
+    if not all(map(math.isfinite, (onset, offset, pitch))):
+        return "a time or the pitch is not a finite number"
+    if offset <= onset:
+        return f"the note ends at {offset:g} s, not after its start at {onset:g} s"
+    if not 0 <= pitch <= 127:
+        return f"pitch {pitch:g} is not a MIDI number from 0 to 127"
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class Notes:
+    """A table of notes as CPU tensors, one entry per note. Build it with `from_rows`.
+
+    Attributes:
+        onset: Start in seconds, float64.
+        offset: End in seconds, float64.
+        pitch: Fractional MIDI number, float64.
+        part: Index into ``parts``, int64.
+        parts: The parts' names. A part may have no notes.
+    """
+
+    onset: Tensor
+    offset: Tensor
+    pitch: Tensor
+    part: Tensor
+    parts: tuple[str, ...]
+
+    @classmethod
+    def from_rows(cls, rows: Iterable[Row], *, parts: Sequence[str] = ()) -> "Notes":
+        """Check ``(onset, offset, pitch, part name)`` rows, sort them and drop exact repeats.
+
+        ``parts`` fixes the order of the parts; others follow as they first appear.
+
+        >>> Notes.from_rows([(0.0, 1.0, 60, "viola"), (0.0, 1.0, 48, "cello")])
+        """
+        table = [(float(on), float(off), float(pitch), name) for on, off, pitch, name in rows]
+        names = dict.fromkeys([*parts, *(row[3] for row in table)])
+        if len(table) > MAX_NOTES:
+            raise InputError(f"{len(table)} notes are more than the limit of {MAX_NOTES}")
+        if len(names) > MAX_PARTS:
+            raise InputError(f"{len(names)} parts are more than the limit of {MAX_PARTS}")
+        for number, row in enumerate(table, 1):
+            if fault := note_fault(*row[:3]):
+                raise InputError(f"note {number}: {fault}")
+        table = sorted(set(table))
+        index = {name: i for i, name in enumerate(names)}
+        numbers = torch.tensor([row[:3] for row in table], dtype=torch.float64, device="cpu")
+        onset, offset, pitch = numbers.reshape(-1, 3).T.contiguous()
+        part = torch.tensor([index[row[3]] for row in table], dtype=torch.int64, device="cpu")
+        return cls(onset, offset, pitch, part, tuple(names))
+
+    def __len__(self) -> int:
+        return len(self.onset)
+
+    def __iter__(self) -> Iterator[Row]:
+        names = (self.parts[i] for i in self.part.tolist())
+        columns = (self.onset.tolist(), self.offset.tolist(), self.pitch.tolist())
+        return zip(*columns, names, strict=True)
+
+    def __getitem__(self, which: Tensor) -> "Notes":
+        """The notes picked by a mask or by indices. All parts stay."""
+        columns = (self.onset, self.offset, self.pitch, self.part)
+        onset, offset, pitch, part = (column[which] for column in columns)
+        return Notes(onset, offset, pitch, part, self.parts)
+
+    def excerpt(self, start: float, end: float) -> "Notes":
+        """The notes that reach between two times, uncut, with ``start`` as their time zero."""
+        return self[(self.offset > start) & (self.onset < end)].shifted(-start)
+
+    def shifted(self, seconds: float) -> "Notes":
+        return replace(self, onset=self.onset + seconds, offset=self.offset + seconds)
+
+    def polyphony(self) -> int:
+        """The largest number of notes that sound at once."""
+        started = torch.searchsorted(self.onset.sort().values, self.onset, right=True)
+        ended = torch.searchsorted(self.offset.sort().values, self.onset, right=True)
+        return int((started - ended).max()) if len(self) else 0
+
+    def check_polyphony(self) -> None:
+        if (count := self.polyphony()) > MAX_POLYPHONY:
+            raise InputError(f"{count} notes sound at once; the limit is {MAX_POLYPHONY}")
+
+    def check_within(self, duration: float) -> None:
+        """Raise unless every note starts inside a recording of ``duration`` seconds."""
+        if not len(self):
+            return
+        last = float(self.offset.max())
+        typical = float((self.offset - self.onset).median())
+        if typical >= 10 and 10 * duration < last <= 1000 * (1.1 * duration + 0.5):
+            raise InputError(
+                f"the notes run to {last:g} in a recording of {duration:.2f} s: "
+                "their times look like milliseconds, and must be seconds"
+            )
+        outside = (self.onset >= duration) | (self.onset < EARLIEST_ONSET) | (self.offset <= 0)
+        if outside.any():
+            onset, offset, _, part = next(iter(self[outside]))
+            others = int(outside.sum()) - 1
+            raise InputError(
+                f"the note of {part!r} from {onset:g} to {offset:g} s lies outside the recording "
+                f"of {duration:.2f} s" + (f", and so do {others} more" if others else "")
+            )
