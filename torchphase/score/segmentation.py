@@ -1,0 +1,79 @@
+"""From the pitch of one voice, frame by frame, to its notes."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool1d, pad
+
+from torchphase.dsp.basics import phasor
+from torchphase.score.notes import DEFAULT_PART, Notes
+
+SMALLEST_STEP = 0.7
+"""Semitones between the means of two notes. Less is vibrato or drift across a rounding edge."""
+
+REPEAT_DIP, REPEAT_REACH = 0.4, 0.1
+"""A note is played again where its level falls below this share of the peaks on both sides,
+within this many seconds. Tremolo is shallower."""
+
+_REST = -1
+
+
+def segment_notes(
+    pitch: Tensor,
+    level: Tensor,
+    frame_period: float,
+    *,
+    shortest: float = 0.06,
+    part: str = DEFAULT_PART,
+) -> Notes:
+    """Cut a pitch track into notes at whole semitones of the performer's own tuning.
+
+    Args:
+        pitch: ``[frames]`` of fractional MIDI numbers, NaN in rests. Frame 0 is at time 0.
+        level: ``[frames]`` of amplitudes, whose dips part repeated notes.
+        frame_period: Seconds from frame to frame.
+        shortest: Seconds. Briefer notes, slips of pitch and rests are passed over.
+        part: The name of the voice.
+    """
+    pitch, level = pitch.detach().cpu().double(), level.detach().cpu().double()
+    least = max(1, round(shortest / frame_period))
+    pitch = pitch - tuning(pitch)
+    sounding = (pitch > -0.5) & (pitch < 127.5)
+    key = _majority(torch.where(sounding, pitch.round(), _REST), least - 1)
+    pitch = torch.where((pitch - key).abs() < 1, pitch, key)
+
+    step = pad(key.diff() != 0, (1, 0), value=True)
+    run = step.cumsum(0) - 1
+    mean = _means(pitch, run)[run]
+    begins = pad(mean.diff().abs() >= SMALLEST_STEP, (1, 0), value=True)
+    begins |= _dips(level, max(1, round(REPEAT_REACH / frame_period)))
+
+    note = begins.cumsum(0) - 1
+    length, number = note.bincount(), _means(pitch, note).round()
+    end = length.cumsum(0).double()
+    table = torch.stack([(end - length - 0.5).clamp(min=0), end - 0.5, number], 1)
+    kept = table[(number >= 0) & (length >= least)].tolist()
+    rows = [(on * frame_period, off * frame_period, midi, part) for on, off, midi in kept]
+    return Notes.from_rows(rows, parts=[part])
+
+
+def tuning(pitch: Tensor) -> Tensor:
+    """Semitones, within ±½, by which pitches lie above A4 = 440 Hz. NaN is ignored."""
+    return phasor(2 * math.pi * pitch[pitch.isfinite()]).sum().angle() / (2 * math.pi)
+
+
+def _majority(key: Tensor, reach: int) -> Tensor:
+    """The commonest value within ``reach`` frames: it drops slips, and leaves edges in place."""
+    return pad(key[None], (reach, reach), "replicate")[0].unfold(0, 2 * reach + 1, 1).mode().values
+
+
+def _means(values: Tensor, group: Tensor) -> Tensor:
+    return group.bincount(values) / group.bincount()
+
+
+def _dips(level: Tensor, reach: int) -> Tensor:
+    padded = pad(level, (reach, reach))[None]
+    peaks = max_pool1d(padded, reach, 1)[0]
+    lowest = level == -max_pool1d(-padded, 2 * reach + 1, 1)[0]
+    return lowest & (level < REPEAT_DIP * torch.minimum(peaks[: len(level)], peaks[reach + 1 :]))
