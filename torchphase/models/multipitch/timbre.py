@@ -1,0 +1,140 @@
+"""What a dictionary knows: the templates of its instruments, and which of them played a note."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool1d
+
+from torchphase.dsp.basics import midi_to_hz
+from torchphase.models.dictionary import Dictionary
+from torchphase.models.multipitch.salience import (
+    HIGHEST,
+    LOWEST,
+    PARTIALS,
+    STEPS,
+    TINY,
+    generic_heights,
+    partial_frequencies,
+)
+from torchphase.models.multipitch.spectrum import COMPRESSION, Spectrum
+from torchphase.score.notes import Notes
+
+RANGE_WIDTH = 2.0
+"""Semitones over which the notes that a part was heard to play are spread into its range."""
+
+UNHEARD = 1e-3
+"""The chance of a pitch far outside a part's range."""
+
+POOL_WIDTH = 1.0
+"""Semitones over which a part's templates are pooled, since most rest on a few notes."""
+
+GENERIC_NOTES = 0.05
+"""The generic template counts as this many notes, so it fills in where nothing is known."""
+
+LEARNED_SHARE = 0.5
+SPREAD = 0.6
+"""How far the natural logarithm of a partial's amplitude strays from its template."""
+
+QUIETEST = 0.003
+SHARED_BINS = 1.5
+SAMPLES = 8
+"""Frames at which a note's partials are measured."""
+
+BURIED = 0.3
+
+
+class Instruments:
+    """A dictionary, smoothed and laid out for every part and semitone.
+
+    Attributes:
+        chance: How likely each part is to play each semitone, ``[parts, semitones]``.
+        log_amplitude: ``[parts, semitones, partials]``, of about unit norm.
+        known: From 0 for a partial that is only the generic template's, to 1.
+    """
+
+    def __init__(self, dictionary: Dictionary, like: Tensor) -> None:
+        semitone = torch.arange(LOWEST, HIGHEST + 1, dtype=like.dtype, device=like.device)
+        entries = dictionary.lookup(
+            dictionary.parts, dictionary.part, dictionary.pitch, partials=PARTIALS
+        )
+        evidence, amplitude = entries.evidence.to(like), entries.amplitude.to(like)
+        part = torch.arange(len(dictionary.parts), device=like.device)
+        own = (part[:, None] == entries.part.to(like.device))[:, None]
+        distance = semitone[:, None] - entries.pitch.to(like)
+
+        heard = (own * torch.exp(-0.5 * (distance / RANGE_WIDTH) ** 2)) @ evidence.amax(1)
+        self.chance = heard / heard.sum(1, keepdim=True).clamp(min=TINY) + UNHEARD * 0.1
+
+        generic = generic_heights(semitone) ** (1 / COMPRESSION)
+        generic = (generic / generic.norm(dim=1, keepdim=True)).log()
+        near = own * torch.exp(-distance.abs() / POOL_WIDTH)
+        near = near / near.amax(2, keepdim=True).clamp(min=1e-2)
+        notes = near @ evidence.sqrt()
+        summed = near @ (evidence.sqrt() * (amplitude + QUIETEST).log())
+        self.log_amplitude = (summed + GENERIC_NOTES * generic) / (notes + GENERIC_NOTES)
+        self.known = notes / (notes + GENERIC_NOTES)
+
+    def heights(self, pitch: Tensor) -> Tensor:
+        """Compressed partials for the grid of pitches: the mean of the parts that play there."""
+        share = self.chance / self.chance.sum(0)
+        learned = (share[..., None] * (COMPRESSION * self.log_amplitude).exp()).sum(0)
+        learned = learned[:, None].expand(-1, STEPS, -1).flatten(0, 1)
+        generic = generic_heights(pitch)
+        learned, generic = (h / h.sum(1, keepdim=True) for h in (learned, generic))
+        return torch.lerp(generic, learned, LEARNED_SHARE)
+
+    def playable(self, pitch: Tensor) -> Tensor:
+        """From 0 at a pitch that no part was heard near, to 1."""
+        best = self.chance.amax(0)[_row(pitch)]
+        return best / (best + UNHEARD)
+
+    def misfit(self, spectrum: Spectrum, notes: Notes) -> tuple[Tensor, Tensor]:
+        """How badly each part's timbre, and its range, suit each note: two ``[notes, parts]``."""
+        level, clean = note_partials(spectrum, notes)
+        pitch = notes.pitch.to(level)
+        expected = self.log_amplitude[:, _row(pitch)].transpose(0, 1)
+        weight = (partial_frequencies(pitch) < spectrum.top) * torch.arange(
+            1, PARTIALS + 1, device=level.device
+        ) ** -TILT
+        error = (level / level.norm(dim=1, keepdim=True) + QUIETEST).log()[:, None] - expected
+        weight = (weight * self.known[:, _row(pitch)].amax(0))[:, None]
+        clean = clean[:, None]
+        gain = (error * weight * (clean + 0.05)).sum(-1, keepdim=True) / (
+            (weight * (clean + 0.05)).sum(-1, keepdim=True) + TINY
+        )
+        for _ in range(3):
+            trust = weight * torch.where(error < gain, 1.0, clean + BURIED * (1 - clean))
+            pull = trust / (1 + ((error - gain) / SPREAD) ** 2)
+            gain = (pull * error).sum(-1, keepdim=True) / (pull.sum(-1, keepdim=True) + TINY)
+        cost = (trust * torch.log1p(((error - gain) / SPREAD) ** 2)).sum(-1)
+        return cost, -self.chance[:, _row(pitch)].T.log()
+
+
+TILT = 0.5
+
+
+def note_partials(spectrum: Spectrum, notes: Notes) -> tuple[Tensor, Tensor]:
+    """Each note's partial amplitudes, and how free of other notes each is: ``[notes, partials]``."""
+    level, stft = spectrum.magnitude, spectrum.stft
+    onset, offset, pitch = (values.to(level) for values in (notes.onset, notes.offset, notes.pitch))
+    share = (torch.arange(SAMPLES, device=level.device) + 1) / (SAMPLES + 1)
+    time = onset[:, None] + share * (offset - onset)[:, None]
+    frame = (time / stft.frame_period).round().long().clamp(max=len(level) - 1)
+    centre = partial_frequencies(pitch) / stft.bin_width
+    bins = centre.round().long().clamp(max=level.shape[1] - 1)
+    amplitude = max_pool1d(level, 3, 1, 1)[frame[..., None], bins[:, None]]
+
+    sounding = (onset <= time[..., None]) & (time[..., None] < offset)
+    sounding &= ~torch.eye(len(notes), dtype=torch.bool, device=level.device)[:, None]
+    present, other = sounding.to(level).topk(min(8, len(notes)))
+    other = (midi_to_hz(pitch) / stft.bin_width)[other][..., None]
+    centre = centre[:, None, None]
+    distance = (centre - (centre / other).round().clamp(1, PARTIALS) * other).abs()
+    clean = 1 - ((distance < SHARED_BINS + 0.003 * centre) * present[..., None]).amax(2)
+    weight = clean + 0.05
+    return ((weight * amplitude.log()).sum(1) / weight.sum(1)).exp(), (2 * clean.mean(1)).clamp(
+        max=1
+    )
+
+
+def _row(pitch: Tensor) -> Tensor:
+    return pitch.round().long().clamp(LOWEST, HIGHEST) - LOWEST

@@ -1,0 +1,97 @@
+"""From audio to notes with parts."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchphase.models.base import Progress
+from torchphase.models.dictionary import Dictionary
+from torchphase.models.multipitch.candidates import Candidates
+from torchphase.models.multipitch.lockstep import independence
+from torchphase.models.multipitch.salience import (
+    HIGHEST,
+    LOWEST,
+    TINY,
+    activations,
+    combs,
+    generic_heights,
+    pitch_grid,
+)
+from torchphase.models.multipitch.spectrum import Spectrum
+from torchphase.models.multipitch.timbre import Instruments
+from torchphase.models.results import Heatmap, Transcription
+from torchphase.score.notes import Notes
+from torchphase.score.tracking import track_notes
+from torchphase.score.voices import assign_parts, group_voices
+
+THRESHOLD = 0.11
+"""The strength at which a pitch is as likely to sound as not."""
+
+LOCKSTEP_WEIGHT = 3.0
+"""Log odds per unit of `independence`."""
+
+UNPLAYABLE = 1.0
+"""Log odds against a pitch outside the ranges of all of a dictionary's parts."""
+
+TIMBRE_WEIGHT, RANGE_WEIGHT = 1.0, 1.0
+
+
+@torch.no_grad()
+def transcribe(
+    audio: Tensor,
+    sample_rate: int,
+    dictionary: Dictionary | None = None,
+    progress: Progress | None = None,
+    *,
+    lockstep: bool = True,
+) -> Transcription:
+    """Find the notes of any number of simultaneous harmonic sounds.
+
+    Args:
+        audio: ``[channels, samples]``, finite.
+        sample_rate: In Hz.
+        dictionary: Its parts are given their notes. Without one the parts are ``voice_1``,
+            ``voice_2`` and so on, from the highest down.
+        progress: Told the share of the work that is done.
+        lockstep: Whether phase helps to tell octaves from partials. If not, no phase is used.
+    """
+    spectrum = Spectrum.of(audio, sample_rate)
+    grid = pitch_grid(spectrum.magnitude)
+    instruments = Instruments(dictionary, grid) if dictionary else None
+    heights = instruments.heights(grid) if instruments else generic_heights(grid)
+    gains = activations(spectrum.peaks(), combs(grid, heights, spectrum.top), progress)
+    candidates = Candidates.of(gains, spectrum)
+    odds = (candidates.strength / THRESHOLD + TINY).log()
+    if lockstep:
+        odds += LOCKSTEP_WEIGHT * independence(spectrum, candidates)
+    if instruments:
+        odds -= UNPLAYABLE * (1 - instruments.playable(candidates.pitch))
+    period, duration = spectrum.stft.frame_period, audio.shape[-1] / sample_rate
+    notes = track_notes(candidates.pitch, odds, candidates.level, period, duration)
+    if dictionary and instruments:
+        notes = _with_parts(notes, dictionary, instruments, spectrum)
+    else:
+        notes = group_voices(notes)
+    return Transcription(notes=notes, panels=[_salience_panel(gains, period)], fit=candidates)
+
+
+def _with_parts(
+    notes: Notes, dictionary: Dictionary, instruments: Instruments, spectrum: Spectrum
+) -> Notes:
+    if not len(notes):
+        return replace(notes, parts=dictionary.parts)
+    timbre, compass = instruments.misfit(spectrum, notes)
+    return assign_parts(notes, dictionary.parts, TIMBRE_WEIGHT * timbre + RANGE_WEIGHT * compass)
+
+
+def _salience_panel(gains: Tensor, period: float) -> Heatmap:
+    return Heatmap(
+        "Pitch salience",
+        "time (s)",
+        "pitch (MIDI)",
+        (gains / gains.amax().clamp(min=TINY**0.5)).sqrt(),
+        (-period / 2, (len(gains) - 0.5) * period),
+        (LOWEST - 0.5, HIGHEST + 0.5),
+        limits=(0.0, 1.0),
+    )
