@@ -1,0 +1,122 @@
+"""What a decomposition consists of."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchphase.dsp.basics import power
+from torchphase.dsp.stft import HANN_ENERGY
+from torchphase.models.s_method.numerics import least_divisor
+from torchphase.models.s_method.segments import OVERLAP, Segments
+
+SOUNDING = 40.0
+"""Decibels under its own peak at which a component starts and ends."""
+
+
+@dataclass(frozen=True)
+class Shares:
+    """The model's parameters: the segments' spectra, shared out among the components.
+
+    Attributes:
+        spectra: ``[channels, segments, bins]``: in each bin, what its owner takes of the
+            signal, over ``scale``.
+        owner: ``[segments, bins]``: the component's index, or −1 for the residual.
+        spans: ``[components, 2]``: the first and last segment of each.
+        scale: The signal's peak.
+        segments: The transform.
+        length: Samples in the signal.
+    """
+
+    spectra: Tensor
+    owner: Tensor
+    spans: Tensor
+    scale: Tensor
+    segments: Segments
+    length: int
+
+    def waveforms(self) -> Tensor:
+        """``[components, channels, samples]``. Each costs only the segments that it spans."""
+        hop, count = self.segments.stft.hop, len(self.owner)
+        like = self.spectra if self.segments.two_sided else self.spectra.real
+        result = like.new_empty(len(self.spans), len(like), self.length)
+        for index, (first, last) in enumerate(self.spans.tolist()):
+            span = slice(max(first - OVERLAP, 0), min(last + OVERLAP + 1, count))
+            piece = self.segments.inverse(self.spectra[:, span] * (self.owner[span] == index))
+            start = span.start * hop - self.segments.margin
+            result[index] = pad(piece * self.scale, (start, self.length - start - piece.shape[-1]))
+        return result
+
+    def contours(self) -> tuple[Tensor, Tensor]:
+        """Squared amplitude over ``scale``², and Hz, as ``[components, segments]``.
+
+        The frequency means nothing where the amplitude is 0.
+        """
+        density = power(self.spectra).mean(0)
+        bins = torch.arange(density.shape[1], dtype=density.dtype, device=density.device)
+        blank = density.new_zeros(len(density), len(self.spans) + 1)
+        total, moment = (
+            blank.scatter_add(1, self.owner + 1, values)[:, 1:].T
+            for values in (density, density * bins)
+        )
+        return total / HANN_ENERGY, self.segments.hertz(moment / (total + least_divisor(total)))
+
+    def reordered(self, order: Tensor) -> "Shares":
+        """With component ``order[i]`` in place i."""
+        place = torch.cat([order.argsort(), order.new_full((1,), -1)])
+        return replace(self, owner=place[self.owner], spans=self.spans[order])
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """The result of `SMethod.decompose`. Components come by falling energy.
+
+    Attributes:
+        components: ``[components, *signal.shape]``, real or complex as the signal is.
+        residual: The signal less the components.
+        start: Seconds at which each first comes within `SOUNDING` dB of its own peak.
+        end: Seconds at which it last does.
+        frequency: Its mean in Hz, weighted by energy. Negative ones occur in complex signals.
+        energy: Its sum of squares over channels and samples, in float64.
+        fit: The parameters from which the model's ``forward`` makes the components.
+    """
+
+    components: Tensor
+    residual: Tensor
+    start: Tensor
+    end: Tensor
+    frequency: Tensor
+    energy: Tensor
+    fit: Shares
+
+    @classmethod
+    def of(cls, signal: Tensor, fit: Shares) -> "Decomposition":
+        """Make the waveforms of ``signal[channels, samples]``, measure them and sort them."""
+        components = fit.waveforms()
+        measures = signal.real.new_zeros(len(components), 3, dtype=torch.float64)
+        for index, component in enumerate(components):
+            measures[index] = _measures(component / fit.scale)
+        # The eigenvalues have nearly sorted them already: moving the few others saves a copy.
+        order = measures[:, 2].argsort(descending=True, stable=True)
+        moved = (order != torch.arange(len(order), device=order.device)).nonzero()[:, 0]
+        components[moved] = components[order[moved]]
+        fit, (start, end, energy) = fit.reordered(order), measures[order].unbind(1)
+        weight, hertz = fit.contours()
+        return cls(
+            components=components,
+            residual=signal - components.sum(0),
+            start=start / fit.segments.stft.sample_rate,
+            end=end / fit.segments.stft.sample_rate,
+            frequency=(weight * hertz).sum(1) / (weight.sum(1) + least_divisor(weight)),
+            energy=energy * fit.scale.double().square(),
+            fit=fit,
+        )
+
+
+def _measures(component: Tensor) -> Tensor:
+    """The first sample that sounds, the one after the last, and the energy."""
+    squares = power(component).sum(0)
+    sounding = (squares >= squares.amax() / 10 ** (SOUNDING / 10)).byte()
+    first, after = sounding.argmax(), len(sounding) - sounding.flip(0).argmax()
+    return torch.stack([first.double(), after.double(), squares.sum().double()])

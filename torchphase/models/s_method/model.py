@@ -1,0 +1,171 @@
+"""The S-method decomposition as a model."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchphase.dsp.basics import peak_level, power
+from torchphase.errors import InputError, check_choice, check_number
+from torchphase.models.base import Model, Progress, checked_audio
+from torchphase.models.dictionary import Dictionary
+from torchphase.models.results import Analysis, Separation, Table
+from torchphase.models.s_method.edges import extended
+from torchphase.models.s_method.eigenvectors import extract
+from torchphase.models.s_method.fit import Decomposition, Shares
+from torchphase.models.s_method.panels import component_panels, distribution_panels, track_panels
+from torchphase.models.s_method.peaks import Levels
+from torchphase.models.s_method.segments import Segments
+from torchphase.models.s_method.sharing import share_out
+from torchphase.models.s_method.tracks import Points, Tracks
+from torchphase.score import Notes
+
+USUAL_COMPONENTS = 64
+"""The default bound: more than the partials that one note has above its noise."""
+
+USUAL_SAMPLES = 100_000_000
+"""The default bound on the samples of all components together: 400 MB in float32."""
+
+
+class SMethod(Model):
+    """Any signal as a sum of components that lie apart in time and frequency (Orović et al.).
+
+    It needs no notes and assumes no harmonic structure.
+
+    Args:
+        resolution: Hz between two components that must come apart. Sets L and Δω.
+        segment: Seconds decomposed at once. None takes the shortest that gives the resolution.
+        max_components: The strongest so many are kept, and the others stay in the residual. None
+            keeps 64, or fewer if their waveforms would take more than 400 MB in float32.
+        noise_floor: ξ, as the level of a steady component in dB from an amplitude of 1. None
+            estimates it for each time and frequency.
+        dynamic_range: Decibels under the strongest component at which the search ends anyway.
+        gap: Seconds for which a component may be hidden and still go on as one.
+        skirts: Whether a component also takes the sidebands that its eigenvector leaves. Without
+            them it is the paper's projection alone, which blunts onsets and sweeps.
+
+    >>> result = SMethod().decompose(signal, 16000)
+    >>> result.components[0], result.frequency[0]  # the strongest, and where it lies
+    """
+
+    needs_notes = False
+
+    def __init__(
+        self,
+        *,
+        resolution: float = 60.0,
+        segment: float | None = None,
+        max_components: int | None = None,
+        noise_floor: float | None = None,
+        dynamic_range: float = 80.0,
+        gap: float = 0.15,
+        skirts: bool = True,
+    ) -> None:
+        super().__init__()
+        check_number("resolution", resolution, 0.01, 100_000)
+        if segment is not None:
+            check_number("segment", segment, 0.0001)
+        if max_components is not None:
+            check_number("max_components", max_components, 1, 999, whole=True)
+        if noise_floor is not None:
+            check_number("noise_floor", noise_floor, -300, 300)
+        check_number("dynamic_range", dynamic_range, 10, 140)
+        check_number("gap", gap, 0, 2)
+        check_choice("skirts", skirts, (True, False))
+        self.resolution, self.segment, self.max_components = resolution, segment, max_components
+        self.noise_floor, self.dynamic_range = noise_floor, dynamic_range
+        self.gap, self.skirts = gap, skirts
+
+    def forward(self, fit: Shares) -> Tensor:
+        """The components' waveforms, ``[components, channels, samples]``."""
+        return fit.waveforms()
+
+    def cost(self, fit: Shares, signal: Tensor) -> Tensor:
+        """The energy that the components leave unexplained."""
+        return power(signal - self(fit).sum(0)).sum()
+
+    def decompose(
+        self, signal: Tensor, sample_rate: int, *, progress: Progress | None = None
+    ) -> Decomposition:
+        """Split a real or complex ``[samples]`` or ``[channels, samples]`` into its components.
+
+        All channels share one set of components. The waveforms are differentiable in the signal.
+        """
+        channels = _checked_signal(signal, sample_rate)
+        result = Decomposition.of(channels, self._fit(channels, sample_rate, progress))
+        if signal.dim() == 1:
+            return replace(result, components=result.components[:, 0], residual=result.residual[0])
+        return result
+
+    def _fit(self, signal: Tensor, sample_rate: int, progress: Progress | None) -> Shares:
+        segments = Segments.fitting(signal, sample_rate, self.resolution, self.segment)
+        scale, length = peak_level(signal), signal.shape[-1]
+        scaled = signal / scale
+        if not signal.is_complex():  # at baseband, 0 Hz is a frequency like any other
+            scaled = scaled - scaled.mean(-1, keepdim=True)
+        spectra = segments(extended(scaled, segments.margin))
+        density = power(spectra).mean(0)
+        weakest = None if self.noise_floor is None else 10 ** (self.noise_floor / 20) / scale
+        levels = Levels.of(density, segments, self.dynamic_range, weakest)
+        vectors = extract(density, levels, segments, self.dynamic_range, progress)
+
+        peaks = vectors.peaks
+        time = segments.seconds(peaks.segment)
+        measured = (time >= 0) & (time <= length / sample_rate)  # a prediction is no evidence
+        evidence = (peaks.read(levels.level.detach()) / peaks.read(levels.floor)).log() * measured
+        points = Points(peaks.segment, vectors.centre, peaks.width, evidence)
+        gap = round(self.gap / segments.stft.frame_period)
+        tracks = Tracks.linking(points, vectors.value, gap, density.shape)
+
+        owner, gain = share_out(vectors, tracks, levels, segments, skirts=self.skirts)
+        most = self.max_components or min(max(USUAL_SAMPLES // signal.numel(), 1), USUAL_COMPONENTS)
+        owner = owner.masked_fill(owner >= most, -1)
+        return Shares(spectra * gain, owner, tracks.spans(most), scale, segments, length)
+
+    def _separate(
+        self,
+        audio: Tensor,
+        sample_rate: int,
+        notes: Notes,
+        dictionary: Dictionary | None,
+        progress: Progress,
+    ) -> Separation:
+        result = self.decompose(audio, sample_rate, progress=progress)
+        with torch.no_grad():
+            panels = track_panels(result.fit)
+        return Separation(
+            stems=result.components,
+            residual=result.residual,
+            parts=None,
+            tables={"components": _table(result)},
+            panels=panels,
+            fit=result.fit,
+        )
+
+    @torch.no_grad()
+    def _analyze(
+        self, audio: Tensor, sample_rate: int, notes: Notes | None, progress: Progress
+    ) -> Analysis:
+        result = self.decompose(audio, sample_rate, progress=progress)
+        panels = [
+            *distribution_panels(audio, result.fit),
+            *track_panels(result.fit),
+            *component_panels(result),
+        ]
+        return Analysis(tables={"components": _table(result)}, panels=panels, fit=result.fit)
+
+
+def _table(result: Decomposition) -> Table:
+    return {
+        name: getattr(result, name).detach() for name in ("start", "end", "frequency", "energy")
+    }
+
+
+def _checked_signal(signal: Tensor, sample_rate: int) -> Tensor:
+    """`checked_audio`, which here may be complex too."""
+    if not isinstance(signal, Tensor) or not signal.is_complex():
+        return checked_audio(signal, sample_rate)
+    if signal.dtype not in (torch.complex64, torch.complex128):
+        raise InputError("a complex signal must be complex64 or complex128")
+    checked_audio(signal.abs(), sample_rate)
+    return torch.atleast_2d(signal)

@@ -1,0 +1,98 @@
+"""Overlapping tapered segments of real or complex signals, and the widths that go with them."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchphase.dsp.stft import Stft
+from torchphase.errors import InputError
+
+LEAST_SPACING = 6
+"""Bins between two components that come apart cleanly: Hann's main lobe and a bin either side."""
+
+OVERLAP = 4
+"""Segments that cover each sample."""
+
+SHORTEST, LONGEST = 32, 2**20
+"""Samples in a segment. At the upper limit, a signal of one segment takes about 1 GB."""
+
+WIDEST_SPACING = 1024
+"""Bins. The eigenproblems are matrices of this order."""
+
+
+@dataclass(frozen=True)
+class Segments:
+    """The spectra X(k) of Hann-tapered segments, ``[..., segments, bins]``, and the way back.
+
+    Attributes:
+        stft: The segments' size and hop.
+        spacing: The resolution in bins.
+        two_sided: Whether the signal is complex. Its bins then rise from minus half the rate.
+    """
+
+    stft: Stft
+    spacing: int
+    two_sided: bool
+
+    @classmethod
+    def fitting(
+        cls, signal: Tensor, sample_rate: float, resolution: float, seconds: float | None
+    ) -> "Segments":
+        """Segments no longer than the signal. Short ones coarsen the resolution."""
+        seconds = seconds or LEAST_SPACING / resolution
+        limit = min(LONGEST / sample_rate, WIDEST_SPACING / resolution)
+        if seconds > limit:
+            raise InputError(
+                f"a segment of {seconds:g} s is too large for memory; the limit is {limit:.4g} s "
+                f"at a sample rate of {sample_rate:g} Hz and a resolution of {resolution:g} Hz"
+            )
+        window = max(min(seconds * sample_rate, signal.shape[-1]), SHORTEST) / sample_rate
+        stft = Stft.from_seconds(sample_rate, window=window, hop=window / OVERLAP)
+        spacing = min(round(resolution / stft.bin_width), stft.size // 4)
+        return cls(stft, max(spacing, LEAST_SPACING), signal.is_complex())
+
+    @property
+    def terms(self) -> int:
+        """L of Eq. 4. At the least spacing, 2L + 1 bins just hold Hann's main lobe."""
+        return self.spacing // 3
+
+    @property
+    def half_band(self) -> int:
+        """Δω of Eq. 15, in bins."""
+        return self.spacing // 2
+
+    @property
+    def core(self) -> int:
+        """The odd number of bins that holds most of a steady component."""
+        return 2 * (self.spacing // LEAST_SPACING) + 1
+
+    @property
+    def margin(self) -> int:
+        """Samples by which the signal is extended at each end."""
+        return self.stft.size // 2
+
+    def hertz(self, bins: Tensor) -> Tensor:
+        return (bins - self.two_sided * (self.stft.size // 2)) * self.stft.bin_width
+
+    def seconds(self, segment: Tensor) -> Tensor:
+        """The time of a segment's centre, in the signal as it was before its extension."""
+        return (segment * self.stft.hop - self.margin) / self.stft.sample_rate
+
+    def __call__(self, signal: Tensor) -> Tensor:
+        if not self.two_sided:
+            return self.stft(signal)
+        real, imaginary = self.stft(signal.real), self.stft(signal.imag)
+        negative = (real - 1j * imaginary).conj()[..., 1:].flip(-1)
+        return torch.cat([negative, (real + 1j * imaginary)[..., :-1]], -1) / 2
+
+    def inverse(self, spectra: Tensor) -> Tensor:
+        """The samples from the first segment's centre to the last one's."""
+        length = (spectra.shape[-2] - 1) * self.stft.hop
+        if not self.two_sided:
+            return self.stft.inverse(spectra, length)
+        half = self.stft.size // 2
+        positive = torch.cat([spectra[..., half:], spectra[..., :1]], -1)
+        mirrored = spectra[..., : half + 1].flip(-1).conj()
+        real, imaginary = positive + mirrored, (positive - mirrored) * -1j
+        return torch.complex(self.stft.inverse(real, length), self.stft.inverse(imaginary, length))

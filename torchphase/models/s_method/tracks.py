@@ -1,0 +1,155 @@
+"""The segments' components linked into tracks, without a loop over segments."""
+
+import math
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softshrink
+
+LEAST_EVIDENCE = 1.5
+"""What a piece of track needs before it may be joined to another across a gap."""
+
+EVIDENCE_PER_NAT = 0.5
+"""What a track needs, times the log of the number of cells in which noise could have begun one.
+Noise alone then seldom gives a component, however long it lasts."""
+
+FAINT = 1.0
+"""Mean evidence under which a track hovers at the floor, so that missing it proves little."""
+
+FAINT_GAPS = 4
+"""How many times longer the gap between two faint pieces may be."""
+
+SLOPE_MEMORY = 7
+"""Points over which a track's slope is measured: more than a cycle of vibrato by default."""
+
+JITTER = 1.0
+"""Bins by which noise moves a steady track. Only movement beyond this counts as a slope."""
+
+
+@dataclass(frozen=True)
+class Points:
+    """Components of single segments, in order of segment, then of frequency.
+
+    Attributes:
+        segment: Its number.
+        centre: In bins.
+        width: Of the lobe, in bins.
+        evidence: The log of its level over the floor ξ.
+    """
+
+    segment: Tensor
+    centre: Tensor
+    width: Tensor
+    evidence: Tensor
+
+    def __getitem__(self, chosen: Tensor) -> "Points":
+        return Points(*(getattr(self, field.name)[chosen] for field in fields(self)))
+
+
+@dataclass(frozen=True)
+class Tracks:
+    """Linked points.
+
+    Attributes:
+        points: All of them.
+        previous: The point before each in its track, or the point itself at a start.
+        rank: The place of each point's track by falling energy, or −1 if it could be noise.
+    """
+
+    points: Points
+    previous: Tensor
+    rank: Tensor
+
+    @classmethod
+    def linking(cls, points: Points, energy: Tensor, gap: int, shape: torch.Size) -> "Tracks":
+        """Link neighbouring segments first, then bridge ever longer gaps.
+
+        Args:
+            points: What is to be linked.
+            energy: Of each point.
+            gap: Segments for which a track may be missing.
+            shape: The numbers of segments and of bins.
+        """
+        count, bins = shape
+        own = torch.arange(len(energy), device=energy.device)
+        previous = _join(points, own, own >= 0, 1, bins)
+        credible = _total(points.evidence, _first(previous, count)) > LEAST_EVIDENCE
+        for step in range(1, min(gap + 2, count)):
+            previous = _join(points, previous, credible, step, bins)
+        faint = credible & (_total(points.evidence - FAINT, _first(previous, count)) < 0)
+        for step in range(gap + 2, min(FAINT_GAPS * gap + 2, count)):
+            previous = _join(points, previous, faint, step, bins)
+
+        first = _first(previous, count)
+        real = _total(points.evidence, first) > EVIDENCE_PER_NAT * math.log(count * bins)
+        totals = _total(energy, first) * (real & (first == own))
+        rank = totals.argsort(descending=True, stable=True).argsort()[first]
+        return cls(points, previous, torch.where(real, rank, -1))
+
+    def spans(self, most: int) -> Tensor:
+        """The first and last segment of up to ``most`` of the strongest, as ``[tracks, 2]``."""
+        chosen = (self.rank >= 0) & (self.rank < most)
+        rank, segment = self.rank[chosen], self.points.segment[chosen]
+        blank = segment.new_zeros(len(rank.unique()))
+        ends = [
+            blank.scatter_reduce(0, rank, segment, way, include_self=False)
+            for way in ("amin", "amax")
+        ]
+        return torch.stack(ends, 1)
+
+    def bridges(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Segment, bin and rank for each segment that a track skips, on a line across the gap."""
+        segment, centre = self.points.segment, self.points.centre
+        distance = segment - segment[self.previous]
+        skipped = (distance - 1).clamp(min=0) * (self.rank >= 0)
+        after = torch.repeat_interleave(skipped)
+        back = skipped.cumsum(0)[after] - torch.arange(len(after), device=after.device)
+        share = back.to(centre.dtype) / distance[after]
+        between = torch.lerp(centre[after], centre[self.previous[after]], share)
+        return segment[after] - back, between.round().long(), self.rank[after]
+
+
+def _join(points: Points, previous: Tensor, allowed: Tensor, step: int, bins: int) -> Tensor:
+    """Join ends to starts ``step`` segments later, if both are nearest and their lobes meet."""
+    own = torch.arange(len(previous), device=previous.device)
+    is_start = previous == own
+    ends, starts = own[allowed.index_fill(0, previous[~is_start], False)], own[allowed & is_start]
+    if not len(ends):
+        return previous
+    # On one axis with the segments far apart, a sorted search pairs them all at once.
+    stride = 4 * bins
+    actual = points.segment[starts] * stride + points.centre[starts].double()
+    heading = (points.centre[ends] + step * _slope(points, previous, ends)).clamp(0, bins)
+    expected, order = ((points.segment[ends] + step) * stride + heading.double()).sort(stable=True)
+    ends, ahead = ends[order], _nearest(actual, expected)
+    mutual = ends[_nearest(expected, actual)[ahead]] == ends
+    reach = (points.width[ends] + points.width[starts[ahead]]) / 2
+    joined = mutual & ((actual[ahead] - expected).abs() <= reach)
+    return previous.index_put((starts[ahead[joined]],), ends[joined])
+
+
+def _slope(points: Points, previous: Tensor, ends: Tensor) -> Tensor:
+    """Bins per segment at which tracks were moving when they ended."""
+    earlier = ends
+    for _ in range(SLOPE_MEMORY):
+        earlier = previous[earlier]
+    moved = softshrink(points.centre[ends] - points.centre[earlier], JITTER)
+    return moved / (points.segment[ends] - points.segment[earlier]).clamp(min=1)
+
+
+def _nearest(rising: Tensor, values: Tensor) -> Tensor:
+    """The index of the nearest of ``rising`` to each value."""
+    return torch.searchsorted((rising[1:] + rising[:-1]) / 2, values)
+
+
+def _first(previous: Tensor, longest: int) -> Tensor:
+    """The point at which each point's track starts. Every pass doubles the distance looked back."""
+    for _ in range(longest.bit_length()):
+        previous = previous[previous]
+    return previous
+
+
+def _total(values: Tensor, first: Tensor) -> Tensor:
+    """For each point, the sum over its track."""
+    return torch.zeros_like(values).index_add(0, first, values)[first]
