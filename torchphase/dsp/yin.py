@@ -6,7 +6,7 @@ from typing import NamedTuple
 import scipy.fft
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import max_pool1d, pad
 
 from torchphase.dsp.basics import power
 from torchphase.errors import InputError, check_number
@@ -16,6 +16,14 @@ SAMPLES_PER_PERIOD = 5
 
 QUIETEST = 1e-3
 """RMS, as a share of the signal's peak, below which a frame is unvoiced: hum in a rest."""
+
+STRICTEST, SLACK = 0.3, 5.0
+"""A clean frame gets this share of the threshold, lest a strong formant pass for the period. The
+share grows by ``SLACK`` times the aperiodicity, and at short lags, whose dips are ill sampled."""
+
+LOCAL_REACH, LOCAL_LEAP, LOCAL_GAIN = 0.02, 1.2, 0.05
+"""Step 6 looks this many seconds either way, and mends periods that are off by more than this
+ratio from a frame whose aperiodicity is lower by this much."""
 
 CPU_BLOCK, GPU_BLOCK = 2**17, 2**24
 """Samples of frames handled at once: what stays in a CPU's cache, and what bounds GPU memory."""
@@ -55,7 +63,8 @@ def yin(
         fmin: The lowest pitch in Hz. A frame lasts two of its periods.
         fmax: The highest pitch in Hz; at most a third of the sample rate is used.
         hop: Seconds from frame to frame.
-        threshold: The period is the first dip that comes this near to the deepest.
+        threshold: The period is the first dip that comes this near to the deepest, or nearer
+            still in a clean frame.
         voicing: Frames of lower aperiodicity than this are voiced.
 
     >>> track = yin(audio, 44100, fmin=80, fmax=800)
@@ -87,6 +96,7 @@ def yin(
     ]
     period, aperiodicity, variance = torch.cat(found, 1).reshape(3, *audio.shape[:-1], count)
     aperiodicity = torch.where(variance > QUIETEST**2, aperiodicity, 1)
+    period = best_local_period(period, aperiodicity, round(LOCAL_REACH / hop))
     return PitchTrack(time, (rate / period).clamp(fmin, fmax), aperiodicity < voicing, aperiodicity)
 
 
@@ -128,6 +138,16 @@ def parabola(before: Tensor, at: Tensor, after: Tensor) -> tuple[Tensor, Tensor]
     return shift, torch.addcmul(at, slope, shift, value=-0.25)
 
 
+def best_local_period(period: Tensor, aperiodicity: Tensor, reach: int) -> Tensor:
+    """Step 6: a frame that leaps away from a cleaner one within ``reach`` takes its period."""
+    rows = -aperiodicity.reshape(-1, period.shape[-1])
+    cleanest = max_pool1d(rows, 2 * reach + 1, 1, reach, return_indices=True)[1].view_as(period)
+    other = period.gather(-1, cleanest)
+    leaps = (period / other).log().abs() > math.log(LOCAL_LEAP)
+    doubtful = aperiodicity > aperiodicity.gather(-1, cleanest) + LOCAL_GAIN
+    return torch.where(leaps & doubtful, other, period)
+
+
 def _periods(frames: Tensor, shortest: int, longest: int, threshold: float) -> Tensor:
     """Each frame's period in samples, aperiodicity and variance, as ``[3, frames]``."""
     frames = frames - frames.mean(-1, keepdim=True)
@@ -136,7 +156,10 @@ def _periods(frames: Tensor, shortest: int, longest: int, threshold: float) -> T
     before, at, after = normalised[:, :-2], normalised[:, 1:-1], normalised[:, 2:]
     is_dip = (at < before) & (at <= after)
     depth = torch.where(is_dip, parabola(before, at, after)[1], 1).clamp(0, 1)
-    good = is_dip & (depth <= depth.amin(-1, keepdim=True) + threshold)
+    deepest = depth.amin(-1, keepdim=True)
+    lags = torch.arange(shortest, longest + 1, dtype=frames.dtype, device=frames.device)
+    share = (STRICTEST + SLACK * deepest + SAMPLES_PER_PERIOD / lags).clamp(max=1)
+    good = is_dip & (depth <= deepest.add(share, alpha=threshold))
     first = good.byte().argmax(-1, keepdim=True)
     lag = first + shortest
     shift, _ = parabola(*(difference.gather(-1, lag + step) for step in (-1, 0, 1)))
