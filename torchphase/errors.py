@@ -10,6 +10,10 @@ class InputError(ValueError):
     """Something the caller can mend: a bad file, bad notes or a bad setting."""
 
 
+class NotFirstProcess(Exception):
+    """Ends a command, with success, in a process that leaves the reporting to another."""
+
+
 @contextmanager
 def blaming(source: object) -> Iterator[None]:
     """Put the name of a file in front of the input errors, and failures to read, within."""

@@ -1,9 +1,9 @@
 _target_: torchphase.models.ComplexBasis
 solver: closed_form  # or autograd
 iterations: 5
-window: 0.0464  # seconds
-hop: 0.0155
-partials: 16  # fitted with their phase, up to the bandwidth in Hz
+window: 0.058  # seconds
+hop: 0.0232
+partials: 12  # fitted with their phase, up to the bandwidth in Hz
 bandwidth: 5500.0
 lead: 0.06  # seconds by which a note may sound before its onset,
 release: 0.12  # and after its offset

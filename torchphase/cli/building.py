@@ -8,6 +8,7 @@ from typing import Any
 
 from hydra.utils import get_object
 
+from torchphase.data import Corpus
 from torchphase.engine.chunks import SHORTEST
 from torchphase.engine.tasks import Runner
 from torchphase.errors import InputError, blaming, check_choice, check_number
@@ -16,6 +17,12 @@ from torchphase.models import Model
 from torchphase.models.base import Task
 
 Config = dict[str, Any]
+COMMANDS: dict[Task, str] = {
+    "separate": "separate",
+    "transcribe": "transcribe",
+    "analyze": "analyze",
+    "measure": "train",
+}
 
 
 def build(group: str, config: Mapping[str, Any]) -> Any:
@@ -36,15 +43,23 @@ def build(group: str, config: Mapping[str, Any]) -> Any:
         return target(**arguments)
 
 
-def build_model(config: Config, task: Task, command: str) -> Model:
+def build_model(config: Config, *tasks: Task) -> Model:
+    """The model, which must be able to do one of ``tasks``."""
     model = build("model", config["model"])
     if not isinstance(model, Model):
         raise InputError(f"model: {type(model).__name__} is not a torchphase.Model")
-    if not model.supports(task):
-        tasks: dict[Task, str] = {t: t for t in ("separate", "transcribe", "analyze")}
-        able = [name for t, name in (tasks | {"measure": "train"}).items() if model.supports(t)]
-        raise InputError(f"{type(model).__name__} cannot {command}; it can {', '.join(able)}")
+    if not any(map(model.supports, tasks)):
+        able = ", ".join(name for task, name in COMMANDS.items() if model.supports(task))
+        raise InputError(f"{type(model).__name__} cannot {COMMANDS[tasks[0]]}; it can {able}")
     return model
+
+
+def build_corpus(config: Config) -> Corpus:
+    root = path_of(config["data"], "root")
+    corpus = build("data", {**config["data"], "root": root} if root else config["data"])
+    if not isinstance(corpus, Corpus):
+        raise InputError(f"data: {type(corpus).__name__} is not a torchphase.data.Corpus")
+    return corpus
 
 
 def build_runner(config: Config, model: Model) -> Runner:

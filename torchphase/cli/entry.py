@@ -4,11 +4,12 @@ import logging
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
 from torchphase import __version__
-from torchphase.errors import InputError
+from torchphase.errors import InputError, NotFirstProcess
 
 COMMANDS = {
     "demo": "demo",
@@ -93,7 +94,9 @@ def _run_hydra(command: str, words: list[str], launcher: list[str]) -> int:
         # Lightning starts DDP's other processes from sys.argv: they must run this one job.
         sys.argv = [*launcher, *(f"--config-dir={folder}" for folder in folders), *overrides]
         settings = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-        statuses.append(import_module(f"torchphase.cli.{COMMANDS[command]}").run(command, settings))
+        module = import_module(f"torchphase.cli.{COMMANDS[command]}")
+        with suppress(NotFirstProcess):
+            statuses.append(module.run(command, settings))
 
     original, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
     options, overrides = _split_options(words)

@@ -1,6 +1,5 @@
 """``separate``, ``transcribe`` and ``analyze``."""
 
-import os
 from collections import Counter
 from pathlib import Path
 from typing import Literal
@@ -27,7 +26,7 @@ def run(command: Literal["separate", "transcribe", "analyze"], config: Config) -
     check_switches(config, ("report", "overwrite"))
     check_choice("align", align := config.get("align", False), ("auto", True, False))
     check_number("workers", config["workers"], 0, 256, whole=True)
-    runner = build_runner(config, build_model(config, command, command))
+    runner = build_runner(config, build_model(config, command))
     output, source, notes = output_of(config), path_of(config, "input"), path_of(config, "notes")
     if source is None:
         raise InputError(f"{command} needs input=...")
@@ -43,10 +42,8 @@ def run(command: Literal["separate", "transcribe", "analyze"], config: Config) -
     settings = Settings(
         command, notes, dictionary, align, config["report"], config["overwrite"], recipe, config
     )
-    outcomes, first = run_batch(files, settings, runner, config["trainer"], config["workers"])
-    if not first:
-        return 0  # the first process reports; torchrun would end it early on another's failure
-    return _report_one(outcomes[0]) if os.path.isfile(source) else _report_all(outcomes, output)  # noqa: PTH113
+    outcomes = run_batch(files, settings, runner, config["trainer"], config["workers"])
+    return _report_one(outcomes[0]) if source in files else _report_all(outcomes, output)
 
 
 def _report_one(outcome: Outcome) -> int:

@@ -41,6 +41,10 @@ class Bach10(Corpus):
     def parts(self) -> list[str]:
         return list(PARTS)
 
+    def files(self) -> list[Path]:
+        ends = [*(f"{part}.wav" for part in PARTS), "GTNotes.mat"]
+        return [self.root / name / f"{name}-{end}" for name in self.names for end in ends]
+
     def __getitem__(self, index: int) -> Piece:
         name = self.names[index]
         prefix = self.root / name / name

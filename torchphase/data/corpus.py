@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 from torch import Tensor
 
@@ -41,6 +42,10 @@ class Corpus(ABC):
     @abstractmethod
     def parts(self) -> list[str]:
         """The names of all parts of all pieces."""
+
+    def files(self) -> list[Path]:
+        """The files that the pieces are read from: training resumes only if none has changed."""
+        return []
 
     def __len__(self) -> int:
         return len(self.names)

@@ -27,6 +27,9 @@ class Folder(Corpus):
     def parts(self) -> list[str]:
         return sorted({part for _, path in self._files for part in load_notes(path).parts})
 
+    def files(self) -> list[Path]:
+        return [path for pair in self._files for path in pair]
+
     def __getitem__(self, index: int) -> Piece:
         recording, path = self._files[index]
         (audio, sample_rate), notes = load_audio(recording), load_notes(path)

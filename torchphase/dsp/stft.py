@@ -77,19 +77,21 @@ class Stft:
 
     def inverse(self, spectrogram: Tensor, length: int) -> Tensor:
         """The signal whose transform is nearest. Missing top bins count as zero."""
-        like = spectrogram.real
-        window = self._window(like)
-        # Undoing the centring is a rotation by half a frame.
-        frames = torch.fft.irfft(spectrogram, self.size).roll(self.size // 2, -1)
-        summed = self._overlap_add(frames.mul_(window * (self.size / 4)), length)
-        return summed / self._overlap_add(window.square().expand(frames.shape[-2:]), length)
+        window = self._window(spectrogram.real)
+        frames = torch.fft.irfft(spectrogram, self.size)
+        summed = self._overlap_add(frames, window * (self.size / 4), length)
+        windows = window.roll(self.size // 2).expand(frames.shape[-2:])
+        return summed / self._overlap_add(windows, window, length)
 
-    def _overlap_add(self, frames: Tensor, length: int) -> Tensor:
-        count, pieces = frames.shape[-2], frames.split(self.hop, -1)
-        total = frames.new_zeros(*frames.shape[:-2], count + len(pieces), self.hop)
-        for shift, piece in enumerate(pieces):
-            total[..., shift : shift + count, : piece.shape[-1]] += piece
-        return total.flatten(-2)[..., self.size // 2 : self.size // 2 + length]
+    def _overlap_add(self, frames: Tensor, window: Tensor, length: int) -> Tensor:
+        """Frames start at their centre, so their second half comes first in time."""
+        count, half = frames.shape[-2], self.size // 2
+        total = frames.new_zeros(*frames.shape[:-2], count * self.hop + self.size)
+        for start in (*range(0, half, self.hop), *range(half, self.size, self.hop)):
+            width, source = min(self.hop, half - start % half), (start + half) % self.size
+            rows = total[..., start : start + count * self.hop].unflatten(-1, (count, self.hop))
+            rows[..., :width].addcmul_(frames[..., source : source + width], window[start : start + width])
+        return total[..., half : half + length]
 
     def _window(self, like: Tensor) -> Tensor:
         return torch.hann_window(self.size, dtype=like.dtype, device=like.device)

@@ -30,7 +30,7 @@ class ChainSolver:
     """
 
     def __init__(self, weight: Tensor, stiffness: Tensor) -> None:
-        self._levels = []
+        self._levels: list[tuple[Tensor, ...]] = []
         for _ in range(LEVELS):
             # Weights are carried apart from the stiffness, so nothing cancels in float32.
             left, right, own = stiffness[1::2], stiffness[::2].roll(-1, 0), weight[1::2]
@@ -42,13 +42,16 @@ class ChainSolver:
         self._inverse = 1 / (weight + stiffness + stiffness.roll(-1, 0))
 
     def __call__(self, target: Tensor) -> Tensor:
+        if target.is_complex() and not self._inverse.is_complex():  # once, not in every product
+            self._inverse = self._inverse.to(target.dtype)
+            self._levels = [tuple(t.to(target.dtype) for t in level) for level in self._levels]
         eliminated = []
         for _, to_left, to_right in self._levels:
             odd = target[1::2]
             eliminated.append(odd)
-            target = target[::2] + to_left * odd + (to_right * odd).roll(1, 0)
+            target = torch.addcmul(target[::2] + (to_right * odd).roll(1, 0), to_left, odd)
         even = target * self._inverse
         for inverse, to_left, to_right in reversed(self._levels):
-            odd = inverse * eliminated.pop() + to_left * even + to_right * even.roll(-1, 0)
-            even = torch.stack([even, odd], 1).flatten(0, 1)
+            odd = (inverse * eliminated.pop()).addcmul_(to_left, even)
+            even = torch.stack([even, odd.addcmul_(to_right, even.roll(-1, 0))], 1).flatten(0, 1)
         return even

@@ -13,9 +13,10 @@ from torch import nn
 from torch.utils.data import DataLoader, Dataset
 from tqdm import tqdm
 
+from torchphase.data.module import only
 from torchphase.engine.jobs import Job, Settings, prepare, run
 from torchphase.engine.tasks import Runner
-from torchphase.engine.trainer import running
+from torchphase.engine.trainer import gathered, running
 from torchphase.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -39,26 +40,18 @@ def run_batch(
     runner: Runner,
     trainer: Mapping[str, Any],
     workers: int,
-) -> tuple[list[Outcome], bool]:
-    """Do each recording into its result folder.
-
-    Returns:
-        The outcomes of all processes in the order of ``files``, and whether this is the first
-        process, which alone should report them.
-    """
+) -> list[Outcome]:
+    """Do each recording into its result folder. The outcomes are in the order of ``files``."""
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     with running(trainer, **quiet) as loop:
         dataset = _Files(files, settings, loop.world_size)
         loader = DataLoader(
-            dataset, batch_size=1, collate_fn=_only, num_workers=min(workers, len(files) - 1)
+            dataset, batch_size=1, collate_fn=only, num_workers=min(workers, len(files) - 1)
         )
         predictor = _Predictor(runner, settings, [_size(source) for source in files])
         loop.predict(predictor, loader, return_predictions=False)
-        gathered: list[list[Outcome]] = [predictor.outcomes] * loop.world_size
-        if loop.world_size > 1:
-            torch.distributed.all_gather_object(gathered, predictor.outcomes)
-        by_source = {outcome.source: outcome for outcomes in gathered for outcome in outcomes}
-        return [by_source[source] for source in files], loop.is_global_zero
+        by_source = {outcome.source: outcome for outcome in gathered(predictor.outcomes)}
+    return [by_source[source] for source in files]
 
 
 Item = tuple[int, Job | Outcome] | None
@@ -82,10 +75,6 @@ class _Files(Dataset[Item]):
         except Exception as error:
             return index, _failure(source, destination, error)
         return index, job or Outcome(source, destination, "skipped", message="already done")
-
-
-def _only(batch: list[Item]) -> Item:
-    return batch[0]
 
 
 class _Predictor(lightning.LightningModule):

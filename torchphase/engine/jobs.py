@@ -6,9 +6,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-import yaml
-
-from torchphase import __version__
 from torchphase.engine.alignment import aligned
 from torchphase.engine.stems import write_stems
 from torchphase.engine.tasks import Findings, Runner
@@ -17,7 +14,7 @@ from torchphase.io import load_notes, save_notes
 from torchphase.io.audio import Recording
 from torchphase.io.finding import notes_beside
 from torchphase.io.notes import is_midi
-from torchphase.io.results import ResultFolder, digest
+from torchphase.io.results import ResultFolder, digest, write_config
 from torchphase.io.tables import write_table
 from torchphase.models.base import Progress
 from torchphase.score import Notes
@@ -97,12 +94,6 @@ def run(job: Job, settings: Settings, runner: Runner, progress: Progress) -> Non
         finally:
             recording.close()
         write_config(folder, settings.config)
-
-
-def write_config(folder: Path, config: Mapping[str, Any]) -> None:
-    text = yaml.safe_dump(dict(config), allow_unicode=True, sort_keys=False)
-    header = f"# torchphase {__version__}\n"
-    (folder / "config.yaml").write_text(header + text, encoding="utf-8", errors="backslashreplace")
 
 
 def _fill(

@@ -1,19 +1,19 @@
 """`separate`, `transcribe` and `analyze` on a recording of any length: the one inference path."""
 
-import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchphase.engine.chunks import Chunk, Crossfade, in_chunks
 from torchphase.engine.components import continued
 from torchphase.io.audio import Recording
 from torchphase.models import Analysis, ComplexBasis, Dictionary, Model, Separation, Transcription
 from torchphase.models.base import Progress
-from torchphase.models.results import Panel, Table
+from torchphase.models.results import Panel, Table, Templates
 from torchphase.score.notes import Notes, Row
 
 TIME_COLUMNS = ("time", "start", "end", "onset", "offset")
@@ -23,7 +23,8 @@ NOTE_MARGIN = 0.3
 SEAM_GAP = 0.05
 """Two chunks' notes of one pitch are one note if both come this near to the seam, in seconds."""
 
-log = logging.getLogger(__name__)
+Names = tuple[str, ...] | None
+SomeNotes = TypeVar("SomeNotes", Notes, Notes | None)
 
 
 @dataclass
@@ -80,7 +81,7 @@ class Runner:
         notes: Notes | None,
         findings: Findings,
         progress: Progress = _silent,
-    ) -> Iterator[tuple[tuple[str, ...] | None, Tensor]]:
+    ) -> Iterator[tuple[Names, Tensor]]:
         """The parts' names and consecutive pieces of their stems, on the CPU.
 
         The number of unnamed components may grow from piece to piece.
@@ -103,6 +104,23 @@ class Runner:
             if parts is None and seams.tail is not None:
                 seams.tail, stems = continued(seams.tail, seams.head(chunk, stems), stems)
             yield parts, seams.add(chunk, stems)
+
+    def stems(self, recording: Recording, notes: Notes | None) -> tuple[Names, Tensor]:
+        """`separate` with the stems whole, in memory."""
+        names, pieces = zip(*self.separate(recording, notes, Findings()), strict=True)
+        padded = [pad(piece, (0, 0, 0, 0, 0, len(pieces[-1]) - len(piece))) for piece in pieces]
+        return names[0], torch.cat(padded, -1)
+
+    def measure(self, recording: Recording, notes: Notes) -> Iterator[Templates]:
+        """Each note's partials, from the chunk that holds its middle."""
+
+        def work(audio: Tensor, chunk: Chunk, told: Progress) -> Templates:
+            heard = _heard(notes, chunk)
+            return self.model.measure(audio, chunk.sample_rate, heard, dictionary=self.dictionary)
+
+        for chunk, found in in_chunks(recording, self.chunk, self.device, work, _silent):
+            own = chunk.owns((found.notes.onset + found.notes.offset) / 2 + chunk.offset)
+            yield Templates(found.notes[own], found.partials.cpu()[own], found.trust.cpu()[own])
 
     def analyze(
         self,
@@ -134,7 +152,7 @@ class Runner:
         return Notes.from_rows(rows, parts=list(parts))
 
 
-def _heard(notes: Notes | None, chunk: Chunk) -> Notes | None:
+def _heard(notes: SomeNotes, chunk: Chunk) -> SomeNotes:
     if notes is None:
         return None
     end = chunk.end / chunk.sample_rate

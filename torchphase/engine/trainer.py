@@ -6,17 +6,19 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
-from typing import Any
+from typing import Any, TypeVar
 
 import lightning
 import torch
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from torchphase.errors import InputError
+from torchphase.errors import InputError, NotFirstProcess
 
 PATIENCE = timedelta(days=7)
 """How long a process that has finished its files waits for the others."""
+
+Item = TypeVar("Item")
 
 _NOISE = (
     ".*does not have many workers.*",
@@ -26,12 +28,19 @@ _NOISE = (
     ".*exists and is not empty.*",
     ".*GPU available but not used.*",
     ".*`srun` command is available.*",
+    ".*sync_dist=True.*",
+    ".*in eval mode at the start of training.*",
 )
 
 
 @contextmanager
 def running(settings: Mapping[str, Any], **fixed: Any) -> Iterator[lightning.Trainer]:
-    """A trainer whose process group ends with the block, so that a sweep can start the next."""
+    """A trainer whose process group ends with the block, so that a sweep can start the next.
+
+    Only the first process goes on after the block, to write and print what all have found. The
+    others end in `NotFirstProcess`, even after an input error, which they must share through
+    `gathered`: a launcher that saw them fail would end the first before it has reported.
+    """
     _check_hardware(settings)
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
@@ -46,11 +55,26 @@ def running(settings: Mapping[str, Any], **fixed: Any) -> Iterator[lightning.Tra
             trainer = _build({**options, "strategy": DDPStrategy(timeout=PATIENCE)})
         try:
             yield trainer
+        except InputError:
+            if trainer.is_global_zero:
+                raise
         finally:
+            first = trainer.is_global_zero
             if torch.distributed.is_available() and torch.distributed.is_initialized():
                 torch.distributed.destroy_process_group()
             os.environ.clear()
             os.environ.update(environment)
+    if not first:
+        raise NotFirstProcess
+
+
+def gathered(items: list[Item]) -> list[Item]:
+    """The items of all processes, which must call this together."""
+    if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
+        return items
+    lists = [items] * torch.distributed.get_world_size()
+    torch.distributed.all_gather_object(lists, items)
+    return [item for own in lists for item in own]
 
 
 def _build(options: Mapping[str, Any]) -> lightning.Trainer:

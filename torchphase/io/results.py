@@ -10,9 +10,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from torchphase import __version__
 from torchphase.errors import InputError, blaming
-from torchphase.io.atomic import flush
+from torchphase.io.atomic import flush, replacing
 from torchphase.io.finding import MANIFEST
 
 
@@ -22,6 +24,13 @@ def digest(path: Path | None) -> str | None:
         return None
     with blaming(path), path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def write_config(folder: Path, config: Mapping[str, Any], name: str = "config.yaml") -> None:
+    """Keep a run's resolved config, and the package's version, beside its results."""
+    text = yaml.safe_dump(dict(config), allow_unicode=True, sort_keys=False)
+    with replacing(folder / name) as scratch:
+        scratch.write_text(f"# torchphase {__version__}\n{text}", "utf-8", "backslashreplace")
 
 
 class ResultFolder:

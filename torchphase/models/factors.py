@@ -56,11 +56,14 @@ class Factors:
         pairs = zip(self.activations.split(sizes, 1), self.templates.split(sizes, 1), strict=True)
         return torch.stack([activations @ templates for activations, templates in pairs])
 
-    def with_new_activations(self, target: Tensor) -> "Factors":
-        """One multiplicative update (Lee and Seung, 2001), which cannot raise the divergence."""
+    def with_new_activations(self, target: Tensor, step: float = 1.0) -> "Factors":
+        """One multiplicative update (Lee and Seung, 2001), which cannot raise the divergence.
+
+        A ``step`` below 1 goes only that share of the way.
+        """
         ratio = target / self.total().add_(FLOOR)
         gain = (ratio @ self.templates.mT).sum(0) / (self.templates.sum((0, 2)) + FLOOR)
-        return replace(self, activations=_flushed(self.activations * gain))
+        return replace(self, activations=_flushed(self.activations * gain**step))
 
     def with_new_templates(self, target: Tensor) -> "Factors":
         ratio = target / self.total().add_(FLOOR)
@@ -73,10 +76,13 @@ def _flushed(values: Tensor) -> Tensor:
     return torch.nn.functional.threshold(values, 1e-15, 0.0)
 
 
-def harmonic_templates(keys: Keys, stft: Stft, like: Tensor, between: float | Tensor) -> Tensor:
+def harmonic_templates(
+    keys: Keys, stft: Stft, like: Tensor, between: float | Tensor, bins: Tensor | None = None
+) -> Tensor:
     """Combs that fall as 1/p, ``[keys, bins]``, with ``between`` times that level in the gaps."""
     fundamental = (midi_to_hz(keys.pitch) / stft.bin_width).to(like)[:, None]
-    bins = torch.arange(stft.bins, dtype=like.dtype, device=like.device)
+    if bins is None:
+        bins = torch.arange(stft.bins, dtype=like.dtype, device=like.device)
     number = (bins / fundamental).round().clamp(min=1)
     centre = number * fundamental
     return (((bins - centre).abs() <= TUNING_WIDTH * centre + 2) + between) / number

@@ -20,7 +20,10 @@ from torchphase.models.factors import (
 from torchphase.models.results import Separation
 from torchphase.score import Notes
 
-BETWEEN_PARTIALS = 0.003
+ACTIVATION_STEP = 0.25
+"""Activations that converge follow the beats between two notes, so they learn more slowly."""
+
+BETWEEN_PARTIALS = 0.0003
 """Starting level of a template between its partials, so that it can take up breath and bow."""
 
 
@@ -83,7 +86,8 @@ class NMF(Model):
         roll = piano_roll(notes, keys, spans, frames).to(audio)
         factors = Factors(roll, templates.expand(len(audio), -1, -1), keys)
         for _ in iterate(self.iterations, progress):
-            factors = factors.with_new_activations(target).with_new_templates(target)
+            factors = factors.with_new_activations(target, ACTIVATION_STEP)
+            factors = factors.with_new_templates(target)
 
         weights = (self(factors).add_(FLOOR**2).log() * self.exponent).exp()
         shared = spectrogram / (weights.sum(0) + FLOOR**self.exponent)

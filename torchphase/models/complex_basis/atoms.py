@@ -32,9 +32,9 @@ class Atoms:
         second = centre.detach().floor()
         self._lobe = (main_lobe(centre - second) * slots.in_band)[..., None]
         self._square = self._lobe.square()
-        self._complex_lobe = self._lobe + 0j
-        cell = second.long() + (slots.frame * bins - 1)[:, None]
-        cell = cell + torch.arange(LOBE_BINS, device=device)[:, None, None]
+        self._complex_lobe = self._lobe.to(self._lobe.dtype.to_complex())
+        first = second.long() + (slots.frame * bins - 1)[:, None]
+        cell = first + torch.arange(LOBE_BINS, device=device)[:, None, None]
         self._entry = cell[..., None]
         if channels > 1:
             self._entry = self._entry * channels + torch.arange(channels, device=device)

@@ -22,7 +22,8 @@ from torchphase.models.complex_basis.start import Start, flattened, initialise
 from torchphase.models.complex_basis.updates import adam_steps, fit_partials, move_activations
 from torchphase.models.descent import SOLVERS
 from torchphase.models.dictionary import Dictionary
-from torchphase.models.results import Curves, Separation, Series, Templates, cost_panel
+from torchphase.models.multipitch import transcribe
+from torchphase.models.results import Curves, Separation, Series, Templates, Transcription, cost_panel
 from torchphase.score import Notes
 
 ADAPTIVE_ITERATIONS = 6
@@ -60,9 +61,9 @@ class ComplexBasis(Model):
         *,
         solver: str = "closed_form",
         iterations: int = 5,
-        window: float = 0.0464,
-        hop: float = 0.0155,
-        partials: int = 16,
+        window: float = 0.058,
+        hop: float = 0.0232,
+        partials: int = 12,
         bandwidth: float = 5500.0,
         lead: float = 0.06,
         release: float = 0.12,
@@ -131,6 +132,11 @@ class ComplexBasis(Model):
             fit=fit,
         )
 
+    def _transcribe(
+        self, audio: Tensor, sample_rate: int, dictionary: Dictionary | None, progress: Progress
+    ) -> Transcription:
+        return transcribe(audio, sample_rate, dictionary, progress)
+
     def _measure(
         self, audio: Tensor, sample_rate: int, notes: Notes, dictionary: Dictionary | None
     ) -> Templates:
@@ -156,7 +162,7 @@ class ComplexBasis(Model):
         pool = Pool(slots, start.trust, dictionary, constants)
         frame_power = power(spectrogram).sum(-1, keepdim=True) / REFERENCE_BINS
         floor = constants.floor_factors * start.factors.total().square() + 1e-6
-        floor = flattened(floor + constants.floor_frame * frame_power)
+        floor = flattened(floor + constants.floor_frame * frame_power + constants.floor_mean * frame_power.mean())
 
         def adapted(state: State, misfit: Tensor) -> tuple[State, Objective]:
             state = normalised(slots, state)
@@ -168,9 +174,7 @@ class ComplexBasis(Model):
             state = adam_steps(objective, state)
             return state, objective.residual(state)
 
-        state = start.state
-        misfit = constants.start_misfit * power(state.partials) * state.gain[:, None, None] ** 2
-        state, objective = adapted(state, misfit)
+        state, objective = adapted(start.state, torch.zeros_like(start.state.partials.real))
         residual = objective.residual(state)
         costs, size = [objective(state, residual)], torch.ones_like(bands.level)
         for index in iterate(self.iterations, progress):
@@ -224,8 +228,8 @@ class _Bands:
         factor = max(1, int(sample_rate / 2 / model.bandwidth))
         self.short = Stft.from_seconds(sample_rate / factor, window=model.window, hop=model.hop)
         size = self.short.size * SHARING_WINDOWS
-        self.long = Stft(sample_rate / factor, size, size // 4)
-        self.full = Stft(sample_rate, size * factor, size // 4 * factor)
+        self.long = Stft(sample_rate / factor, size, size // 3)
+        self.full = Stft(sample_rate, size * factor, size // 3 * factor)
         peak = peak_level(audio)
         centred = audio / peak
         centred = centred - centred.mean(-1, keepdim=True)

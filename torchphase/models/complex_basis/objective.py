@@ -1,5 +1,6 @@
 """The cost that both solvers lower: a complex Gaussian likelihood with Gaussian priors."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -64,6 +65,11 @@ def activation(slots: Slots, gain: Tensor, phase: Tensor) -> Tensor:
     return gain[:, None, None] * rotation(slots, phase)
 
 
+def inner(first: Tensor, second: Tensor) -> Tensor:
+    """Re Σ first·conj(second)."""
+    return torch.dot(torch.view_as_real(first).flatten(), torch.view_as_real(second).flatten())
+
+
 class Objective:
     """The cost of a `State`, for one spectrogram, one set of lobes and one `Prior`."""
 
@@ -73,7 +79,8 @@ class Objective:
         self.atoms = Atoms(slots, fundamental, observed.shape[1])
         variance = self.atoms.place_power(prior.variance) + prior.floor
         self.weight = 1 / variance
-        self._normaliser = torch.log(torch.pi * variance).sum()
+        self._complex_weight = self.weight.to(observed.dtype)
+        self._normaliser = variance.log().sum() + variance.numel() * math.log(math.pi)
         self.precision = self.atoms.pick_power(self.weight)
         """The data's curvature along each partial's complex amplitude."""
 
@@ -84,7 +91,11 @@ class Objective:
 
     def pull(self, residual: Tensor) -> Tensor:
         """Half the downhill gradient of the data's cost in each partial's complex amplitude."""
-        return self.atoms.pick(residual * self.weight)
+        return self.atoms.pick(residual * self._complex_weight)
+
+    def energy(self, spectrogram: Tensor) -> Tensor:
+        """Σ |spectrogram|² / variance."""
+        return inner(spectrogram, spectrogram * self._complex_weight)
 
     def phase_error(self, phase: Tensor) -> Tensor:
         return difference(phase).to(self.prior.advance) - self.prior.advance
@@ -94,7 +105,7 @@ class Objective:
         prior, (gain, phase, partials) = self.prior, state
         residual = self.residual(state) if residual is None else residual
         return (
-            (power(residual) * self.weight).sum()
+            self.energy(residual)
             + self._normaliser
             + (prior.template_weight * power(partials - prior.template)).sum()
             + (prior.drift_stiffness * power(difference(partials))).sum()

@@ -6,7 +6,7 @@ This is what settles octaves and unisons: a partial that is buried in one note i
 import torch
 from torch import Tensor
 
-from torchphase.dsp.basics import magnitude, phasor, power
+from torchphase.dsp.basics import magnitude, phasor
 from torchphase.models.complex_basis.constants import Constants
 from torchphase.models.complex_basis.slots import Slots
 from torchphase.models.dictionary import Dictionary, best_rotation
@@ -62,7 +62,7 @@ class Pool:
         count = self._by_key(trust)[key] - trust + weight + self.constants.chance_notes
         direction = others / count
         direction = direction * best_rotation(direction.detach(), steer)
-        return (direction * power(direction).clamp(min=1e-8) ** self.constants.phase_doubt).mT
+        return direction.mT
 
     def _by_key(self, values: Tensor) -> Tensor:
         total = values.new_zeros(len(self.kinship), *values.shape[1:])

@@ -77,11 +77,8 @@ def estimate_objective(
         c.template_variance * expected * (1 - 0.9 * power(direction)) * slots.count[:, None, None]
     )
 
-    roughness = slots.mean(power(difference(partials)) * slots.link[:, None, None], energy)
-    drift = (
-        c.drift * number**c.drift_slope * expected**c.drift_exponent + c.drift_memory * roughness
-    )
-    lively = 1 + c.drift_attack * attack + c.drift_release * release + c.drift_vibrato * vibrato
+    drift = c.drift * number**c.drift_slope * expected**c.drift_exponent
+    lively = 1 + c.drift_attack * attack + c.drift_vibrato * vibrato
 
     shape = slots.expand(expected)
     level = slots.smooth(energy, LONG)[:, None, None]

@@ -1,8 +1,9 @@
 """Stems: each part's mean, plus its share of what the means leave over."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchphase.dsp import Stft
 from torchphase.dsp.basics import magnitude, power
@@ -10,13 +11,16 @@ from torchphase.models.complex_basis.constants import Constants
 from torchphase.models.factors import Factors, harmonic_templates
 
 TEMPLATE_UPDATES = 2
+POOLED_BINS = 8
+"""Above the fitted band, vibrato smears partials, and this many bins can share one mask."""
+
 TAIL_SECONDS = 0.15
 """Time constant with which a note's claim on the leftover dies away, for the room's sake."""
 
 
 def share_out(
     spectrogram: Tensor, means: Tensor, factors: Factors, short: Stft, long: Stft, c: Constants
-) -> list[Tensor]:
+) -> Iterator[Tensor]:
     """Each part's spectrogram at the long window, where slow errors stay near their partial.
 
     Near a fitted partial the leftover follows the means' power. Elsewhere, and above the fitted
@@ -31,28 +35,27 @@ def share_out(
         long: The transform of ``spectrogram``.
         c: The constants.
     """
-    band, above = means.shape[-1], (0, long.bins - means.shape[-1])
-    leftover = spectrogram - pad(means.sum(0) * (1 - c.mask_blend), above)
-    target = magnitude(leftover)
-    activations = _resampled(factors, short, long, spectrogram.shape[1], c)
-    templates = harmonic_templates(factors.keys, long, target, c.leftover_between)
+    means, band = means[..., :-1], means.shape[-1] - 1
+    low = spectrogram[..., :band] - means.sum(0)
+    high = torch.view_as_real(spectrogram)[..., band:-1, :].unflatten(-2, (-1, POOLED_BINS)).flatten(-2)
+    target = torch.cat([magnitude(low), high.norm(dim=-1) / POOLED_BINS**0.5], -1)
+    bins = torch.arange(long.bins - 1, dtype=target.dtype, device=target.device)
+    bins = torch.cat([bins[:band], bins[band + POOLED_BINS // 2 :: POOLED_BINS]])
+    templates = harmonic_templates(factors.keys, long, target, c.leftover_between, bins)
     templates = templates * factors.templates.amax(-1, keepdim=True)
+    activations = _resampled(factors, short, long, spectrogram.shape[1], c)
     factors = Factors(activations, templates, factors.keys)
     for _ in range(TEMPLATE_UPDATES):
         factors = factors.with_new_templates(target)
 
-    strength = power(means)
-    near = strength + c.leftover_near * _blurred(strength, 1, 3)
-    near = near + c.leftover_far * _blurred(strength, 3, 9)
-    weights = factors.by_part().square() * c.leftover_factors
-    weights[..., :band] += near
-    total = weights.sum(0)
-    unclaimed = c.unclaimed * target.square() + 1e-12
-    shared = leftover / (total + unclaimed)
-    stems = [weight * shared for weight in weights]
-    for stem, mean in zip(stems, means, strict=True):
-        stem[..., :band] += mean * (1 - c.mask_blend)
-    return stems
+    weights = factors.by_part().square()
+    weights[..., :band].addcmul_(power(means), c.leftover_means * weights.new_ones(()))
+    total = weights.sum(0) + c.unclaimed * target.square() + 1e-12
+    nyquist = torch.zeros_like(spectrogram[..., :1])
+    for weight, mean in zip(weights, means, strict=True):
+        share = weight / total
+        above = torch.view_as_complex((high * share[..., band:, None]).unflatten(-1, (-1, 2)))
+        yield torch.cat([torch.addcmul(mean, low, share[..., :band]), above.flatten(-2), nyquist], -1)
 
 
 def _resampled(factors: Factors, short: Stft, long: Stft, frames: int, c: Constants) -> Tensor:
@@ -67,9 +70,3 @@ def _resampled(factors: Factors, short: Stft, long: Stft, frames: int, c: Consta
     centre = torch.arange(frames, device=values.device) * (long.frame_period / period)
     index = (centre.round().long()[:, None] + shift).clamp(0, len(values) - 1)
     return (kernel / kernel.sum()) @ values[index]
-
-
-def _blurred(values: Tensor, frames: int, bins: int) -> Tensor:
-    padded = pad(values, (bins // 2, bins // 2, frames // 2, frames // 2))
-    rows = sum(padded[..., i : i + values.shape[-2], :] for i in range(frames))
-    return sum(rows[..., i : i + values.shape[-1]] for i in range(bins)) / (frames * bins)

@@ -13,7 +13,7 @@ from torchphase.models.complex_basis.objective import State, activation, rotatio
 from torchphase.models.complex_basis.slots import Slots
 from torchphase.models.factors import Factors, harmonic_templates
 
-NMF_ITERATIONS = 6
+NMF_ITERATIONS = 4
 SEARCH_CENTS = 70
 SEARCH_CANDIDATES = 15
 SEARCH_PARTIALS = 10
@@ -39,8 +39,8 @@ def initialise(slots: Slots, spectrogram: Tensor, constants: Constants) -> Start
     fundamental = _search(slots, target.mean(0), (expected / (total + 1e-9)).detach())
 
     atoms, channels = Atoms(slots, fundamental, len(spectrogram)), len(spectrogram)
-    claim = (expected + 1e-6)[..., None].expand(-1, -1, channels)
-    share = claim**2 * atoms.pick_power(1 / (atoms.place_power(claim**2) + 1e-12)) / HANN_ENERGY
+    claim = ((expected + 1e-6) ** constants.start_claim)[..., None].expand(-1, -1, channels)
+    share = claim * atoms.pick_power(1 / (atoms.place_power(claim) + 1e-12)) / HANN_ENERGY
     share = share.clamp(1e-6, 1)
     seen = atoms.pick(flattened(spectrogram)) * (share**constants.start_share / HANN_ENERGY)
     trust = share.mean(-1) ** constants.start_trust * slots.in_band

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchphase.dsp.basics import magnitude, power
 from torchphase.dsp.tridiagonal import ChainSolver, chain_force
 from torchphase.models.complex_basis.constants import Constants
-from torchphase.models.complex_basis.objective import Objective, State, activation, rotation
+from torchphase.models.complex_basis.objective import Objective, State, activation, inner, rotation
 from torchphase.models.descent import descend
 
 CONJUGATE_STEPS = 2
@@ -41,14 +41,14 @@ def fit_partials(objective: Objective, state: State) -> tuple[State, Tensor]:
     for _ in range(CONJUGATE_STEPS):
         downhill = objective.pull(residual) * carrier.conj() - force
         step = solve(downhill)
-        slope = _inner(downhill, step)
+        slope = inner(downhill, step)
         direction = step if direction is None else step + slope / (last_slope + TINY) * direction
         image = objective.atoms.place(carrier * direction)
         push = prior.template_weight * direction + chain_force(prior.drift_stiffness, direction)
-        curvature = (power(image) * objective.weight).sum() + _inner(direction, push)
+        curvature = objective.energy(image) + inner(direction, push)
         length, last_slope = slope / (curvature + TINY), slope
-        partials, force = partials + length * direction, force + length * push
-        residual = residual - length * image
+        partials, force = partials.addcmul(length, direction), force.addcmul(length, push)
+        residual = residual.addcmul(-length, image)
     return state._replace(partials=partials), residual
 
 
@@ -117,7 +117,3 @@ def _phase_force(objective: Objective, phase: Tensor) -> Tensor:
 
 def _diagonal(stiffness: Tensor) -> Tensor:
     return stiffness + stiffness.roll(-1, 0)
-
-
-def _inner(first: Tensor, second: Tensor) -> Tensor:
-    return torch.dot(torch.view_as_real(first).flatten(), torch.view_as_real(second).flatten())

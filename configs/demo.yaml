@@ -1,0 +1,10 @@
+defaults:
+  - base
+  - _self_
+  - model: complex_basis
+  - trainer: auto
+
+seed: 0  # chooses the chorale
+report: true
+chunk: 60.0
+workers: 0

@@ -1,0 +1,12 @@
+defaults:
+  - base
+  - _self_
+  - data: ???
+  - model: complex_basis
+  - trainer: auto
+
+mode: exact  # the notes given to the model: exact, aligned from the score, or transcribed
+dictionary: null
+seed: 0
+chunk: 60.0  # seconds fitted at once
+workers: 0  # processes that load recordings ahead of the model

@@ -1,0 +1,56 @@
+"""``demo``: a generated chorale, separated by the real command and scored beside NMF."""
+
+from pathlib import Path
+
+import torch
+
+from torchphase.cli import inference
+from torchphase.cli.building import Config, output_of
+from torchphase.cli.printing import print_table
+from torchphase.data import Piece, Synthetic
+from torchphase.engine.metrics import si_sdr, wiener_oracle
+from torchphase.errors import InputError
+from torchphase.io import load_audio, save_audio, save_notes
+from torchphase.models import NMF
+from torchphase.report.comparison import comparison_figure
+
+NAME = "demo"
+SHOWN_PART = "soprano"
+
+
+def run(command: str, config: Config) -> int:
+    output, piece = output_of(config), Synthetic(1, seed=config["seed"])[0]
+    assert piece.stems is not None
+    recording, notes = _write_inputs(piece, output, config["overwrite"])
+    print(f"Made a synthetic four-voice chorale: {recording}")
+    inference.run("separate", {**config, "input": recording.as_posix(), "notes": notes.as_posix()})
+    parts, rate = piece.notes.parts, piece.sample_rate
+    stems = {
+        "torchphase": torch.stack([load_audio(output / NAME / f"{p}.wav")[0] for p in parts]),
+        "NMF": NMF().separate(piece.audio, rate, piece.notes).stems,
+        "oracle mask": wiener_oracle(piece.audio, piece.stems, rate),
+        "mixture": piece.audio.expand_as(piece.stems),
+    }
+    scores = {name: si_sdr(estimate, piece.stems) for name, estimate in stems.items()}
+    columns = {name: [*row.tolist(), row.mean().item()] for name, row in scores.items()}
+    print_table({"SI-SDR (dB)": [*parts, "mean"], **columns})
+    shown = {name: stems[name] for name in ("torchphase", "NMF")}
+    (output / f"{NAME}.png").write_bytes(comparison_figure(piece, shown, SHOWN_PART))
+    print(f"Look at {output / f'{NAME}.png'}, and listen in {output / NAME / 'report.html'}")
+    return 0
+
+
+def _write_inputs(piece: Piece, output: Path, overwrite: bool) -> tuple[Path, Path]:
+    """An earlier demo's files are used again, and anyone else's are left alone."""
+    recording, notes = output / f"{NAME}.wav", output / f"{NAME}.csv"
+    if not overwrite and recording.exists() and torch.equal(load_audio(recording)[0], piece.audio):
+        if not notes.exists():
+            save_notes(notes, piece.notes)
+        return recording, notes
+    for path in () if overwrite else (recording, notes, output / f"{NAME}.png"):
+        if path.exists():
+            raise InputError(f"{path}: is there already; give overwrite=true or another output")
+    output.mkdir(parents=True, exist_ok=True)
+    save_audio(recording, piece.audio, piece.sample_rate)
+    save_notes(notes, piece.notes)
+    return recording, notes

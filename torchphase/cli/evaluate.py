@@ -1,0 +1,66 @@
+"""``evaluate``."""
+
+import json
+
+from torchphase.cli.building import (
+    Config,
+    build_corpus,
+    build_model,
+    build_runner,
+    check_switches,
+    output_of,
+)
+from torchphase.cli.printing import print_table
+from torchphase.data.module import CorpusModule
+from torchphase.engine.evaluation import MODES, Report, evaluate
+from torchphase.errors import InputError, check_choice
+from torchphase.io.atomic import replacing
+from torchphase.io.results import write_config
+from torchphase.models.base import Task
+
+METRICS = "metrics.json"
+COLUMNS = {
+    "SI-SDR": ("model", "si_sdr"),
+    "SDR": ("model", "sdr"),
+    "SIR": ("model", "sir"),
+    "SAR": ("model", "sar"),
+    "mixture SI-SDR": ("mixture", "si_sdr"),
+    "oracle SI-SDR": ("oracle", "si_sdr"),
+}
+
+
+def run(command: str, config: Config) -> int:
+    check_switches(config, ("overwrite",))
+    check_choice("mode", mode := config["mode"], MODES)
+    tasks: list[Task] = ["separate", "transcribe"] if mode == "transcribed" else ["separate"]
+    runner = build_runner(config, build_model(config, *tasks))
+    data = CorpusModule(build_corpus(config), seed=config["seed"], workers=config["workers"])
+    output = output_of(config)
+    if (output / METRICS).exists() and not config["overwrite"]:
+        raise InputError(
+            f"{output / METRICS}: is there already; give overwrite=true or another output"
+        )
+    report = evaluate(runner, data, mode, config["trainer"])
+    output.mkdir(parents=True, exist_ok=True)
+    write_config(output, config, "metrics.yaml")
+    with replacing(output / METRICS) as scratch:
+        scratch.write_text(json.dumps(report, indent=1, allow_nan=False), encoding="utf-8")
+    _print(report)
+    print(f"The scores are in {output / METRICS}")
+    return 0
+
+
+def _print(report: Report) -> None:
+    pieces = {**report["pieces"], "all": report}
+    if report["parts"]:
+        rows = [
+            (name, part, scores)
+            for name, piece in pieces.items()
+            for part, scores in (*piece["parts"].items(), ("mean", piece["overall"]))
+        ]
+        table = {"piece": [row[0] for row in rows], "part": [row[1] for row in rows]}
+        print_table(table | {k: [row[2][a][b] for row in rows] for k, (a, b) in COLUMNS.items()})
+    if "notes" in report["overall"]:
+        notes = [piece["overall"]["notes"] for piece in pieces.values()]
+        columns = {key: [scores[key] for scores in notes] for key in notes[0]}
+        print_table({"piece": list(pieces), **columns}, decimals=3)
