@@ -16,6 +16,10 @@ REPEAT_DIP, REPEAT_REACH = 0.4, 0.1
 """A note is played again where its level falls below this share of the peaks on both sides,
 within this many seconds. Tremolo is shallower."""
 
+RELEASE_DROP, RELEASE_TIME = 0.35, 0.15
+"""A note ends where its level falls for good below this share of its peak in so many seconds
+before. What follows is the room. A plucked or struck string dies away more slowly."""
+
 _REST = -1
 
 
@@ -50,9 +54,10 @@ def segment_notes(
     begins |= _dips(level, max(1, round(REPEAT_REACH / frame_period)))
 
     note = begins.cumsum(0) - 1
-    length, number = note.bincount(), _means(pitch, note).round()
-    end = length.cumsum(0).double()
-    table = torch.stack([(end - length - 0.5).clamp(min=0), end - 0.5, number], 1)
+    held = ~_released(level, note, max(1, round(RELEASE_TIME / frame_period)))
+    length, number = note.bincount(held.double()), _means(pitch, note).round()
+    start = begins.nonzero()[:, 0].double() - 0.5
+    table = torch.stack([start.clamp(min=0), start + length, number], 1)
     kept = table[(number >= 0) & (length >= least)].tolist()
     rows = [(on * frame_period, off * frame_period, midi, part) for on, off, midi in kept]
     return Notes.from_rows(rows, parts=[part])
@@ -77,3 +82,11 @@ def _dips(level: Tensor, reach: int) -> Tensor:
     peaks = max_pool1d(padded, reach, 1)[0]
     lowest = level == -max_pool1d(-padded, 2 * reach + 1, 1)[0]
     return lowest & (level < REPEAT_DIP * torch.minimum(peaks[: len(level)], peaks[reach + 1 :]))
+
+
+def _released(level: Tensor, note: Tensor, reach: int) -> Tensor:
+    level = level / level.max().clamp(min=torch.finfo(level.dtype).tiny)
+    apart = 2 * note  # keeps each running maximum within its own note
+    before = max_pool1d(pad(level + apart, (reach, 0))[None], reach + 1, 1)[0] - apart
+    after = (level - apart).flip(0).cummax(0).values.flip(0) + apart
+    return ((after < RELEASE_DROP * before) + apart).cummax(0).values > apart
