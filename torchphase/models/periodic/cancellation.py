@@ -1,0 +1,121 @@
+"""Iterated successive interference cancellation: Table 1 of Triki and Slock."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchphase.dsp.delay import delay_and_gain, delay_and_sum, padded_size, steering
+from torchphase.models.base import Progress, iterate
+from torchphase.models.periodic.fit import PeriodicFit
+from torchphase.models.periodic.updates import SILENCE, refit
+from torchphase.models.periodic.voices import Grid
+
+ENERGY_SWEEPS = 1
+"""Sweeps with Eq. 12's amplitude, from which §5's starts."""
+
+
+class Sensor:
+    """What all sources leave of one channel. There is no position to estimate."""
+
+    def __init__(self, audio: Tensor, fit: PeriodicFit) -> None:
+        self.grid, self.delay, self.gain = fit.grid, fit.delay, fit.gain
+        sources = sum(fit.source(part) for part in range(len(fit.gain)))
+        self._left = _padded(audio[0] - sources, fit.grid)
+
+    def listen(self, part: int) -> Tensor:
+        """What is left, as it would sound at the part's source: ``[grid.padded]``."""
+        return self._left
+
+    def cancel(self, part: int, left: Tensor) -> None:
+        """Take back the signal from `listen`, less what the part's source has gained since."""
+        self._left = left
+
+    def residual(self) -> Tensor:
+        return self._left
+
+
+class SensorArray:
+    """The same for several channels, kept as spectra, in which a delay is a product.
+
+    Each part keeps a delay of 0 in the channel that it started from, which fixes its time.
+    """
+
+    def __init__(self, audio: Tensor, fit: PeriodicFit) -> None:
+        self.grid, self.reach = fit.grid, fit.reach
+        self.size = padded_size(fit.grid.length, fit.reach)
+        self.delay, self.gain, self._movable = fit.delay.clone(), fit.gain.clone(), fit.gain == 0
+        self._left = mixture = torch.fft.rfft(audio, self.size)
+        self._sources = [torch.fft.rfft(fit.source(p), self.size) for p in range(len(fit.gain))]
+        for part in range(len(fit.gain)):
+            self._left = self._left - self._placed(part, mixture, start=True)
+
+    def listen(self, part: int) -> Tensor:
+        self._response = steering(self.delay[part], self.gain[part], self.size)
+        self._beam = self._signal(delay_and_sum(self._left, self._response))
+        return _padded(self._beam, self.grid)
+
+    def cancel(self, part: int, left: Tensor) -> None:
+        source = self._sources[part]
+        alone = torch.addcmul(self._left, self._response, source)
+        gained = self._beam - left[: self.grid.length]
+        self._sources[part] = source + torch.fft.rfft(gained, self.size)
+        self._left = alone - self._placed(part, alone)
+
+    def residual(self) -> Tensor:
+        return self._signal(self._left)
+
+    def _placed(self, part: int, observed: Tensor, *, start: bool = False) -> Tensor:
+        """Estimate the part's delays and gains (Eq. 8, 9), and give its image."""
+        source, movable = self._sources[part], self._movable[part]
+        delay, gain = delay_and_gain(observed, source, reach=self.reach)
+        if start:  # the mixture holds more than the part's share of each partial
+            gain = gain / gain.abs().amax().clamp(min=SILENCE)
+        self.delay[part], self.gain[part] = delay * movable, gain
+        return steering(self.delay[part], gain, self.size) * source
+
+    def _signal(self, spectrum: Tensor) -> Tensor:
+        return torch.fft.irfft(spectrum, self.size)[..., : self.grid.length]
+
+
+def cancel_successively(
+    audio: Tensor,
+    fit: PeriodicFit,
+    sweeps: int,
+    *,
+    stepped: bool,
+    limit: float,
+    progress: Progress | None = None,
+) -> PeriodicFit:
+    """Refit voice after voice to what the others leave, and each part's position after its voices.
+
+    Args:
+        audio: ``[channels, samples]``.
+        fit: The start, with a gain of 1 in the channel that each part was fitted to, and else 0.
+        sweeps: Turns of each voice. With none, only the positions are estimated.
+        stepped: Whether to stay with Eq. 12's amplitude.
+        limit: α_max of Eq. 13.
+        progress: Told the share done.
+    """
+    sensors = (Sensor if len(audio) == 1 else SensorArray)(audio, fit)
+    tones, parts = list(fit.tones), [one.voice.part for one in fit.tones]
+    energies = [sensors.residual().square().sum()]
+    for turn in iterate(sweeps * len(tones), progress):
+        sweep, index = divmod(turn, len(tones))
+        voice = tones[index].voice
+        if index == 0 or parts[index - 1] != voice.part:
+            left = sensors.listen(voice.part)
+        by_energy = stepped or sweep < min(ENERGY_SWEEPS, sweeps - 1)
+        tones[index], change = refit(tones[index], voice.cut(left), stepped=by_energy, limit=limit)
+        voice.add(left, -change)
+        if index == len(tones) - 1 or parts[index + 1] != voice.part:
+            sensors.cancel(voice.part, left)
+        if index == len(tones) - 1:
+            energies.append(sensors.residual().square().sum())
+    costs = torch.stack(energies) / (audio.square().sum() + SILENCE)
+    return replace(fit, tones=tuple(tones), delay=sensors.delay, gain=sensors.gain, costs=costs)
+
+
+def _padded(signal: Tensor, grid: Grid) -> Tensor:
+    return pad(signal, (0, grid.padded - grid.length))

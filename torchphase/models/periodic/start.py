@@ -1,0 +1,147 @@
+"""Where the cyclic fit starts: each note's pitch curve and level, read from a spectrogram.
+
+Eq. 13 has a local minimum in every cycle of every partial, and no signature is known yet. So the
+pitch is first chosen among a finite set by magnitudes, and then refined by the partials' phases.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchphase.dsp import Stft
+from torchphase.dsp.basics import magnitude, phasor, power, wrap
+from torchphase.models.periodic.synthesis import Interpolation, Tones
+from torchphase.models.periodic.updates import (
+    SILENCE,
+    least_squares_signature,
+    rate_limited,
+    with_signature,
+)
+from torchphase.models.periodic.voices import Voice
+
+WINDOW = 0.093
+HOP = 0.02
+TRACKED = 12
+REACH, CANDIDATES = 80.0, 21
+NOTE_SPREAD = 100.0
+FRAME_SPREAD = 45.0
+SMOOTH = 0.06
+ROLL_OFF = 1.0
+AGREEMENT = 0.03
+COMPRESS = 0.5
+SHARE_EXP = 0.5
+
+
+def first_tones(
+    audio: Tensor, voices: list[Voice], parts: int, limit: float
+) -> tuple[list[Tones], Tensor]:
+    """Each voice fitted alone to the channel in which its part is loudest, and those channels.
+
+    ``audio`` is ``[channels, grid.padded]``. A partial that several notes claim is split between
+    them, since otherwise the first to be fitted would keep all of it.
+    """
+    grid = voices[0].grid
+    stride = max(1, round(HOP / grid.period))
+    size = Stft.from_seconds(grid.sample_rate, window=WINDOW, hop=HOP).size
+    stft = Stft(grid.sample_rate, size, stride * grid.hop)
+    spectrogram = torch.stack([stft(channel) for channel in audio])
+    coarse = [voice.coarser(stride) for voice in voices]
+    shares = _shares(coarse, stft, spectrogram.shape[1])
+
+    loudness = audio.new_zeros(parts, len(audio))
+    for voice, share in zip(coarse, shares, strict=True):
+        heard = power(spectrogram.flatten(1)[:, _nearest(voice, stft, voice.cycles)])
+        loudness[voice.part] += (heard * share[:, :TRACKED]).sum((1, 2))
+    loudest = loudness.argmax(1)
+
+    result, channels = [], loudest.tolist()
+    for voice, rough, share in zip(voices, coarse, shares, strict=True):
+        spectrum, signal = spectrogram[channels[voice.part]], audio[channels[voice.part]]
+        cycles = _search_pitch(rough, stft, spectrum, share[:, :TRACKED])
+        cycles, level = _follow_phases(rough, stft, spectrum, share[:, :TRACKED], cycles)
+        bend = _refined(cycles / rough.cycles - 1, rough, voice, (stride - 1) / 2)
+        warp = rate_limited(voice, voice.integral(bend * voice.cycles), limit)
+        level = _refined(level, rough, voice, 0)
+        level = level / voice.expand(voice.mean(level))
+        tones = Tones(voice, torch.zeros_like(voice.in_band), level, warp)
+        signature = least_squares_signature(
+            Interpolation(voice, warp), tones.envelope(), voice.cut(signal)
+        )
+        result.append(with_signature(tones, signature * rough.mean(share) ** SHARE_EXP))
+    return result, loudest
+
+
+def _bins(voice: Voice, stft: Stft, cycles: Tensor, partials: int) -> Tensor:
+    """Where the partials of ``cycles[knots, ...]`` lie, in fractional bins on a new last axis."""
+    fundamental = (cycles * (stft.size / stft.hop)).to(voice.number)
+    return (fundamental[..., None] * voice.number[:partials]).clamp(0, stft.bins - 2)
+
+
+def _nearest(voice: Voice, stft: Stft, cycles: Tensor) -> Tensor:
+    """The tracked partials' places in a flattened spectrogram, ``[knots, partials]``."""
+    return _bins(voice, stft, cycles, TRACKED).round().long() + voice.frame[:, None] * stft.bins
+
+
+def _shares(voices: list[Voice], stft: Stft, frames: int) -> list[Tensor]:
+    """How much of the power at each ``[knots, partials]`` the written notes say is its own."""
+    total, claims = voices[0].link.new_zeros(frames * stft.bins), []
+    for voice in voices:
+        place = _bins(voice, stft, voice.cycles, len(voice.number))
+        index, upper = place.long() + voice.frame[:, None] * stft.bins, place.frac()
+        claim = voice.expand(voice.in_band) * voice.number**-ROLL_OFF * _presence(voice)[:, None]
+        total.index_add_(0, index.flatten(), (claim * (1 - upper)).flatten())
+        total.index_add_(0, index.flatten() + 1, (claim * upper).flatten())
+        claims.append((index, claim))
+    return [claim / (total[index] + total[index + 1] + SILENCE) for index, claim in claims]
+
+
+def _presence(voice: Voice) -> Tensor:
+    return 1 / (1 + (voice.outside / HOP).square())
+
+
+def _search_pitch(voice: Voice, stft: Stft, spectrum: Tensor, share: Tensor) -> Tensor:
+    """Cycles per frame at each knot: the candidate with the largest sum over its partials."""
+    cents = torch.linspace(-REACH, REACH, CANDIDATES, dtype=share.dtype, device=share.device)
+    place = _bins(voice, stft, voice.cycles[:, None] * torch.exp2(cents / 1200), TRACKED)
+    index = place.long().flatten(1)
+    heard = magnitude(spectrum[:, :][voice.frame]) ** COMPRESS
+    heard = torch.lerp(heard.gather(1, index), heard.gather(1, index + 1), place.frac().flatten(1))
+    salience = (heard.view_as(place) * share[:, None]).sum(2) * _presence(voice)[:, None]
+    overall = voice.total(salience) * torch.exp(-(cents / NOTE_SPREAD).square() / 8)
+    centre = voice.expand(cents[overall.argmax(1)])
+    prior = torch.exp(-((cents - centre[:, None]) / FRAME_SPREAD).square() / 2)
+    chosen = cents[(voice.smooth(salience, SMOOTH) * prior).argmax(1)]
+    return voice.cycles * torch.exp2(voice.smooth(chosen, SMOOTH) / 1200)
+
+
+def _follow_phases(
+    voice: Voice, stft: Stft, spectrum: Tensor, share: Tensor, cycles: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The cycles in each frame by the partials' advance in phase, and the level at each knot."""
+    partials = spectrum.flatten()[_nearest(voice, stft, cycles)]
+    number, link = voice.number[:TRACKED], voice.link > 0
+    cycles = torch.where(link, (cycles + cycles.roll(-1)) / 2, cycles)
+    advance = partials.roll(-1, 0) * partials.conj()
+    expected = (cycles[:, None] * number).remainder(1).to(number) * math.tau
+    gained = wrap(advance.angle() - expected) / (math.tau * number)
+    trust = magnitude(advance) ** TRUST_EXP * (share * number).square() + SILENCE**2
+    weight = trust
+    for _ in range(3):
+        mean = (weight * gained).sum(1, keepdim=True) / weight.sum(1, keepdim=True)
+        stray = ((gained - mean) * number / AGREEMENT).square()
+        weight = trust / (1 + stray) / (1 + voice.expand(voice.mean(stray)))
+    cycles = cycles + mean[:, 0]
+    level = ((power(partials) * share.square()).sum(1) + SILENCE).sqrt() * _presence(voice)
+    return torch.where(link, cycles, cycles.roll(1)), level
+
+TRUST_EXP = 0.5
+
+def _refined(values: Tensor, coarse: Voice, fine: Voice, lag: float) -> Tensor:
+    """Values at the knots of ``fine``, from those ``lag`` such knots after each of ``coarse``."""
+    stride = coarse.grid.hop // fine.grid.hop
+    first = fine.expand(coarse.start)
+    place = ((fine.frame.to(values) - lag) / stride - coarse.frame[first]).clamp(min=0)
+    index = first + place.long()
+    return torch.lerp(values[index], values[index + 1], place.frac())

@@ -1,0 +1,101 @@
+"""The signal model S = A·F·θ of Triki and Slock, Eq. 4, for the notes of one voice."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchphase.models.periodic.voices import Voice
+
+OVERSAMPLING = 8
+"""Table entries per cycle of the highest partial, at least. Linear interpolation then errs by
+−25 dB there, and by 12 dB less with each octave below."""
+
+
+@dataclass(frozen=True)
+class Tones:
+    """The parameters of one voice's notes.
+
+    Attributes:
+        voice: The notes, and where their knots lie.
+        signature: θ as the complex amplitudes of its partials, ``[notes, partials]``. One period
+            is then defined at every phase, whether or not it lasts a whole number of samples.
+        amplitude: A at the knots.
+        warp: φ at the knots: cycles gained on the written pitch, in float64.
+        stepped: Whether A holds through each frame, as in Eq. 12, or glides, as in §5.
+    """
+
+    voice: Voice
+    signature: Tensor
+    amplitude: Tensor
+    warp: Tensor
+    stepped: bool = False
+
+    def frames(self) -> Tensor:
+        """Eq. 4 as ``[knots, hop]``."""
+        wave, _ = Interpolation(self.voice, self.warp).read(self.signature)
+        return self.envelope() * wave
+
+    def envelope(self) -> Tensor:
+        """The diagonal of A: P·a of §5, as ``[knots, hop]``, or ``[knots, 1]`` if stepped."""
+        held = (self.amplitude * self.voice.link)[:, None]
+        if self.stepped:
+            return held
+        return torch.addcmul(held, self.voice.steps(self.amplitude)[:, None], glide(self.voice))
+
+    def curves(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Seconds, amplitude and Hz in the middle of each frame, ``[knots]``."""
+        voice, period = self.voice, self.voice.grid.period
+        amplitude = self.amplitude + (0 if self.stepped else voice.steps(self.amplitude) / 2)
+        frequency = (voice.cycles + voice.steps(self.warp)) / period
+        return (voice.frame.double() + 0.5) * period, amplitude, frequency
+
+
+def ramp(voice: Voice) -> Tensor:
+    """The share of a frame that has passed at each of its samples."""
+    hop, like = voice.grid.hop, voice.link
+    return torch.arange(hop, dtype=like.dtype, device=like.device) / hop
+
+
+def glide(voice: Voice) -> Tensor:
+    """The rising half of the Hann window that interpolates the amplitude."""
+    return torch.sin(ramp(voice) * (torch.pi / 2)).square()
+
+
+class Interpolation:
+    """F of Eq. 4, as a gather from a table that holds one period of each note."""
+
+    def __init__(self, voice: Voice, warp: Tensor) -> None:
+        self.voice, self.partials = voice, len(voice.number)
+        self.size = 1 << (OVERSAMPLING * self.partials - 1).bit_length()
+        # Whole cycles go in float64, so that a long note keeps its precision in float32.
+        start = ((voice.frame * voice.cycles + warp).remainder(1) * self.size).to(voice.link)
+        speed = ((voice.cycles + voice.steps(warp)) * self.size).to(voice.link)
+        place = torch.addcmul(start[:, None], speed[:, None], ramp(voice))
+        entry = place.detach().floor()
+        self.fraction = place - entry
+        index = entry.int().bitwise_and_(self.size - 1)
+        self.index = index.add_((voice.note * self.size).int()[:, None]).flatten()
+
+    def table(self, signature: Tensor) -> Tensor:
+        """One period of each note, ``[notes, size]``."""
+        return torch.fft.irfft(pad(signature / 2, (1, 0)), self.size, norm="forward")
+
+    def partials_of(self, table: Tensor) -> Tensor:
+        """The transpose of `table`, for the partials in band."""
+        return torch.fft.rfft(table)[:, 1 : self.partials + 1] * self.voice.in_band
+
+    def read(self, signature: Tensor) -> tuple[Tensor, Tensor]:
+        """F·θ as ``[knots, hop]``, and its change per entry of the table."""
+        table = self.table(signature)
+        value, slope = (
+            entries.flatten().index_select(0, self.index).view_as(self.fraction)
+            for entries in (table, table.roll(-1, 1) - table)
+        )
+        return torch.addcmul(value, slope, self.fraction), slope
+
+    def collect(self, frames: Tensor) -> Tensor:
+        """Sum ``[knots, hop]`` into the table entry below each sample."""
+        table = frames.new_zeros(len(self.voice.index) * self.size)
+        return table.index_add_(0, self.index, frames.flatten()).view(-1, self.size)

@@ -1,0 +1,176 @@
+"""The cyclic fit of Triki and Slock, §3.2 and §5: each factor of Eq. 4 given the other two.
+
+``target`` and ``error`` are frames ``[knots, hop]`` of the source with the others cancelled, and
+of what the model leaves of that. The two curves are smoothed in proportion to each note's
+``misfit``: the power of that error over the note's own. So they are stiff while other sources
+interfere, and tend to plain least squares as the model comes to explain the signal.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchphase.dsp.basics import power
+from torchphase.models.periodic.banded import solve_banded
+from torchphase.models.periodic.synthesis import Interpolation, Tones, glide, ramp
+from torchphase.models.periodic.voices import Voice
+
+SILENCE = 1e-14
+"""A power that counts as nothing, in audio whose peak is 1."""
+
+SIGNATURE_STEPS = 2
+AMPLITUDE_SPAN = 0.12
+ATTACK = 0.1
+MARGIN = 0.05
+WARP_SPAN = 0.015
+WARP_DAMPING = 0.001
+HUBER=1.0
+EDGE=0.04
+LOOSE=0.03
+LONGEST_STEP = 1.0
+MISFITS = (1e-4, 10.0)
+
+
+def refit(tones: Tones, error: Tensor, *, stepped: bool, limit: float) -> tuple[Tones, Tensor]:
+    """One cycle over warp, signature and amplitude. Returns the change of the frames too."""
+    voice = tones.voice
+    interpolation = Interpolation(voice, tones.warp)
+    wave, slope = interpolation.read(tones.signature)
+    envelope = tones.envelope()
+    before = envelope * wave
+    target = before + error
+    level = voice.mean(tones.amplitude.square()) + SILENCE
+    misfit = voice.expand((voice.mean(error.square().mean(1)) / level).clamp(*MISFITS))
+
+    warp = next_warp(tones, envelope * slope * interpolation.size, error, misfit)
+    tones = replace(tones, warp=rate_limited(voice, warp, limit))
+    interpolation = Interpolation(voice, tones.warp)
+    tones = with_signature(tones, least_squares_signature(interpolation, envelope, target))
+    wave, _ = interpolation.read(tones.signature)
+    if stepped:
+        amplitude = energy_amplitude(target, tones.envelope() * wave)
+    else:
+        amplitude = least_squares_amplitude(tones, wave, target, misfit)
+    tones = replace(tones, amplitude=amplitude, stepped=stepped)
+    return tones, tones.envelope() * wave - before
+
+
+def with_signature(tones: Tones, signature: Tensor) -> Tones:
+    """Take a signature at a mean square of 1, and move its scale into the amplitude."""
+    scale = (power(signature).sum(1) / 2 + SILENCE).sqrt()
+    amplitude = tones.amplitude * tones.voice.expand(scale)
+    return replace(tones, signature=signature / scale[:, None], amplitude=amplitude)
+
+
+def least_squares_signature(
+    interpolation: Interpolation, envelope: Tensor, target: Tensor, steps: int = SIGNATURE_STEPS
+) -> Tensor:
+    """θ = (GᵀG)⁻¹Gᵀs with G = A·F (Eq. 11), by conjugate gradients.
+
+    On the table, GᵀG ties each entry only to its neighbours, so the steps never touch the samples.
+    """
+    fraction, collect = interpolation.fraction, interpolation.collect
+    weighted = envelope * target
+    above = collect(weighted * fraction)
+    left = interpolation.partials_of(collect(weighted) - above + above.roll(1, 1))
+    weight = envelope.square().expand_as(fraction)
+    upper = weight * fraction
+    first, second = collect(upper), collect(upper * fraction)
+    diagonal, beside = collect(weight) - 2 * first + second + second.roll(1, 1), first - second
+
+    tiny = torch.finfo(target.dtype).tiny ** 0.5
+    signature, direction, size = torch.zeros_like(left), left, power(left).sum(1, keepdim=True)
+    for _ in range(steps):
+        table = interpolation.table(direction)
+        image = diagonal * table + beside * table.roll(-1, 1) + (beside * table).roll(1, 1)
+        image = interpolation.partials_of(image)
+        length = size / (direction.conj() * image).real.sum(1, keepdim=True).clamp(min=tiny)
+        signature, left = signature + length * direction, left - length * image
+        size, earlier = power(left).sum(1, keepdim=True), size
+        direction = left + size / (earlier + tiny) * direction
+    return signature
+
+
+def energy_amplitude(target: Tensor, estimate: Tensor) -> Tensor:
+    """Eq. 12 for a signature of mean square 1: each frame's power less that of its noise."""
+    return (target.square() - (target - estimate).square()).mean(1).clamp(min=0).sqrt()
+
+
+def least_squares_amplitude(tones: Tones, wave: Tensor, target: Tensor, misfit: Tensor) -> Tensor:
+    """§5: the knots a for which (F·θ)·(P·a) is nearest to the target, and not negative.
+
+    The paper's window of varying length is a penalty on the slope here. It gives way where the
+    amplitude already moves fast, so attacks stay sharp wherever they fall.
+    """
+    voice, amplitude, period = tones.voice, tones.amplitude, tones.voice.grid.period
+    pull, diagonal, beside = _normal_equations(voice, glide(voice), wave, target)
+    steps, level = voice.steps(amplitude), voice.mean(amplitude.square()) + SILENCE
+    haste = steps.square() * (ATTACK / period) ** 2 / voice.expand(level)
+    stiffness = voice.link * misfit * (AMPLITUDE_SPAN / period) ** 2 / (1 + haste) ** HUBER
+    stiffness = stiffness * (1 - (1 - LOOSE) * torch.exp(-(voice.inside / EDGE).square()))
+    diagonal = diagonal + stiffness + stiffness.roll(1)
+    diagonal = diagonal + misfit * (voice.outside / MARGIN).square() + 1e-5
+    beside = beside - stiffness
+    pull = pull - diagonal * amplitude - beside * amplitude.roll(-1) - (beside * amplitude).roll(1)
+    return (amplitude + solve_banded([diagonal, beside], pull)).clamp(min=0)
+
+
+def next_warp(tones: Tones, slope: Tensor, error: Tensor, misfit: Tensor) -> Tensor:
+    """A Gauss-Newton step on Eq. 13 for all frames at once, with a penalty on changes of pitch.
+
+    ``slope`` is the change of the model per cycle of warp.
+    """
+    voice, period = tones.voice, tones.voice.grid.period
+    pull, diagonal, beside = _normal_equations(voice, ramp(voice), slope, error)
+    level = voice.expand(voice.mean(tones.amplitude.square()) + SILENCE)
+    pull, diagonal, beside = (values.double() / level for values in (pull, diagonal, beside))
+    radians = voice.expand(math.tau * (power(tones.signature * voice.number).sum(1) / 2 + 1e-6).sqrt())
+    stiffness = misfit * (WARP_SPAN / period) ** 4 * (440 * period / voice.cycles) ** WARP_EXP * 100
+    stiffness = stiffness * voice.link * voice.link.roll(1)
+    steps = voice.steps(tones.warp)
+    bend = stiffness * (steps - steps.roll(1))
+    pull = pull - (bend.roll(1) - 2 * bend + bend.roll(-1))
+    following = stiffness.roll(-1)
+    bands = [
+        diagonal + WARP_DAMPING * radians.square() + stiffness.roll(1) + 4 * stiffness + following,
+        beside - 2 * (stiffness + following),
+        following,
+    ]
+    longest = LONGEST_STEP / radians
+    return tones.warp + longest * torch.tanh(solve_banded(bands, pull) / longest)
+
+WARP_EXP = 1.0
+WIDEST_BEND = 0.12
+
+
+def rate_limited(voice: Voice, warp: Tensor, limit: float) -> Tensor:
+    """Eq. 13's constraint: from frame to frame the frequency changes by at most ``limit``·f₀.
+
+    A curve that keeps to it is unchanged. Any other becomes the mean of the nearest such curves
+    above and below it, which running extremes give without a loop over frames.
+    """
+    bend = (voice.steps(warp) / voice.cycles).clamp(-WIDEST_BEND, WIDEST_BEND)
+    bend = torch.where(voice.link > 0, bend, bend.roll(1))
+    distance = torch.arange(len(bend), dtype=bend.dtype, device=bend.device) * limit + voice.note
+    both = torch.stack([bend, -bend])
+    forward = (both - distance).cummin(1).values + distance
+    backward = (both + distance).flip(1).cummin(1).values.flip(1) - distance
+    below, above = torch.minimum(forward, backward)
+    change = voice.integral((below - above) / 2 * voice.cycles) - warp
+    return warp + change - voice.expand(voice.mean(change))
+
+
+def _normal_equations(
+    voice: Voice, rising: Tensor, regressor: Tensor, target: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Of target ≈ regressor·curve, for a curve that goes from knot to knot as ``rising`` does.
+
+    Returns the right-hand side, the diagonal and the band beside it, as means over a frame.
+    """
+    falling, weight = 1 - rising, voice.link[:, None] / len(rising)
+    own, next_ = ((regressor * target) @ torch.stack([falling, rising], 1) * weight).T
+    shapes = torch.stack([falling.square(), rising.square(), falling * rising], 1)
+    first, second, beside = (regressor.square() @ shapes * weight).T
+    return own + next_.roll(1), first + second.roll(1), beside

@@ -1,0 +1,143 @@
+"""Notes laid out in voices, so that all notes that never meet are fitted in one batch."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchphase.dsp import midi_to_hz
+from torchphase.score import Notes
+
+HIGHEST_PARTIAL = 0.48
+"""In cycles per sample. The gap to the Nyquist frequency leaves room for the warp."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Knots every ``hop`` samples over ``length`` samples. A frame runs from one to the next."""
+
+    sample_rate: int
+    hop: int
+    length: int
+
+    @property
+    def frames(self) -> int:
+        return -(-self.length // self.hop)
+
+    @property
+    def period(self) -> float:
+        """Seconds from knot to knot."""
+        return self.hop / self.sample_rate
+
+    @property
+    def padded(self) -> int:
+        """Samples of a signal in which the last knot starts a whole frame too."""
+        return (self.frames + 1) * self.hop
+
+
+class Voice:
+    """Notes of one part that never sound together. Their knots run note after note.
+
+    Attributes:
+        index: ``[notes]``, their places among all notes, on the CPU.
+        part: The part's index.
+        note: ``[knots]``, index into this voice's notes.
+        frame: ``[knots]``, each knot's place on the grid.
+        start: ``[notes]``, each note's first knot.
+        link: ``[knots]``, 1 where the next knot is of the same note, so that the frame sounds.
+        outside: ``[knots]``, seconds before the written onset or after the offset, else 0.
+        cycles: ``[knots]``, periods of the written pitch in one frame, float64.
+        number: ``[partials]``, 1, 2, ...
+        in_band: ``[notes, partials]``, 1 for partials below the Nyquist frequency.
+    """
+
+    def __init__(
+        self, notes: Notes, index: Tensor, span: Tensor, grid: Grid, partials: int, like: Tensor
+    ) -> None:
+        """``span[notes, 2]`` holds the first and last knots; ``like`` gives type and device."""
+        self.index, self.grid, self._notes, self._span = index, grid, notes, span
+        own, (first, last), device = notes[index], span.T, like.device
+        self.part, count = int(own.part[0]), last - first + 1
+        note, start = torch.repeat_interleave(count), count.cumsum(0) - count
+        frame = torch.arange(len(note), device="cpu") + (first - start)[note]
+        time, hertz = frame.double() * grid.period, midi_to_hz(own.pitch)
+        self.note, self.frame, self.start = note.to(device), frame.to(device), start.to(device)
+        self.link = (frame < last[note]).to(like)
+        outside = torch.maximum(own.onset[note] - time, time - own.offset[note])
+        self.inside = (-outside).to(like)
+        self.outside = outside.clamp(min=0).to(like)
+        self.cycles = (hertz[note] * grid.period).to(device)
+        self.number = torch.arange(1, partials + 1, dtype=like.dtype, device=device)
+        top = (HIGHEST_PARTIAL * grid.sample_rate / hertz).to(like)
+        self.in_band = (self.number <= top[:, None]).to(like)
+        self._count = count.to(like)
+
+    def coarser(self, stride: int) -> "Voice":
+        """The same notes on every ``stride``-th knot, reaching past both of their ends."""
+        grid = Grid(self.grid.sample_rate, self.grid.hop * stride, self.grid.length)
+        span = self._span // stride
+        span[:, 1] += 1
+        return Voice(self._notes, self.index, span, grid, len(self.number), self.link)
+
+    def total(self, values: Tensor) -> Tensor:
+        """Sum ``[knots, ...]`` over each note."""
+        return values.new_zeros(len(self.index), *values.shape[1:]).index_add_(0, self.note, values)
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Average ``[knots, ...]`` over each note."""
+        return self.total(values) / self._count.view(-1, *[1] * (values.dim() - 1))
+
+    def expand(self, values: Tensor) -> Tensor:
+        """Repeat ``[notes, ...]`` for each knot."""
+        return values.index_select(0, self.note)
+
+    def steps(self, values: Tensor) -> Tensor:
+        """The change of ``[knots]`` over each frame; 0 at a note's last knot."""
+        return (values.roll(-1) - values) * self.link
+
+    def integral(self, steps: Tensor) -> Tensor:
+        """Undo `steps`, from 0 at each note's first knot."""
+        total = steps.cumsum(0) - steps
+        return total - self.expand(total.index_select(0, self.start))
+
+    def smooth(self, values: Tensor, seconds: float) -> Tensor:
+        """Hann-weighted mean of ``[knots, ...]`` within each note, over a window that long."""
+        reach = round(seconds / self.grid.period / 2)
+        shift = torch.arange(-reach, reach + 1, device=values.device)
+        index = torch.arange(len(values), device=values.device)[:, None] + shift
+        near = index.clamp(0, len(values) - 1)
+        window = torch.cos(shift.to(values) * (torch.pi / 2 / (reach + 1))).square()
+        weight = window * ((near == index) & (self.note[near] == self.note[:, None]))
+        return torch.einsum("kn,kn...->k...", weight / weight.sum(1, keepdim=True), values[near])
+
+    def cut(self, signal: Tensor) -> Tensor:
+        """The frames ``[knots, hop]`` of a signal of ``grid.padded`` samples."""
+        return signal.view(-1, self.grid.hop).index_select(0, self.frame)
+
+    def add(self, signal: Tensor, frames: Tensor) -> Tensor:
+        """Add ``frames`` to such a signal in place. Past the recording's end it stays silent."""
+        signal.view(-1, self.grid.hop).index_add_(0, self.frame, frames)
+        signal[self.grid.length :] = 0
+        return signal
+
+
+def arrange(
+    notes: Notes, grid: Grid, like: Tensor, *, partials: int, lead: float, release: float
+) -> list[Voice]:
+    """The fewest voices that hold the notes, part after part. Notes out of earshot are in none."""
+    first = ((notes.onset - lead) / grid.period).floor()
+    last = ((notes.offset + release) / grid.period).ceil()
+    span = torch.stack([first, last], 1).clamp(0, grid.frames).long()
+    spans, parts = span.tolist(), notes.part.tolist()
+    members: dict[int, list[list[int]]] = {}
+    for note in notes.onset.argsort(stable=True).tolist():
+        start, end = spans[note]
+        if start < end:
+            voices = members.setdefault(parts[note], [])
+            free = next((voice for voice in voices if spans[voice[-1]][1] <= start), None)
+            if free is None:
+                voices.append([note])
+            else:
+                free.append(note)
+    indices = [torch.tensor(v, device="cpu") for part in sorted(members) for v in members[part]]
+    return [Voice(notes, index, span[index], grid, partials, like) for index in indices]
