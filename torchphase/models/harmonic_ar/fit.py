@@ -1,0 +1,105 @@
+"""The parameters of the model."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchphase.dsp.autoregression import coefficients_of
+from torchphase.dsp.basics import magnitude, peak_level
+from torchphase.models.harmonic_ar.atoms import Atoms
+from torchphase.models.harmonic_ar.grid import Grid, Packing
+
+QUIETEST_NOISE = 1e-12
+"""The least variance of the excitation, against a peak of 1: a pure sine has a finite cost."""
+
+
+def partial_ratios(inharmonicity: Tensor, partials: int) -> Tensor:
+    """f_n / f_1 = n·√((1 + B·n²) / (1 + B)) of a stiff string, ``[..., partials]``."""
+    number = torch.arange(1, partials + 1, dtype=inharmonicity.dtype, device=inharmonicity.device)
+    stiffness = inharmonicity[..., None]
+    return number * ((1 + stiffness * number.square()) / (1 + stiffness)).sqrt()
+
+
+def normalised(audio: Tensor, level: Tensor | None = None) -> Tensor:
+    """y: the audio over its level, less its offset. A taper keeps tones out of the offset."""
+    scaled = audio / (peak_level(audio) if level is None else level)
+    length = audio.shape[-1]
+    taper = torch.hann_window(length + 1, dtype=audio.dtype, device=audio.device)[1:]
+    return scaled - (scaled @ taper / taper.sum())[..., None]
+
+
+@dataclass(frozen=True)
+class HarmonicFit:
+    """Eq. 4.14 and 4.9 for one recording. A slot is one note under one basis.
+
+    Attributes:
+        grid: Each slot's note and time.
+        packing: Which partials are fitted.
+        level: The recording's peak: the unit of the amplitudes and of the noise.
+        f0: ``[slots]``, the frequency of the first partial in Hz.
+        inharmonicity: ``[notes]``, B of a stiff string.
+        amplitude: θ as A − jB, ``[channels, slots, partials]``, with its phase at the slot's centre.
+        precision: ``[slots, partials]``, one over the prior variance of A and of B; 0 if flat.
+        reflections: ``[order]``, the noise filter's reflection coefficients, within ±1.
+        variance: σ² of the noise's excitation.
+    """
+
+    grid: Grid
+    packing: Packing
+    level: Tensor
+    f0: Tensor
+    inharmonicity: Tensor
+    amplitude: Tensor
+    precision: Tensor
+    reflections: Tensor
+    variance: Tensor
+
+    @classmethod
+    def silent(
+        cls,
+        audio: Tensor,
+        grid: Grid,
+        packing: Packing,
+        f0: Tensor,
+        inharmonicity: Tensor,
+        order: int,
+    ) -> "HarmonicFit":
+        """No amplitudes, a flat prior and white noise: step 1 of §4.3.1."""
+        flat = audio.new_zeros(packing.target.shape)
+        amplitude = torch.complex(flat, flat).expand(len(audio), -1, -1)
+        noise = audio.new_zeros(order), audio.new_ones(())
+        return cls(grid, packing, peak_level(audio), f0, inharmonicity, amplitude, flat, *noise)
+
+    @property
+    def coefficients(self) -> Tensor:
+        """α of Eq. 4.9."""
+        return coefficients_of(self.reflections)
+
+    @property
+    def frequency(self) -> Tensor:
+        """``[slots, partials]`` in Hz."""
+        ratios = partial_ratios(self.inharmonicity, self.amplitude.shape[-1])
+        return self.f0[:, None] * ratios[self.grid.note]
+
+    @property
+    def intensity(self) -> Tensor:
+        """φ_n of Eq. 4.19 as ``[slots, partials]``, in the audio's unit, averaged over channels."""
+        return magnitude(self.amplitude).mean(0) * self.level * self.packing.fitted
+
+    @property
+    def note_f0(self) -> Tensor:
+        """Each note's mean pitch in Hz, under the parabolic weights of a fit to its phase."""
+        grid, time = self.grid, self.grid.knot.double()
+        count = grid.per_note(torch.ones_like(time)).clamp(min=1)
+        centred = (time - (grid.per_note(time) / count)[grid.note]) / count[grid.note]
+        weight = 1 - 4 * centred.square()
+        return grid.per_note(weight * self.f0) / grid.per_note(weight).clamp(min=0.5)
+
+    def atoms(self) -> Atoms:
+        """D of Eq. 4.15."""
+        turn = self.packing.pack(self.frequency) * (2 * math.pi / self.grid.sample_rate)
+        return Atoms(
+            turn, self.packing.occupied & (turn < math.pi), self.grid.hop, self.grid.length
+        )

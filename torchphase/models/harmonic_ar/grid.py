@@ -1,0 +1,143 @@
+"""Where the bases lie, which notes sound under each, and which partials are fitted there.
+
+A knot is the centre of one Hann basis. A slot is one note at one knot.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchphase.dsp.basics import midi_to_hz
+from torchphase.score import Notes
+
+SHORTEST_BASIS, LONGEST_BASIS = 0.0116, 0.25
+"""Seconds. The first is the thesis's 512 samples; the second still follows a quick passage."""
+
+CROWDED = 0.9
+"""The basis is long enough for this share of the time in which notes sound."""
+
+MOST_ATOMS, MOST_COUPLINGS = 192, 2**24
+"""Atoms at one knot, and pairs of them over all knots. The highest partials give way."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The slots of a recording, note after note and in order of time within each.
+
+    Attributes:
+        sample_rate: In Hz.
+        length: Samples of the recording.
+        hop: Samples from knot to knot; knot 0 is on sample 0. A basis spans two hops.
+        notes: The notes.
+        note: Each slot's index into ``notes``.
+        knot: Each slot's knot.
+    """
+
+    sample_rate: int
+    length: int
+    hop: int
+    notes: Notes
+    note: Tensor
+    knot: Tensor
+
+    @classmethod
+    def of(
+        cls, audio: Tensor, sample_rate: int, hop: int, notes: Notes, lead: float, release: float
+    ) -> "Grid":
+        """Give each note its knots, and those within ``lead`` and ``release`` seconds of it."""
+        length, rate = audio.shape[-1], sample_rate / hop
+        knots = count_knots(length, hop)
+        first = ((notes.onset - lead) * rate).ceil().clamp(0, knots).long()
+        end = ((notes.offset + release) * rate).ceil().clamp(0, knots).long()
+        end = end.masked_fill(notes.offset + release >= length / sample_rate, knots)
+        note = torch.repeat_interleave(end - first)
+        knot = end[note] - (end - first).cumsum(0)[note] + torch.arange(len(note), device="cpu")
+        return cls(sample_rate, length, hop, notes, note.to(audio.device), knot.to(audio.device))
+
+    @property
+    def knots(self) -> int:
+        return count_knots(self.length, self.hop)
+
+    @property
+    def time(self) -> Tensor:
+        """Each slot's centre in seconds, float64."""
+        return self.knot.double() * (self.hop / self.sample_rate)
+
+    @property
+    def continues(self) -> Tensor:
+        """Whether the next slot belongs to the same note."""
+        return self.note == pad(self.note, (0, 1), value=-1)[1:]
+
+    def per_note(self, values: Tensor) -> Tensor:
+        """Sum ``values[slots, ...]`` over each note."""
+        return values.new_zeros(len(self.notes), *values.shape[1:]).index_add(0, self.note, values)
+
+
+def count_knots(length: int, hop: int) -> int:
+    """I of Eq. 4.3: enough bases to sum to 1 on every sample."""
+    return math.ceil((length - 1) / hop) + 1
+
+
+def tied_basis(notes: Notes, periods: float) -> float:
+    """Seconds of a basis that spans ``periods`` times the summed periods of simultaneous notes.
+
+    The partials' main lobes then fill a fixed share of the spectrum: all of it at 4 periods.
+    """
+    if not len(notes):
+        return SHORTEST_BASIS
+    period = 1 / midi_to_hz(notes.pitch)
+    time, order = torch.cat([notes.onset, notes.offset]).sort()
+    summed, rank = torch.cat([period, -period])[order].cumsum(0)[:-1].sort()
+    lasting = (time.diff()[rank] * (summed > period.min() / 2)).cumsum(0)
+    crowded = float(summed[torch.searchsorted(lasting, CROWDED * lasting[-1])])
+    return min(max(periods * crowded, SHORTEST_BASIS), LONGEST_BASIS)
+
+
+@dataclass(frozen=True)
+class Packing:
+    """Moves values between ``[slots, partials]`` and ``[knots, atoms]``, where solvers work.
+
+    Attributes:
+        source: ``[knots, atoms]``, flat indices into the first; one past its end for no atom.
+        target: ``[slots, partials]``, flat indices into the second; likewise.
+    """
+
+    source: Tensor
+    target: Tensor
+
+    @classmethod
+    def of(cls, grid: Grid, wanted: Tensor) -> "Packing":
+        """Make room for the partials in the mask ``wanted[slots, partials]``."""
+        partial, slot = wanted.T.nonzero().T
+        knot, order = grid.knot[slot].sort(stable=True)
+        place = torch.arange(len(knot), device=knot.device) - torch.searchsorted(knot, knot)
+        limit = min(MOST_ATOMS, max(16, math.isqrt(MOST_COUPLINGS // grid.knots)))
+        atoms, kept = min(limit, int(place.max()) + 1 if len(place) else 1), place < limit
+        origin = (slot * wanted.shape[1] + partial)[order][kept]
+        goal = (knot * atoms + place)[kept]
+        source = knot.new_full((grid.knots, atoms), wanted.numel()).put_(goal, origin)
+        return cls(source, knot.new_full(wanted.shape, source.numel()).put_(origin, goal))
+
+    @property
+    def fitted(self) -> Tensor:
+        """Which of ``[slots, partials]`` have an atom."""
+        return self.target < self.source.numel()
+
+    @property
+    def occupied(self) -> Tensor:
+        """Which of ``[knots, atoms]`` hold a partial."""
+        return self.source < self.target.numel()
+
+    def pack(self, values: Tensor) -> Tensor:
+        return _moved(values, self.source)
+
+    def unpack(self, values: Tensor) -> Tensor:
+        return _moved(values, self.target)
+
+
+def _moved(values: Tensor, index: Tensor) -> Tensor:
+    moved = pad(values.flatten(-2), (0, 1)).index_select(-1, index.flatten())
+    return moved.reshape(*values.shape[:-2], *index.shape)

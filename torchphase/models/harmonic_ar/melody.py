@@ -1,0 +1,85 @@
+"""One voice's notes, from a track of its pitch."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchphase.dsp.basics import hz_to_midi
+from torchphase.score.notes import DEFAULT_PART, Notes
+
+NEW_NOTE = 0.8
+"""Semitones from a note's mean pitch so far at which the next note starts."""
+
+SHORTEST_NOTE = 0.03
+"""Seconds. Anything shorter is a slip of the tracker, unless nothing is longer."""
+
+EDGE = 0.035
+"""Seconds by which notes spread into unvoiced frames: a tracker is slow to find an attack."""
+
+
+def nearest(sorted_values: Tensor, values: Tensor) -> Tensor:
+    """The index of the nearest of ``sorted_values`` to each of ``values``."""
+    return torch.searchsorted((sorted_values[1:] + sorted_values[:-1]) / 2, values)
+
+
+@dataclass(frozen=True)
+class Melody:
+    """Notes that do not overlap, and the track behind them, on the CPU.
+
+    Attributes:
+        notes: Of one part.
+        time: Each frame's centre in seconds.
+        frequency: Its pitch in Hz: that of its note, or else the tracker's best guess.
+    """
+
+    notes: Notes
+    time: Tensor
+    frequency: Tensor
+
+    @classmethod
+    def of(cls, time: Tensor, frequency: Tensor, voiced: Tensor, duration: float) -> "Melody":
+        """Cut a track of evenly spaced frames wherever it rests or leaves its pitch."""
+        time, frequency = time.cpu(), frequency.double().cpu()
+        pitch = hz_to_midi(frequency)
+        label = torch.tensor(_runs(pitch.tolist(), voiced.tolist()), device="cpu")
+        seconds = torch.bincount(label).index_fill(0, label.new_zeros(1), 0) * (
+            duration / len(time)
+        )
+        lasting = (seconds >= min(SHORTEST_NOTE, float(seconds.max()))) & (seconds > 0)
+        kept = lasting[label].nonzero()[:, 0]
+        if not len(kept):
+            return cls(Notes.from_rows([], parts=[DEFAULT_PART]), time, frequency)
+
+        source = kept[nearest(time[kept], time)]
+        sounding = (time[source] - time).abs() <= EDGE
+        labels, counts = (label[source] * sounding).unique_consecutive(return_counts=True)
+        edges = [0.0, *((time[1:] + time[:-1]) / 2).tolist(), duration]
+        rows = [
+            (
+                edges[end - count],
+                edges[end],
+                float(pitch[source[end - count : end]].median().clamp(0, 127)),
+                DEFAULT_PART,
+            )
+            for number, count, end in zip(
+                labels.tolist(), counts.tolist(), counts.cumsum(0).tolist(), strict=True
+            )
+            if number
+        ]
+        return cls(Notes.from_rows(rows), time, torch.where(sounding, frequency[source], frequency))
+
+    def at(self, time: Tensor) -> Tensor:
+        """The pitch in Hz of the nearest frames, on the device of ``time``."""
+        return self.frequency[nearest(self.time, time.cpu())].to(time.device)
+
+
+def _runs(pitch: list[float], voiced: list[bool]) -> list[int]:
+    """Number the frames by their note from 1, with 0 for a rest."""
+    labels, number, total, count = [], 0, 0.0, 0
+    for value, sounds in zip(pitch, voiced, strict=True):
+        if sounds and (not count or abs(value - total / count) > NEW_NOTE):
+            number, total, count = number + 1, 0.0, 0
+        total, count = (total + value, count + 1) if sounds else (0.0, 0)
+        labels.append(number * sounds)
+    return labels

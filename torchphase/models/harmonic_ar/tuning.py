@@ -1,0 +1,164 @@
+"""Pitch and inharmonicity: a search over magnitudes, then corrections from the amplitudes' phases."""
+
+import math
+from dataclasses import replace
+
+import scipy.fft
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchphase.dsp.basics import phasor, power
+from torchphase.models.harmonic_ar.fit import HarmonicFit, partial_ratios
+from torchphase.models.harmonic_ar.grid import Grid
+
+SEARCH_WINDOW = 0.046
+"""Seconds. A short basis would blur the partials that the search must tell apart."""
+
+REACH, OFFSETS = 60.0, 25
+"""Cents either way within which a pitch is sought, and the candidates in that range."""
+
+STIFFNESS_RANGE, STIFFNESSES = (2e-5, 3e-2), 33
+"""From a guitar's bass strings to a piano's top, in steps that move partial 20 by half a lobe."""
+
+CENT = math.log(2) / 1200
+
+PROBES = 5
+"""Slots per note from which its tuning is judged."""
+
+STIFFNESS_MARGIN, OFFSET_MARGIN = 0.05, 0.1
+"""The share of the score that any stiffness, and the farthest pitch, must gain to be believed."""
+
+JITTER = 0.003
+"""Variance in rad² of a phase that no signal-to-noise ratio removes."""
+
+CLEAR = 10.0
+"""The signal-to-noise ratio below which a phase slips too often to be given its full weight."""
+
+
+class Comb:
+    """Sums the roots of a signal's spectral magnitudes at the partials of candidate pitches."""
+
+    def __init__(self, signal: Tensor, grid: Grid, partials: int, top: float) -> None:
+        hop = max(grid.hop, round(SEARCH_WINDOW / 2 * grid.sample_rate))
+        size = scipy.fft.next_fast_len(8 * hop, real=True)
+        window = torch.hann_window(2 * hop, dtype=signal.dtype, device=signal.device)
+        frames = pad(signal, (hop, 3 * hop)).unfold(0, 2 * hop, hop) * window
+        self._per_hz, self._grid, self._partials = size / grid.sample_rate, grid, partials
+        spectra = power(torch.fft.rfft(frames, size)[:, : int(top * self._per_hz)])
+        self._spectra = pad(spectra.sqrt_().sqrt_(), (0, 1))
+        self._frame = (grid.knot * grid.hop + hop // 2) // hop
+        self._cents = torch.linspace(
+            -REACH, REACH, OFFSETS, dtype=signal.dtype, device=signal.device
+        )
+        self._trust = 1 - OFFSET_MARGIN * (self._cents / REACH).square()
+
+    def tuned_notes(self, f0: Tensor, *, stiff: bool) -> tuple[Tensor, Tensor]:
+        """``f0[slots]`` with each note moved as a whole, and each note's inharmonicity."""
+        grid = self._grid
+        count = grid.per_note(torch.ones_like(grid.note))[:, None]
+        spread = count * torch.arange(1, PROBES + 1, device=f0.device) // (PROBES + 1)
+        probes = (count.cumsum(0) - count + spread).clamp(max=len(f0) - 1)
+        low, high = map(math.log10, STIFFNESS_RANGE)
+        stiffnesses = torch.logspace(
+            low, high, STIFFNESSES * stiff, dtype=f0.dtype, device=f0.device
+        )
+        stiffnesses = pad(stiffnesses, (1, 0))
+        ratios = partial_ratios(stiffnesses, self._partials)
+        scores = torch.stack([self._scores(probes, f0[probes, None] * r).sum(1) for r in ratios], 1)
+        scores[:, 0] *= 1 + STIFFNESS_MARGIN
+        best = scores.flatten(1).argmax(1)
+        cents = self._cents[best % OFFSETS] * (scores.amax((1, 2)) > 0)
+        return f0 * torch.exp2(cents / 1200)[grid.note], stiffnesses[best // OFFSETS]
+
+    def tuned_slots(self, f0: Tensor, inharmonicity: Tensor) -> Tensor:
+        """``f0[slots]`` with each slot moved by itself, guided by its neighbours."""
+        frequency = f0[:, None] * partial_ratios(inharmonicity, self._partials)[self._grid.note]
+        scores = self._scores(torch.arange(len(f0), device=f0.device), frequency)
+        linked = self._grid.continues[:, None] / 2
+        scores = scores + linked * scores.roll(-1, 0) + (linked * scores).roll(1, 0)
+        return f0 * torch.exp2(self._cents[scores.argmax(1)] * (scores.amax(1) > 0) / 1200)
+
+    def _scores(self, slots: Tensor, frequency: Tensor) -> Tensor:
+        """From ``frequency[..., partials]`` at ``slots[...]`` to ``[..., offsets]``."""
+        bins = self._spectra.shape[1]
+        place = frequency[..., None] * (torch.exp2(self._cents / 1200) * self._per_hz)
+        index = place.add_(0.5).clamp_(max=bins - 1).long() + bins * self._frame[slots, None, None]
+        return self._spectra.take(index).sum(-2) * self._trust
+
+
+def with_new_pitch(
+    fit: HarmonicFit, uncertainty: Tensor, *, moving: bool, stiff: bool
+) -> HarmonicFit:
+    """Correct the frequencies by how far the amplitudes turn from one basis to the next.
+
+    The likelihood hardly tells them, because free amplitudes absorb a small error as that turn.
+
+    Args:
+        fit: With amplitudes for its present frequencies.
+        uncertainty: The amplitudes' posterior variance, ``[slots, partials]``.
+        moving: Whether each slot has its own pitch.
+        stiff: Whether to correct the inharmonicity of notes that have some.
+    """
+    grid = fit.grid
+    advance = fit.frequency.double() * (2 * math.pi * grid.hop / grid.sample_rate)
+    amplitude = fit.amplitude.cdouble()
+    turned = (amplitude.roll(-1, 1) * amplitude.conj()).sum(0)
+    slip = (turned * phasor(-(advance + advance.roll(-1, 0)) / 2)).angle()
+
+    ratio = power(amplitude).sum(0) / uncertainty.double().clamp(min=1e-30)
+    whole = (grid.knot > 0) & ((grid.knot + 1) * grid.hop <= grid.length)
+    weight = ratio.square() / (ratio + CLEAR) / (1 + JITTER * ratio)
+    weight = weight * torch.where(whole, 1.0, 0.1)[:, None]
+
+    bend = torch.zeros_like(advance[:, 0])
+    if moving:
+        shared = torch.minimum(weight, weight.roll(-1, 0)) * grid.continues[:, None]
+        shared = shared * (slip / 2).cos().pow(4) * advance
+        information = (shared * advance).sum(1) + (REACH * CENT) ** -2
+        step = (shared * slip).sum(1) / information
+        slip = slip - step[:, None] * advance
+        steps = grid.continues.double()
+        bend = (step + step.roll(1)) / (steps + steps.roll(1)).clamp(min=1)
+
+    shift, stiffening = _note_corrections(fit, slip / advance, weight, advance, stiff)
+    change = (bend + shift[grid.note]).clamp(-REACH * CENT, REACH * CENT)
+    stiffness = fit.inharmonicity
+    stiffness = (stiffness + stiffening).clamp(stiffness / 2, stiffness * 2).to(stiffness.dtype)
+    return replace(fit, f0=(fit.f0 * (1 + change)).to(fit.f0.dtype), inharmonicity=stiffness)
+
+
+def _note_corrections(
+    fit: HarmonicFit, error: Tensor, weight: Tensor, advance: Tensor, stiff: bool
+) -> tuple[Tensor, Tensor]:
+    """Each note's relative change of pitch, and its change of B.
+
+    A weighted line through each partial's unwrapped phase gives its frequency, and a line through
+    the partials gives both changes.
+    """
+    grid, tiny = fit.grid, 1e-12
+    time = grid.knot.double()[:, None]
+    centre = grid.per_note(weight * time) / (grid.per_note(weight) + tiny)
+    # The slope of a weighted line is a weighted mean of the steps between its points.
+    leverage = (weight * (centre[grid.note] - time)).cumsum(0).clamp(min=0)
+    leverage = leverage * grid.continues[:, None] * advance.square()
+    information = grid.per_note(leverage)
+    measured = grid.per_note(leverage * error) / (information + tiny)
+
+    stiffness = fit.inharmonicity.double()[:, None]
+    square = torch.arange(1, error.shape[1] + 1, device=error.device).square()
+    stretch = (square / (1 + stiffness * square) - 1 / (1 + stiffness)) / 2  # ∂ ln f_n / ∂B
+    stretch = stretch * (stiffness > 0) * stiff
+    trust, prior = information, (REACH * CENT) ** -2
+    for _ in range(3):  # reweighted, so that a partial whose phase slipped counts little
+        total = trust.sum(1, keepdim=True) + prior
+        mean_stretch = (trust * stretch).sum(1, keepdim=True) / total
+        centred = stretch - mean_stretch
+        slope = (trust * centred * measured).sum(1, keepdim=True) / (
+            (trust * centred.square()).sum(1, keepdim=True) + prior
+        )
+        shift = (trust * measured).sum(1, keepdim=True) / total - slope * mean_stretch
+        trust = information / (
+            1 + information * (measured - shift - slope * stretch).square() / CLEAR
+        )
+    return shift[:, 0], slope[:, 0]

@@ -1,0 +1,192 @@
+"""The cost, and the closed-form steps that lower it: amplitudes, noise and prior."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchphase.dsp.autoregression import (
+    autocorrelation,
+    coefficients_of,
+    levinson,
+    prediction_error,
+    prediction_error_adjoint,
+    whitening_gain,
+)
+from torchphase.dsp.banded import BlockBanded, inverse_of_definite
+from torchphase.dsp.basics import power
+from torchphase.losses.autoregressive import ar_noise_nll
+from torchphase.models.harmonic_ar.atoms import Atoms
+from torchphase.models.harmonic_ar.fit import QUIETEST_NOISE, HarmonicFit
+
+EXACT_UP_TO = 150_000
+"""Samples times atoms up to which the exact banded solve is as quick as conjugate gradients."""
+
+GRADIENT_STEPS = 4
+"""Conjugate-gradient steps per update. For one voice, each divides the error by about five."""
+
+BLOCK = 2**22
+"""Entries of D that exist at once."""
+
+HANN_SPREAD = 1 / 12 - 5 / (8 * math.pi**2)
+"""Variance in time of a squared Hann window of length 1."""
+
+DAMPING = 1e-3
+"""Added to the preconditioner's diagonal, as a share of it: unisons make it singular."""
+
+FIRST_NOISE, TILT = 0.01, 1.0
+"""At the start: the noise's share of the power, and the exponent by which partials' power falls."""
+
+WEAKEST = 1e-7
+"""Amplitude that the prior always allows, against a peak of 1."""
+
+
+def cost_of(fit: HarmonicFit, target: Tensor, mean: Tensor) -> Tensor:
+    """Eq. 4.10 and the Gaussian prior on θ, as a negative logarithm."""
+    prior = (fit.precision * power(fit.amplitude)).sum() / 2
+    return ar_noise_nll(target, mean, fit.coefficients, fit.variance) + prior
+
+
+def synthesis(fit: HarmonicFit, atoms: Atoms) -> Tensor:
+    """Dθ of Eq. 4.6, in units of the level."""
+    return atoms.synthesize(fit.packing.pack(fit.amplitude))
+
+
+def with_new_amplitudes(fit: HarmonicFit, atoms: Atoms, target: Tensor) -> HarmonicFit:
+    """Generalised least squares: exactly for an excerpt, and else by some steps toward it."""
+    if atoms.length * atoms.turn.shape[1] <= EXACT_UP_TO:
+        return replace(fit, amplitude=posterior_mean(fit, atoms, target, normal_matrix(fit, atoms)))
+    return with_nearer_amplitudes(fit, atoms, target, local_covariance(fit, atoms))
+
+
+def normal_matrix(fit: HarmonicFit, atoms: Atoms) -> BlockBanded:
+    """DᵀAᵀAD plus σ² times the prior's precision: the inverse of S in Eq. 4.11.
+
+    The filter lengthens each atom by its order, so that it just reaches the next basis but one.
+    """
+    coefficients, hop, (knots, count) = fit.coefficients, atoms.hop, atoms.turn.shape
+    size = 2 * hop + len(coefficients)
+    step = max(8, BLOCK // (2 * count * size))
+    pieces = []
+    for first in range(0, knots, step):
+        columns, inside = atoms.columns(slice(first, first + step + 2), len(coefficients))
+        white, own = prediction_error(columns, coefficients) * inside, min(step, knots - first)
+        products = [
+            white[: max(0, len(white) - k), :, k * hop :] @ white[k:, :, : size - k * hop].mT
+            for k in range(3)
+        ]
+        pieces.append([pad(band, (0, 0, 0, 0, 0, 2))[:own] for band in products])
+    bands = [torch.cat(band) for band in zip(*pieces, strict=True)]
+
+    # Rounding must not leave the matrix indefinite where atoms coincide or are cut off.
+    diagonal = bands[0].diagonal(dim1=1, dim2=2).unflatten(1, (count, 2))
+    energy = diagonal.sum(2, keepdim=True)
+    rounding = 100 * torch.finfo(energy.dtype).eps * energy
+    diagonal += torch.where(energy > 0, rounding, 1) + _ridge(fit)[..., None]
+    return BlockBanded(bands)
+
+
+def posterior_mean(fit: HarmonicFit, atoms: Atoms, target: Tensor, matrix: BlockBanded) -> Tensor:
+    """μ = S·DᵀAᵀAy of Eq. 4.13, ``[channels, slots, partials]``."""
+    pull = torch.view_as_real(_pull(atoms, fit.coefficients, target)).flatten(2)
+    solution = matrix.solve(pull.permute(1, 2, 0)).permute(2, 0, 1)
+    return fit.packing.unpack(torch.complex(solution[..., ::2], solution[..., 1::2]))
+
+
+def posterior_variance(fit: HarmonicFit, matrix: BlockBanded) -> Tensor:
+    """The diagonal of σ²S in Eq. 4.12, summed over A and B: ``[slots, partials]``."""
+    return fit.variance * fit.packing.unpack(matrix.inverse_diagonal().unflatten(1, (-1, 2)).sum(2))
+
+
+def local_covariance(fit: HarmonicFit, atoms: Atoms) -> Tensor:
+    """S as if the bases did not overlap and had Gaussian lobes, ``[knots, atoms, atoms]``."""
+    spread = 2 * atoms.hop * math.sqrt(HANN_SPREAD)
+    either_side = torch.stack([atoms.turn - 0.5 / spread, atoms.turn + 0.5 / spread])
+    energy = whitening_gain(fit.coefficients, either_side).mean(0) * (3 / 8 * atoms.hop)
+    total = energy * (1 + DAMPING) + _ridge(fit) + torch.finfo(energy.dtype).tiny ** 0.5
+    share, place = (energy / total).sqrt() * atoms.occupied, atoms.turn * spread
+    matrix = (place[:, :, None] - place[:, None]).square_().mul_(-0.5)
+    # Couplings far below 1 would turn subnormal in the factorisation, which is slow on a CPU.
+    matrix = (
+        matrix.clamp_(min=-14)
+        .exp_()
+        .sub_(1e-6)
+        .relu_()
+        .mul_(share[:, :, None])
+        .mul_(share[:, None])
+    )
+    matrix.diagonal(dim1=1, dim2=2).fill_(1)
+    scale = total.rsqrt()
+    return inverse_of_definite(matrix.add_(1e-6)).mul_(scale[:, :, None]).mul_(scale[:, None])
+
+
+def with_nearer_amplitudes(
+    fit: HarmonicFit, atoms: Atoms, target: Tensor, covariance: Tensor
+) -> HarmonicFit:
+    """Conjugate gradients toward Eq. 4.13, preconditioned by ``covariance``."""
+    coefficients, ridge = fit.coefficients, _ridge(fit)
+    amplitude = fit.packing.pack(fit.amplitude)
+    slope = _pull(atoms, coefficients, target - atoms.synthesize(amplitude)) - ridge * amplitude
+    direction, before = torch.zeros_like(amplitude), target.new_ones(())
+    tiny = torch.finfo(target.dtype).tiny ** 0.5
+    for _ in range(GRADIENT_STEPS):
+        columns = torch.view_as_real(slope.permute(1, 2, 0)).flatten(2)
+        guess = torch.view_as_complex((covariance @ columns).unflatten(2, (-1, 2))).permute(2, 0, 1)
+        gain = _dot(slope, guess)
+        direction = guess + gain / (before + tiny) * direction
+        curved = _pull(atoms, coefficients, atoms.synthesize(direction)) + ridge * direction
+        step = _dot(slope, direction) / (_dot(direction, curved).abs() + tiny)
+        amplitude, slope, before = amplitude + step * direction, slope - step * curved, gain
+    return replace(fit, amplitude=fit.packing.unpack(amplitude))
+
+
+def with_new_noise(fit: HarmonicFit, noise: Tensor) -> HarmonicFit:
+    """Step 5 of §4.3.1: Yule-Walker. The old filter stays if it has the higher likelihood."""
+    correlation = autocorrelation(noise, len(fit.reflections))
+    correlation[0] += QUIETEST_NOISE
+    both = torch.stack([levinson(correlation)[0].to(noise.dtype), fit.reflections])
+    new, old = (prediction_error(noise, alpha).square().mean() for alpha in coefficients_of(both))
+    variance = torch.minimum(new, old).clamp(min=QUIETEST_NOISE)
+    return replace(fit, reflections=torch.where(new < old, both[0], both[1]), variance=variance)
+
+
+def with_first_prior(fit: HarmonicFit, atoms: Atoms, target: Tensor, key: Tensor) -> HarmonicFit:
+    """A prior from each atom's own projection, tilted toward low partials, in faint white noise."""
+    size = fit.packing.unpack(power(atoms.project(target)).mean(0)) * (2 / atoms.hop) ** 2
+    number = torch.arange(1, size.shape[1] + 1, device=size.device)
+    variance = (FIRST_NOISE * target.square().mean()).clamp(min=QUIETEST_NOISE)
+    return with_new_prior(replace(fit, variance=variance), size / number**TILT, key)
+
+
+def with_new_prior(fit: HarmonicFit, expected_power: Tensor, key: Tensor) -> HarmonicFit:
+    """The prior's spread as a gain per slot times a spectrum per key, from E|θ|².
+
+    Partials of one frequency are shared in proportion to it, so a note's clean partials and
+    clean moments decide what it gets of the others.
+    """
+    fitted, size = fit.packing.fitted, expected_power.sqrt()
+    size = (size + WEAKEST) * fitted
+
+    def pooled(values: Tensor) -> Tensor:
+        totals = values.new_zeros(len(fit.grid.notes), values.shape[1])
+        return totals.index_add_(0, key, values)[key] + WEAKEST**2
+
+    loudness = size.sum(1, keepdim=True)
+    spread = loudness * pooled(size) / pooled(loudness * fitted)
+    return replace(fit, precision=2 * fitted / (spread.square() + WEAKEST**2))
+
+
+def _ridge(fit: HarmonicFit) -> Tensor:
+    return fit.packing.pack(fit.precision) * fit.variance
+
+
+def _pull(atoms: Atoms, coefficients: Tensor, signal: Tensor) -> Tensor:
+    """DᵀAᵀA times a signal."""
+    white = prediction_error(signal, coefficients)
+    return atoms.project(prediction_error_adjoint(white, coefficients))
+
+
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    return (first.conj() * second).real.sum()
