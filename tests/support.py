@@ -1,6 +1,12 @@
-"""Measures and guards that several tests share."""
+"""Measures, guards and processes that several tests share."""
 
-from contextlib import contextmanager
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -55,3 +61,40 @@ def device_guard():
     with torch.device("meta"), IterationWatch() as watch:
         yield watch
     assert not watch.stalls
+
+
+def start(*words, **environment):
+    """The installed command as a process of its own, in a session of its own."""
+    command = Path(sys.executable).with_name("torchphase")
+    return subprocess.Popen(
+        [command, *map(str, words)],
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        start_new_session=True,
+    )
+
+
+def finish(process, status=0):
+    try:
+        printed = process.communicate(timeout=400)[0]
+    finally:
+        kill(process)
+    assert process.returncode == status, printed
+    return printed
+
+
+def kill(process):
+    """SIGKILL for a process of `start`, and for its workers."""
+    with suppress(ProcessLookupError):
+        os.killpg(process.pid, signal.SIGKILL)
+    process.communicate()
+
+
+def wait_for(process, condition):
+    deadline = time.monotonic() + 400
+    while not condition():
+        assert process.poll() is None, process.communicate()[0]
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
