@@ -16,7 +16,7 @@ REPEAT_DIP, REPEAT_REACH = 0.4, 0.1
 """A note is played again where its level falls below this share of the peaks on both sides,
 within this many seconds. Tremolo is shallower."""
 
-RELEASE_DROP, RELEASE_TIME = 0.35, 0.15
+RELEASE_DROP, RELEASE_TIME = 0.3, 0.15
 """A note ends where its level falls for good below this share of its peak in so many seconds
 before. What follows is the room. A plucked or struck string dies away more slowly."""
 

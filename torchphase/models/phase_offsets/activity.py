@@ -19,9 +19,6 @@ TUNINGS = 9
 QUIETEST_PARTIAL = 1e-4
 """Amplitudes of a unit-norm template are floored here before their logarithm."""
 
-STEADY_TIME = 0.05
-"""Seconds of the M frames in Eq. 17."""
-
 CPU_BLOCK, GPU_BLOCK = 2**18, 2**24
 """Bins handled at once: what stays near a CPU's cache, and what bounds GPU memory."""
 
@@ -42,7 +39,6 @@ class PitchActivity:
         phase: Θ(n) of Eq. 13.
         phase_activity: f(n) of Eq. 16–17.
         likeness: How like the frame's magnitudes are to the template's, from 0 to 1.
-        agreement: The weighted mean cosine of the partials' phase errors; 1 in lockstep.
     """
 
     dictionary: Dictionary
@@ -53,7 +49,6 @@ class PitchActivity:
     phase: Tensor
     phase_activity: Tensor
     likeness: Tensor
-    agreement: Tensor
 
 
 def pitch_activity(
@@ -95,13 +90,17 @@ def pitch_activity(
             spectra.angle().gather(0, where).view(chosen.shape),
             weight.gather(-1, chosen),
         )
-        gain, phase, agreement = _activations(bins, amplitude, offset, search)
-        found.append(torch.stack([pitches.gather(1, tuning), gain, phase, likeness, agreement]))
+        in_band = bins.weight.sum((0, 1)) > 0
+        gain = equations.best_log_gain(bins, amplitude.log()).exp() * in_band
+        start = (
+            equations.searched_phase(bins, offset) if search else equations.fundamental_phase(bins)
+        )
+        phase = equations.best_phase(bins, start, offset)
+        found.append(torch.stack([pitches.gather(1, tuning), gain, phase, likeness]))
         levels.append((size.square().sum(0) / HANN_ENERGY).sqrt())
         progress((first + size.shape[1]) / stft.frames(len(audio)))
 
-    pitch, gain, phase, likeness, agreement = torch.cat(found, -1)
-    frames = max(1, round(STEADY_TIME / stft.frame_period))
+    pitch, gain, phase, likeness = torch.cat(found, -1)
     return PitchActivity(
         dictionary=dictionary,
         frame_period=stft.frame_period,
@@ -109,9 +108,8 @@ def pitch_activity(
         pitch=pitch,
         gain=gain,
         phase=phase,
-        phase_activity=equations.phase_activity(phase, frames),
+        phase_activity=equations.phase_activity(phase, stft.frame_period),
         likeness=likeness,
-        agreement=agreement,
     )
 
 
@@ -123,15 +121,3 @@ def _combs(index: Tensor, expected: Tensor) -> Tensor:
     index, expected = (values.flatten(0, 1).flatten(1).T for values in (index, expected))
     combs = expected.new_zeros(len(index), int(index.max()) + 1).scatter_add_(1, index, expected)
     return ratio(combs, combs.sum(1, keepdim=True)).sqrt()
-
-
-def _activations(
-    bins: Bins, amplitude: Tensor, offset: Tensor, search: bool
-) -> tuple[Tensor, Tensor, Tensor]:
-    """g(n), Θ(n), and the partials' agreement with that Θ(n)."""
-    total = bins.weight.sum((0, 1))
-    gain = equations.best_log_gain(bins, amplitude.log()).exp() * (total > 0)
-    phase = equations.searched_phase(bins, offset) if search else equations.fundamental_phase(bins)
-    phase = equations.best_phase(bins, phase, offset)
-    cosine = (bins.angle - equations.partial_phases(phase, offset)).cos()
-    return gain, phase, ratio((bins.weight * cosine).sum((0, 1)), total)

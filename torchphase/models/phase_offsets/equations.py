@@ -17,6 +17,9 @@ from torchphase.models.phase_offsets.lobes import partial_numbers
 SEARCH_STEPS = 4
 """Values of Θ tried per turn of the highest partial, which leaves it within π/4 of its best."""
 
+STEADY_TIME = 0.05
+"""Seconds of the M frames in Eq. 17."""
+
 STEADIEST = 1e-8
 """The floor under σ(n) of Eq. 17, in squared radians."""
 
@@ -30,7 +33,7 @@ class Bins(NamedTuple):
 
 
 class Pooling(NamedTuple):
-    """Which of ``count`` templates each slot uses."""
+    """Which of the ``templates`` each slot uses."""
 
     template: Tensor
     templates: int
@@ -109,13 +112,14 @@ def searched_phase(bins: Bins, offset: Tensor) -> Tensor:
     return grid[agreement.max(-1).indices]
 
 
-def phase_activity(phase: Tensor, frames: int) -> Tensor:
-    """f(n) = −ln σ(n) of Eq. 16–17 for ``phase[pitches, frames]``, with M = ``frames``.
+def phase_activity(phase: Tensor, frame_period: float) -> Tensor:
+    """f(n) = −ln σ(n) of Eq. 16–17 for ``phase[pitches, frames]``.
 
     The second difference is wrapped, so Θ needs no unwrapping, and is centred on its frame.
     """
     if phase.shape[-1] < 3:
         return torch.full_like(phase, -math.log(math.pi**2 / 3))  # that of random phases
+    frames = max(1, round(STEADY_TIME / frame_period))
     bend = wrap(phase.diff(2)).square()
     padded = pad(bend, (frames // 2 + 1, (frames - 1) // 2 + 1), "replicate")
     return -avg_pool1d(padded, frames, 1).clamp(min=STEADIEST).log()

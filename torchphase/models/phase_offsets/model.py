@@ -146,7 +146,9 @@ class PhaseOffsets(Model):
             weighted=self.weighted,
             search=self.search,
         )
-        notes = find_notes(activity, len(voice) / sample_rate)
+        notes = find_notes(activity)
+        notes = replace(notes, offset=notes.offset.clamp(max=len(voice) / sample_rate))
+        notes = notes[notes.offset > notes.onset]
         return Transcription(notes=notes, panels=activity_panels(activity), fit=activity)
 
     def _fit(
