@@ -19,7 +19,7 @@ def test_it_is_torchs_transform_with_the_phase_at_the_centre():
 def test_a_cosine_appears_as_the_windows_spectrum_at_its_phase():
     stft, frequency = Stft(8000, 512, 128), 1003.0
     angle = 2 * torch.pi * frequency * torch.arange(4000, dtype=torch.float64) / 8000 + 0.4
-    lobe = hann_spectrum(torch.arange(stft.bins) - frequency / stft.bin_width)
+    lobe = hann_spectrum(torch.arange(stft.bins).double() - frequency / stft.bin_width)
     expected = 0.7 * lobe * torch.exp(1j * angle[10 * 128])
     torch.testing.assert_close(stft(0.7 * angle.cos())[10], expected, atol=1e-5, rtol=0)
 

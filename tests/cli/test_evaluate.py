@@ -1,0 +1,51 @@
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.support import si_sdr
+from torchphase import load_audio
+from torchphase.data import Synthetic
+from torchphase.models import NMF
+
+WORDS = ("evaluate", "data=synthetic", "data.sample_rate=8000", "data.pieces=2", "data.chords=4")
+
+pytestmark = pytest.mark.usefixtures("take")
+
+
+def metrics():
+    return json.loads(Path("outputs/metrics.json").read_text())
+
+
+def test_the_scores_are_those_of_the_stems(cli):
+    printed = cli(*WORDS, "model=nmf").out
+    means = []
+    for piece in Synthetic(2, 4, sample_rate=8000):
+        expected = si_sdr(NMF().separate(piece.audio, 8000, piece.notes).stems, piece.stems)[:, 0]
+        parts = metrics()["pieces"][piece.name]["parts"]
+        found = [parts[part]["model"]["si_sdr"] for part in piece.notes.parts]
+        assert found == pytest.approx(expected.tolist(), abs=0.01)
+        means.append(expected.mean().item())
+    overall = metrics()["overall"]
+    assert overall["model"]["si_sdr"] == pytest.approx(sum(means) / 2, abs=0.01)
+    assert overall["mixture"]["si_sdr"] < overall["model"]["si_sdr"] < overall["oracle"]["si_sdr"]
+    assert f"{overall['model']['sir']:.2f}" in printed
+    assert "overwrite=true" in cli(*WORDS, status=2).err
+
+
+@pytest.mark.parametrize(("mode", "least"), [("aligned", 0.8), ("transcribed", 0.6)])
+def test_notes_are_scored_too(cli, mode, least):
+    cli(*WORDS, f"mode={mode}")
+    overall = metrics()["overall"]
+    assert overall["notes"]["frame_f"] > least
+    assert overall["model"]["si_sdr"] > overall["mixture"]["si_sdr"]
+
+
+def test_the_demo_prints_what_it_measured(cli):
+    row = next(line for line in cli("demo", "report=false").out.splitlines() if line[:4] == "bass")
+    ours, nmf, *_ = map(float, row.split()[1:])
+    piece = Synthetic(1)[0]
+    true = piece.stems[piece.notes.parts.index("bass")]
+    assert ours == pytest.approx(si_sdr(load_audio("outputs/demo/bass.wav")[0], true).item(), abs=0.01)
+    assert ours > nmf + 2
+    assert Path("outputs/demo.png").read_bytes().startswith(b"\x89PNG")

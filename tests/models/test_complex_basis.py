@@ -1,0 +1,206 @@
+from dataclasses import replace
+
+import pytest
+import torch
+import torchaudio
+
+from tests.support import device_guard, si_sdr
+from torchphase import ComplexBasis, InputError, Notes
+from torchphase.data import Bach10, Synthetic
+from torchphase.dsp import hann_spectrum, hz_to_midi, midi_to_hz
+from torchphase.engine.metrics import wiener_oracle
+from torchphase.losses import complex_gaussian_nll
+from torchphase.models import NMF, learn_dictionary
+from torchphase.models.complex_basis.model import ADAPTIVE_ITERATIONS
+from torchphase.models.complex_basis.objective import Objective, State
+from torchphase.models.complex_basis.start import flattened
+from torchphase.models.dictionary import template_cosine
+
+RATE = 8000
+TIME = torch.arange(RATE, dtype=torch.float64) / RATE
+
+
+def tone(pitch, basis, cents=0.0, vibrato=5.5):
+    """A second that follows Eq. 8, and its fundamental frequency."""
+    frequency = midi_to_hz(pitch + cents / 100 * torch.sin(2 * torch.pi * vibrato * TIME))
+    phase = 2 * torch.pi * frequency.cumsum(0) / RATE
+    partials = basis[:, None] * torch.exp(1j * torch.arange(1, len(basis) + 1)[:, None] * phase)
+    return partials.real.sum(0) * (torch.minimum(TIME, 1 - TIME) / 0.03).clamp(max=1), frequency
+
+
+def random_basis(count=8):
+    return torch.exp(2j * torch.pi * torch.rand(count).double()) / torch.arange(1, count + 1)
+
+
+def score(model, piece, **options):
+    stems = model.separate(piece.audio, piece.sample_rate, piece.notes, **options).stems
+    return si_sdr(stems.flatten(1), piece.stems.flatten(1)).mean().item()
+
+
+@pytest.fixture(scope="module")
+def small():
+    """A model, and its fit of two channels and two notes, small enough for literal forms."""
+    audio = torch.randn(2, 300, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    notes = Notes.from_rows([(0, 0.1, 60, "a"), (0.05, 0.15, 64.3, "b")])
+    model = ComplexBasis(window=0.032, hop=0.016, partials=2, iterations=2)
+    return model, model.fit(audio, 2000, notes)
+
+
+def test_the_synthesis_is_eq_8(small):
+    model, fit = small
+    expected, bins = torch.zeros_like(model(fit)), torch.arange(fit.stft.bins)
+    for note, part in enumerate(fit.slots.notes.part):
+        for row in fit.rows(note):
+            for p in (1, 2):
+                offset = bins - p * fit.frequency[row] / fit.stft.bin_width
+                lobe = hann_spectrum(offset) * (offset.abs() < 2)
+                w = (fit.basis[note] + fit.drift[row])[p - 1, :, None] * lobe
+                h = fit.gain[row] * torch.exp(1j * p * fit.phase[row])
+                expected[part, :, round(float(fit.time[row]) / fit.stft.frame_period)] += w * h
+    torch.testing.assert_close(model(fit), expected)
+
+
+def test_the_cost_is_the_gaussian_likelihood_once_the_priors_are_off(small):
+    model, fit = small
+    assert model.cost(fit).item() == pytest.approx(fit.costs[-1].item())
+    names = [name for name in vars(fit.prior) if name.endswith(("weight", "stiffness"))]
+    prior = replace(fit.prior, **{name: 0 * getattr(fit.prior, name) for name in names})
+    observed = flattened(fit.spectrogram / fit.level)
+    objective = Objective(fit.slots, observed, fit.frequency / fit.stft.bin_width, prior)
+    mean = flattened(model(fit).sum(0) / fit.level)
+    state = State(fit.gain / fit.level, fit.phase, fit.slots.expand(fit.basis) + fit.drift)
+    expected = complex_gaussian_nll(observed, mean, 1 / objective.weight)
+    torch.testing.assert_close(objective(state), expected)
+
+
+@pytest.mark.parametrize("name", ["gain", "phase", "frequency", "basis", "drift"])
+def test_synthesis_and_cost_are_differentiable(small, name):
+    model, fit = small
+
+    def both(value):
+        changed = replace(fit, **{name: value})
+        return model(changed), model.cost(changed)
+
+    value = getattr(fit, name).clone().requires_grad_()
+    assert torch.autograd.gradcheck(both, value, eps=1e-8, fast_mode=True)
+
+
+def test_it_recovers_the_basis_and_follows_mistuned_vibrato():
+    basis = random_basis()
+    audio, frequency = tone(57.35, basis, cents=25)
+    fit = ComplexBasis().fit(audio, RATE, Notes.from_rows([(0, 1, 57, "a")]))
+    assert template_cosine(fit.basis[0, :8, 0], basis) > 0.99
+    rows = fit.rows(0)[5:-6]
+    error = hz_to_midi(fit.frequency[rows]) - hz_to_midi(frequency[(fit.time[rows] * RATE).long()])
+    assert error.abs().max() < 0.08
+    assert (fit.gain[rows] / basis.norm()).numpy() == pytest.approx(1, abs=0.1)
+    peak = fit.basis_functions()[0, 0].abs().argmax() * fit.stft.bin_width
+    assert (peak - frequency.mean()).abs() < fit.stft.bin_width
+
+
+def test_a_fifth_comes_apart_better_than_under_the_oracle_mask():
+    low, high = tone(55, random_basis(), 10)[0], tone(62.02, random_basis(), 12, 4.5)[0]
+    stems, notes = torch.stack([low, high]), Notes.from_rows([(0, 1, 55, "a"), (0, 1, 62, "b")])
+    ours = ComplexBasis().separate(low + high, RATE, notes).stems
+    assert (si_sdr(ours, stems) > si_sdr(wiener_oracle(low + high, stems, RATE), stems) + 1).all()
+
+
+@pytest.mark.parametrize("solver", ["closed_form", "autograd"])
+def test_both_solvers_lower_the_cost_and_beat_nmf(chorale, solver):
+    result = ComplexBasis(solver=solver).separate(chorale.audio, RATE, chorale.notes)
+    assert result.fit.costs[-1] < result.fit.costs[0]
+    assert si_sdr(result.stems, chorale.stems).mean() > score(NMF(), chorale) + 2
+
+
+def test_a_long_fit_never_diverges(chorale):
+    result = ComplexBasis(iterations=120).separate(chorale.audio, RATE, chorale.notes)
+    assert (result.fit.costs[ADAPTIVE_ITERATIONS:].diff() <= 0).all()
+    assert si_sdr(result.stems, chorale.stems).mean() > score(ComplexBasis(), chorale) - 1
+
+
+def test_a_chord_within_one_part_is_that_parts(chorale):
+    rows = [(*row[:3], "soprano" if row[3] == "soprano" else "rest") for row in chorale.notes]
+    stems = torch.stack([chorale.stems[0], chorale.stems[1:].sum(0)])
+    piece = replace(chorale, notes=Notes.from_rows(rows, parts=["soprano", "rest"]), stems=stems)
+    assert score(ComplexBasis(), piece) > score(NMF(), piece) + 2
+
+
+def test_note_times_may_be_tens_of_milliseconds_off(chorale):
+    shift = 0.04 * (2 * torch.rand(2, len(chorale.notes)) - 1)
+    notes = chorale.notes
+    notes = replace(notes, onset=notes.onset + shift[0], offset=notes.offset + shift[1])
+    exact = score(ComplexBasis(), chorale)
+    assert score(ComplexBasis(), replace(chorale, notes=notes)) > exact - 1
+
+
+def test_the_order_of_the_notes_does_not_matter(chorale):
+    backwards = Notes.from_rows(reversed(list(chorale.notes)))
+    first = ComplexBasis().separate(chorale.audio, RATE, chorale.notes)
+    second = ComplexBasis().separate(chorale.audio, RATE, backwards)
+    order = [second.parts.index(part) for part in first.parts]
+    assert si_sdr(second.stems[order], first.stems).min() > 60
+
+
+@pytest.mark.parametrize("level", [1e-20, 1e-4, 3e4])
+def test_the_level_does_not_matter(chorale, level):
+    expected = ComplexBasis().separate(chorale.audio, RATE, chorale.notes).stems
+    stems = ComplexBasis().separate(chorale.audio * level, RATE, chorale.notes).stems
+    assert si_sdr(stems / level, expected).min() > 60
+
+
+@pytest.mark.parametrize("rate", [16000, 192000])
+def test_the_sample_rate_does_not_matter(rate):
+    piece = Synthetic(1, 10, sample_rate=RATE)[0]
+    stems = torchaudio.functional.resample(piece.stems, RATE, rate)
+    faster = replace(piece, audio=stems.sum(0), stems=stems, sample_rate=rate)
+    assert score(ComplexBasis(), faster) == pytest.approx(score(ComplexBasis(), piece), abs=1)
+
+
+def test_panning_helps_and_opposed_channels_or_an_offset_do_no_harm(chorale):
+    mono = score(ComplexBasis(), chorale)
+    pan = torch.tensor([[1, 0.2], [0.3, 1], [0.8, -0.6], [0.7, 0.7]])[..., None]
+    panned = replace(chorale, audio=(chorale.stems * pan).sum(0), stems=chorale.stems * pan)
+    assert score(ComplexBasis(), panned) > mono
+    sign = torch.tensor([[1.0], [-1.0]])
+    opposed = replace(chorale, audio=chorale.audio * sign + 0.2, stems=chorale.stems * sign)
+    assert score(ComplexBasis(), opposed) > mono - 0.5
+
+
+def test_a_dictionary_from_other_mixtures_helps_and_a_foreign_one_does_nothing():
+    *others, piece = Synthetic(5, 6, sample_rate=RATE)
+    model = ComplexBasis()
+    dictionary = learn_dictionary([model.measure(p.audio, RATE, p.notes) for p in others])
+    plain = score(model, piece)
+    assert score(model, piece, dictionary=dictionary) > plain + 0.3
+    foreign = replace(dictionary, parts=("w", "x", "y", "z"))
+    assert score(model, piece, dictionary=foreign) == pytest.approx(plain, abs=1e-3)
+
+
+def test_the_operators_of_an_iteration_do_not_grow_with_notes_or_frames(chorale):
+    launches = []
+    for piece in (chorale, Synthetic(1, 12, sample_rate=RATE)[0]):
+        with device_guard() as watch:
+            ComplexBasis(iterations=8).separate(piece.audio, RATE, piece.notes)
+        launches.append(watch.launches)
+    assert len(launches[0]) == 8
+    assert launches[0] == launches[1]
+
+
+def test_gradients_reach_the_audio_through_the_whole_separation(chorale):
+    audio = chorale.audio.clone().requires_grad_()
+    stems = ComplexBasis().separate(audio, RATE, chorale.notes).stems
+    before = si_sdr(stems, chorale.stems).mean()
+    (slope,) = torch.autograd.grad(before, audio)
+    nudged = chorale.audio + 0.003 * chorale.audio.norm() * slope / slope.norm()
+    assert score(ComplexBasis(), replace(chorale, audio=nudged)) > before
+
+
+def test_a_fit_needs_notes(chorale):
+    with pytest.raises(InputError, match="no notes"):
+        ComplexBasis().fit(chorale.audio, RATE, Notes.from_rows([]))
+
+
+def test_a_real_quartet_passes_nmf_and_the_oracle_mask(recordings):
+    piece = Bach10(recordings / "bach10", [3])[0]
+    ours, oracle = score(ComplexBasis(), piece), wiener_oracle(piece.audio, piece.stems, 44100)
+    assert ours > max(score(NMF(), piece) + 3, si_sdr(oracle, piece.stems).mean())
