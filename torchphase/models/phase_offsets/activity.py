@@ -5,13 +5,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchphase.dsp.basics import magnitude, midi_to_hz
+from torchphase.dsp.basics import midi_to_hz
 from torchphase.dsp.stft import HANN_ENERGY, Stft
 from torchphase.models.base import Progress
 from torchphase.models.dictionary import Dictionary
 from torchphase.models.phase_offsets import equations
 from torchphase.models.phase_offsets.equations import Bins, ratio
-from torchphase.models.phase_offsets.lobes import LOBE_BINS, SILENCE, main_lobes, spectrogram_blocks
+from torchphase.models.phase_offsets.lobes import (
+    LOBE_BINS,
+    SILENCE,
+    highest,
+    main_lobes,
+    spectrogram_blocks,
+)
 
 TUNINGS = 9
 """Frequencies tried within each semitone: partial 10 of A4 is then within a bin or so."""
@@ -19,7 +25,7 @@ TUNINGS = 9
 QUIETEST_PARTIAL = 1e-4
 """Amplitudes of a unit-norm template are floored here before their logarithm."""
 
-CPU_BLOCK, GPU_BLOCK = 2**18, 2**24
+CPU_BLOCK, GPU_BLOCK = 2**17, 2**24
 """Bins handled at once: what stays near a CPU's cache, and what bounds GPU memory."""
 
 FEWEST_FRAMES = 32
@@ -79,17 +85,18 @@ def pitch_activity(
     block = min(max(block, FEWEST_FRAMES), GPU_BLOCK // stft.size)
     levels, found = [], []
     for first, spectra in spectrogram_blocks(audio, stft, block):
-        spectra = spectra[:, : combs.shape[1]].T.contiguous()
-        size = magnitude(spectra).clamp(min=SILENCE)
-        likeness = combs @ (size / size.sum(0)).sqrt()
-        likeness, tuning = likeness.unflatten(0, pitches.shape).max(1)
+        spectra = spectra[:, : combs.shape[1]].T
+        real, imaginary = spectra.real.contiguous(), spectra.imag.contiguous()
+        energy = torch.addcmul(real.square(), imaginary, imaginary).clamp(min=SILENCE**2)
+        size = energy.sqrt()
+        likeness, tuning = highest((combs @ size.sqrt()).unflatten(0, (steps, -1)))
+        likeness = likeness / size.sum(0).sqrt()
         chosen = tuning.expand(*index.shape[:2], -1, -1)
         where = index.gather(-1, chosen).flatten(0, 2)
-        bins = Bins(
-            size.log().gather(0, where).view(chosen.shape) - log_window.gather(-1, chosen),
-            spectra.angle().gather(0, where).view(chosen.shape),
-            weight.gather(-1, chosen),
+        level, angle = (
+            values.gather(0, where).view(chosen.shape) for values in (size, imaginary.atan2(real))
         )
+        bins = Bins(level.log() - log_window.gather(-1, chosen), angle, weight.gather(-1, chosen))
         in_band = bins.weight.sum((0, 1)) > 0
         gain = equations.best_log_gain(bins, amplitude.log()).exp() * in_band
         start = (
@@ -97,7 +104,7 @@ def pitch_activity(
         )
         phase = equations.best_phase(bins, start, offset)
         found.append(torch.stack([pitches.gather(1, tuning), gain, phase, likeness]))
-        levels.append((size.square().sum(0) / HANN_ENERGY).sqrt())
+        levels.append((energy.sum(0) / HANN_ENERGY).sqrt())
         progress((first + size.shape[1]) / stft.frames(len(audio)))
 
     pitch, gain, phase, likeness = torch.cat(found, -1)
@@ -114,10 +121,12 @@ def pitch_activity(
 
 
 def _combs(index: Tensor, expected: Tensor) -> Tensor:
-    """The root of each tuned template's share of magnitude by bin, ``[templates, bins]``.
+    """The root of each template's share of magnitude by bin, ``[tunings * entries, bins]``.
 
     Its product with the same of a frame is their Bhattacharyya coefficient.
     """
-    index, expected = (values.flatten(0, 1).flatten(1).T for values in (index, expected))
+    index, expected = (
+        values.flatten(0, 1).permute(2, 1, 0).flatten(0, 1) for values in (index, expected)
+    )
     combs = expected.new_zeros(len(index), int(index.max()) + 1).scatter_add_(1, index, expected)
     return ratio(combs, combs.sum(1, keepdim=True)).sqrt()

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
 from torchphase.dsp.basics import phasor, wrap
-from torchphase.models.phase_offsets.lobes import partial_numbers
+from torchphase.models.phase_offsets.lobes import highest, partial_numbers
 
 SEARCH_STEPS = 4
 """Values of Θ tried per turn of the highest partial, which leaves it within π/4 of its best."""
@@ -108,8 +108,8 @@ def searched_phase(bins: Bins, offset: Tensor) -> Tensor:
     steps = SEARCH_STEPS * len(offset)
     grid = torch.arange(steps, dtype=sums.dtype, device=sums.device) * (2 * math.pi / steps)
     turns = partial_numbers(len(offset), grid) * grid
-    agreement = sums.movedim(0, -1) @ torch.cat([turns.cos(), turns.sin()])
-    return grid[agreement.max(-1).indices]
+    agreement = torch.tensordot(torch.cat([turns.cos(), turns.sin()]).T, sums, 1)
+    return grid[highest(agreement)[1]]
 
 
 def phase_activity(phase: Tensor, frame_period: float) -> Tensor:

@@ -18,14 +18,17 @@ SILENCE = 1e-9
 """Magnitudes below this, for audio at a peak of 1, carry no phase."""
 
 
-def along_partials(values: Tensor, like: Tensor) -> Tensor:
-    """``values[partials]`` as ``[partials, 1, ...]``, to broadcast with the slots ``like``."""
-    return values.reshape(-1, *[1] * like.dim())
-
-
 def partial_numbers(count: int, like: Tensor) -> Tensor:
     """p = 1, 2, ... as ``[partials, 1, ...]``, to broadcast with the slots ``like``."""
-    return along_partials(torch.arange(1, count + 1, dtype=like.dtype, device=like.device), like)
+    numbers = torch.arange(1, count + 1, dtype=like.dtype, device=like.device)
+    return numbers.reshape(-1, *[1] * like.dim())
+
+
+def highest(values: Tensor) -> tuple[Tensor, Tensor]:
+    """``values.max(0)``, with the last index on a tie. A CPU vectorises this, and not that."""
+    peak = values.amax(0)
+    rank = partial_numbers(len(values), peak)
+    return peak, (values - peak).sign_().add_(1).mul_(rank).amax(0).long() - 1
 
 
 def main_lobes(fundamental: Tensor, partials: int, stft: Stft) -> tuple[Tensor, Tensor, Tensor]:
