@@ -1,16 +1,18 @@
 """From the pitches of single frames to notes."""
 
 import math
+import statistics
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
-from torchphase.score.notes import DEFAULT_PART, Notes, Row
+from torchphase.score.notes import DEFAULT_PART, Notes
 
 SEMITONES = 128
 ODDS_AGAINST, ODDS_FOR = 1.5, 1.0
-"""No frame's log odds count for more than this, so that a click is no note, nor a dropout a rest."""
+"""No frame's log odds count for more, so that a click is no note, nor a dropout a rest."""
 
 SWITCH_SECONDS = 0.04
 """Starting or ending a note costs as much as log odds of 1 for this long."""
@@ -21,16 +23,15 @@ VIBRATO_SECONDS, GLIDE = 0.2, 0.7
 SAME_NOTE, SAME_NOTE_GAP = 0.5, 0.07
 """Neighbouring rows hold one note if its pitches are this near, and its pieces, in seconds."""
 
+EDGE, EDGE_SECONDS, EDGE_WEIGHT = 0.3, 0.06, 3.0
+
 DIP, DIP_SECONDS = 0.5, 0.12
 """A note is played again where its level falls to this share of that on either side."""
-
-EARLY = 0.0
-LATE = 0.0
 
 
 def track_notes(
     pitch: Tensor, odds: Tensor, level: Tensor, frame_period: float, duration: float
-) -> Notes:
+) -> tuple[Notes, Tensor]:
     """Join the candidates of each frame into notes of one part, at their median pitch.
 
     Args:
@@ -39,25 +40,48 @@ def track_notes(
         level: Each candidate's level, whose dips part repeated notes.
         frame_period: Seconds from frame to frame.
         duration: Seconds at which the last notes end.
+
+    Returns:
+        The notes, and the mean of each one's positive log odds, on the CPU.
     """
     steady = steadied(pitch, odds > -ODDS_AGAINST, round(VIBRATO_SECONDS / 2 / frame_period))
-    row = (steady - tuning(steady, level * (odds > 0))).round().long().clamp(0, SEMITONES - 1)
+    row = semitone_rows(steady, level * (odds > 0))
 
     def roll(values: Tensor, empty: float) -> Tensor:
         rows = values.new_full((len(values), SEMITONES), empty)
         return rows.scatter_reduce_(1, row, values, "amax")
 
-    evidence, loudest = roll(odds.clamp(max=ODDS_FOR), -ODDS_AGAINST), roll(level, 0.0)
-    active = sounding(evidence, SWITCH_SECONDS / frame_period)
-    again = _dips(loudest, active, round(DIP_SECONDS / frame_period))
-    heard = roll(torch.where(level >= loudest.gather(1, row), pitch, 0.0), 0.0)
-    heard = torch.where(evidence > 0, heard, torch.nan)
-    rows = _segments(active.cpu(), again.cpu(), heard.cpu(), frame_period)
-    return Notes.from_rows(
-        (max(onset - EARLY, 0.0), min(offset + LATE, duration), round(median, 2), DEFAULT_PART)
-        for onset, offset, median in rows
-        if onset < duration
+    evidence, loudest = roll(odds, -ODDS_AGAINST), roll(level, 0.0)
+    edges = _edge_odds(loudest, round(EDGE_SECONDS / frame_period))
+    active = sounding(
+        evidence.minimum(edges).clamp(-ODDS_AGAINST, ODDS_FOR), SWITCH_SECONDS / frame_period
     )
+    again = _dips(loudest, active, round(DIP_SECONDS / frame_period))
+    heard = roll(torch.where(odds >= evidence.gather(1, row), pitch, 0.0), 0.0)
+    runs = _runs(active.cpu(), again.cpu(), heard.cpu(), evidence.cpu())
+    found = {
+        (
+            max((run.first - 0.5) * frame_period, 0.0),
+            min((run.last + 0.5) * frame_period, duration),
+            round(run.pitch, 2),
+            DEFAULT_PART,
+        ): sum(run.odds) / (run.last - run.first + 1)
+        for run in _joined(runs, SAME_NOTE_GAP / frame_period)
+        if (run.first - 0.5) * frame_period < duration
+    }
+    notes = Notes.from_rows(found)
+    return notes, notes.pitch.new_tensor([found[note] for note in notes])
+
+
+def pitch_roll(notes: Notes, frame_period: float, frames: int) -> Tensor:
+    """``[frames, 128]`` on the CPU: the pitch that sounds at each semitone, or 0 for none."""
+    edges = notes.pitch.new_zeros(frames + 1, SEMITONES, 2)
+    step = torch.stack([notes.pitch, torch.ones_like(notes.pitch)], 1)
+    for time, sign in ((notes.onset, 1), (notes.offset, -1)):
+        frame = (time / frame_period).ceil().long().clamp(0, frames)
+        edges.index_put_((frame, notes.pitch.round().long()), sign * step, accumulate=True)
+    total, count = edges.cumsum(0)[:-1].unbind(-1)
+    return torch.where(count > 0, total / count, 0.0)
 
 
 def sounding(odds: Tensor, switch: float) -> Tensor:
@@ -102,10 +126,17 @@ def steadied(pitch: Tensor, usable: Tensor, reach: int) -> Tensor:
     return torch.stack(contour, -1).nanmedian(-1).values
 
 
-def tuning(pitch: Tensor, weight: Tensor) -> Tensor:
-    """Semitones from −0.5 to 0.5 by which the pitches lie above those of A = 440 Hz."""
+def semitone_rows(pitch: Tensor, weight: Tensor) -> Tensor:
+    """The nearest semitones in the recording's own tuning, which is a weighted circular mean."""
     angle = 2 * math.pi * pitch
-    return torch.atan2((weight * angle.sin()).sum(), (weight * angle.cos()).sum()) / (2 * math.pi)
+    tuning = torch.atan2((weight * angle.sin()).sum(), (weight * angle.cos()).sum())
+    return (pitch - tuning / (2 * math.pi)).round().long().clamp(0, SEMITONES - 1)
+
+
+def _edge_odds(level: Tensor, reach: int) -> Tensor:
+    """Log odds against the frames into which the window only smears a louder neighbour."""
+    nearby = max_pool1d(level.T, 2 * reach + 1, 1, reach).T
+    return EDGE_WEIGHT * (level / (EDGE * nearby)).nan_to_num(1.0).log()
 
 
 def _dips(level: Tensor, active: Tensor, reach: int) -> Tensor:
@@ -120,28 +151,49 @@ def _dips(level: Tensor, active: Tensor, reach: int) -> Tensor:
     return (dips & ~dips.roll(1, 1)).T
 
 
-def _segments(
-    active: Tensor, again: Tensor, pitch: Tensor, period: float
-) -> list[tuple[float, float, float]]:
-    """Onset, offset and median pitch of each run, with runs that straddle two rows joined."""
+@dataclass
+class _Run:
+    """Frames ``first`` to ``last`` of a row, with the pitches and odds of those that favour it."""
+
+    first: int
+    last: int
+    row: int
+    pitches: list[float]
+    odds: list[float]
+
+    @property
+    def pitch(self) -> float:
+        return statistics.median(self.pitches)
+
+
+def _runs(active: Tensor, again: Tensor, pitch: Tensor, odds: Tensor) -> list[_Run]:
+    """The unbroken stretches of each row, in order of their first frames."""
     starts = active & (again | ~pad(active, (0, 0, 1, 0))[:-1])
     ends = active & pad(again | ~active, (0, 0, 0, 1), value=True)[1:]
-    runs = zip(starts.T.nonzero().tolist(), ends.T.nonzero()[:, 1].tolist(), strict=True)
-    notes: list[list] = []
-    for first, last, row in sorted((first, last, row) for (row, first), last in runs):
-        heard = pitch[first : last + 1, row]
-        median = float(heard.nanmedian())
-        if math.isnan(median):
-            continue
-        for note in notes[-32:]:
-            if (
-                (note[3] != row or note[5])
-                and abs(note[2] - median) < SAME_NOTE
-                and (first - note[1] - 1) * period < SAME_NOTE_GAP
-            ):
-                note[4] = torch.cat([note[4], heard])
-                note[1], note[2], note[3] = max(last, note[1]), float(note[4].nanmedian()), row
+    spans = zip(starts.T.nonzero().tolist(), ends.T.nonzero()[:, 1].tolist(), strict=True)
+    values, runs = torch.stack([pitch, odds]).numpy(), []
+    for first, last, row in sorted((first, last, row) for (row, first), last in spans):
+        own = values[:, first : last + 1, row]
+        pitches, favour = own[:, own[1] > 0].tolist()
+        if pitches:
+            runs.append(_Run(first, last, row, pitches, favour))
+    return runs
+
+
+def _joined(runs: list[_Run], gap: float) -> list[_Run]:
+    """One run for each note, even if it lies between two rows and wanders from one to the other."""
+    notes: list[_Run] = []
+    recent: list[_Run] = []
+    for run in runs:
+        recent = [note for note in recent if run.first - note.last - 1 < gap]
+        for note in recent:
+            if abs(note.row - run.row) == 1 and abs(note.pitch - run.pitch) < SAME_NOTE:
+                note.row = run.row if run.last > note.last else note.row
+                note.last = max(note.last, run.last)
+                note.pitches += run.pitches
+                note.odds += run.odds
                 break
         else:
-            notes.append([first, last, median, row, heard, False])
-    return [((n[0] - 0.5) * period, (n[1] + 0.5) * period, n[2]) for n in notes]
+            notes.append(run)
+            recent.append(run)
+    return notes

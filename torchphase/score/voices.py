@@ -6,8 +6,10 @@ from dataclasses import replace
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchphase.score.notes import Notes
+from torchphase.score.tracking import pitch_roll
 
 BEAM = 64
 OVERLAP, LEGATO, FULL_OVERLAP = 8.0, 0.06, 0.15
@@ -15,6 +17,9 @@ OVERLAP, LEGATO, FULL_OVERLAP = 8.0, 0.06, 0.15
 
 LEAP, WIDEST_LEAP, MEMORY = 0.25, 12.0, 2.0
 """The cost per semitone from a part's last note, which fades over a rest of 2 s."""
+
+FRESH_LEAP = 4.0
+"""Semitones that an entry after a long rest counts as."""
 
 FULL_NOTE = 0.4
 """Seconds. A shorter note's own costs count for less."""
@@ -26,8 +31,14 @@ RANK, REGISTER = 3.0, 0.1
 """The cost per note above or below that a voice has no room for, and per semitone off its centre."""
 
 
-def assign_parts(notes: Notes, parts: Sequence[str], cost: Tensor) -> Notes:
-    """Give each note to a part, by a beam search in order of onset.
+DISCARD = 12.0
+RING = 0.2
+BRIDGE = 0.0
+RANK_PERIOD = 0.02
+
+
+def assign_parts(notes: Notes, parts: Sequence[str], cost: Tensor, odds: Tensor) -> Notes:
+    """Give each note to a part, and leave out the doubtful ones for which no part is free.
 
     Overlaps cost but are allowed, so a part that clearly plays chords keeps them.
 
@@ -35,55 +46,83 @@ def assign_parts(notes: Notes, parts: Sequence[str], cost: Tensor) -> Notes:
         notes: Sorted by onset. Their parts are ignored.
         parts: The names to choose from.
         cost: How badly each part suits each note, ``[notes, parts]``, in nats.
+        odds: The log odds that each note is real, ``[notes]``.
     """
-    total = np.zeros(1)
-    ends, pitches = np.full((1, len(parts)), -np.inf), np.zeros((1, len(parts)))
-    history = []
-    for (onset, offset, pitch, _), own in zip(notes, cost.cpu().numpy(), strict=True):
+    cost = (cost - cost.amin(1, keepdim=True)).cpu().numpy()
+    part = notes.part.new_tensor(_beam_search(notes, cost, DISCARD * odds.cpu().numpy()))
+    return _legato(replace(notes, part=part, parts=tuple(parts))[part < len(parts)])
+
+
+def group_voices(notes: Notes, odds: Tensor) -> Notes:
+    """Sort notes into ``voice_1``, ``voice_2`` and so on, from the highest down."""
+    if not len(notes):
+        return replace(notes, parts=())
+    above, below = _company(notes)
+    voice = torch.arange(_voice_count(notes), device="cpu")
+    crowding = (above[:, None] - voice).clamp(min=0) + (below[:, None] - voice.flip(0)).clamp(min=0)
+    weight = (notes.offset - notes.onset)[:, None] * (-RANK * crowding).softmax(1)
+    centre = notes.pitch @ weight / weight.sum(0)
+    cost = RANK * crowding + REGISTER * (notes.pitch[:, None] - centre).abs()
+    return assign_parts(notes, [f"voice_{number + 1}" for number in voice.tolist()], cost, odds)
+
+
+def _beam_search(notes: Notes, cost: np.ndarray, discard: np.ndarray) -> list[int]:
+    """Each note's part, or the number of parts for none.
+
+    All that a path has to remember is when, and at what pitch, each part's last note ends.
+    """
+    count = cost.shape[1]
+    total, history = np.zeros(1), []
+    ends, pitches = np.full((1, count), -np.inf), np.zeros((1, count))
+    for (onset, offset, pitch, _), own, unused in zip(notes, cost, discard, strict=True):
         together = np.minimum(ends, offset) - onset
         overlap = np.clip((together - LEGATO) / FULL_OVERLAP, 0, 1)
         recent = np.exp(np.minimum(together, 0) / MEMORY)
-        leap = (
-            recent * np.minimum(np.abs(pitches - pitch), WIDEST_LEAP)
-            + (1 - recent) * WIDEST_LEAP / 3
-        )
-        weight = min(1.0, (offset - onset) / FULL_NOTE)
-        options = total[:, None] + weight * (own + LEAP * leap) + OVERLAP * overlap
-        before, part = np.divmod(
-            np.argsort(options, axis=None, kind="stable")[: 4 * BEAM], len(parts)
-        )
-        total, ends, pitches = options[before, part], ends[before], pitches[before]
-        index = np.arange(len(part))
-        pitches[index, part] = np.where(offset > ends[index, part], pitch, pitches[index, part])
-        ends[index, part] = np.maximum(ends[index, part], offset)
-        key = (np.maximum(ends, -1) + 1e3 * pitches) @ np.sqrt(np.arange(2, len(parts) + 2) + np.pi)
-        keep = np.sort(np.unique(key, return_index=True)[1])[:BEAM]
-        total, ends, pitches = total[keep], ends[keep], pitches[keep]
-        history.append((before[keep], part[keep]))
+        leap = np.minimum(np.abs(pitches - pitch), WIDEST_LEAP)
+        leap = recent * leap + (1 - recent) * FRESH_LEAP
+        step = min(1.0, (offset - onset) / FULL_NOTE) * (own + LEAP * leap) + OVERLAP * overlap
+        options = total[:, None] + np.column_stack([step, np.full_like(total, unused)])
+        before, part = np.divmod(options.argsort(None, kind="stable")[: 4 * BEAM], count + 1)
+        now_last = (part[:, None] == np.arange(count)) & (offset > ends[before])
+        ends = np.where(now_last, offset, ends[before])
+        pitches = np.where(now_last, pitch, pitches[before])
+        keep = _first_of_each(np.hstack([ends, pitches]))[:BEAM]
+        before, part, ends, pitches = before[keep], part[keep], ends[keep], pitches[keep]
+        total = options[before, part]
+        history.append((before, part))
     chosen, path = [], 0
     for before, part in reversed(history):
         chosen.append(int(part[path]))
         path = before[path]
-    return replace(notes, part=notes.part.new_tensor(chosen[::-1]), parts=tuple(parts))
+    return chosen[::-1]
 
 
-def group_voices(notes: Notes) -> Notes:
-    """Sort notes into ``voice_1``, ``voice_2`` and so on, from the highest down."""
-    if not len(notes):
-        return replace(notes, parts=())
-    length = notes.offset - notes.onset
-    together = torch.minimum(notes.offset, notes.offset[:, None])
-    together = (together - torch.maximum(notes.onset, notes.onset[:, None])).clamp(min=0)
-    together = together / length[:, None]
-    above = (together * (notes.pitch > notes.pitch[:, None])).sum(1, keepdim=True)
-    below = (together * (notes.pitch < notes.pitch[:, None])).sum(1, keepdim=True)
-    count = _voice_count(notes)
-    voice = torch.arange(count, device="cpu")
-    crowding = (above - voice).clamp(min=0) + (below - voice.flip(0)).clamp(min=0)
-    weight = length[:, None] * (-RANK * crowding).softmax(1)
-    centre = notes.pitch @ weight / weight.sum(0)
-    cost = RANK * crowding + REGISTER * (notes.pitch[:, None] - centre).abs()
-    return assign_parts(notes, [f"voice_{number + 1}" for number in range(count)], cost)
+def _first_of_each(rows: np.ndarray) -> np.ndarray:
+    """Where each distinct row first appears, in rising order."""
+    whole_rows = rows.view(np.dtype((np.void, rows.strides[0])))
+    return np.sort(np.unique(whole_rows, return_index=True)[1])
+
+
+def _legato(notes: Notes) -> Notes:
+    """End each note where the next of its part starts, if it only rings on a little from there."""
+    order = notes.part.argsort(stable=True)
+    this, following = order[:-1], order[1:]
+    start, offset = notes.onset[following], notes.offset.clone()
+    ringing = offset[this] - start
+    cut = (notes.part[this] == notes.part[following]) & (ringing > -BRIDGE) & (ringing < RING)
+    cut &= (start - notes.onset[this] > ringing / 2) & (notes.offset[following] > offset[this])
+    offset[this[cut]] = start[cut]
+    return replace(notes, offset=offset)
+
+
+def _company(notes: Notes) -> tuple[Tensor, Tensor]:
+    """How many notes sound above each note, and how many below, on average over its length."""
+    first, end = ((time / RANK_PERIOD).ceil().long() for time in (notes.onset, notes.offset))
+    roll = pitch_roll(notes, RANK_PERIOD, int(end.max())) > 0
+    table = pad(roll.cumsum(0).cumsum(1), (1, 0, 1, 0))
+    up_to = (table[end] - table[first]).double() / (end - first).clamp(min=1)[:, None]
+    row = notes.pitch.round().long()[:, None]
+    return up_to[:, -1] - up_to.gather(1, row + 1)[:, 0], up_to.gather(1, row)[:, 0]
 
 
 def _voice_count(notes: Notes) -> int:

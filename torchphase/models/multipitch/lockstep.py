@@ -14,25 +14,25 @@ from torch.nn.functional import pad
 
 from torchphase.dsp.basics import midi_to_hz, wrap
 from torchphase.models.multipitch.candidates import Candidates
-from torchphase.models.multipitch.salience import PARTIALS, TINY, partial_frequencies
+from torchphase.models.multipitch.salience import PARTIALS, TINY, meets, partial_frequencies
 from torchphase.models.multipitch.spectrum import FLOOR_MARGIN, Spectrum
+from torchphase.score.tracking import SEMITONES, semitone_rows
 
 MULTIPLES = (2, 3, 4, 5, 6)
 LOWER_NOTES, LOWER_STRENGTH = 5, 0.2
 """The strongest candidates of a frame, from this strength on, are tested as the lower note."""
 
-IN_STEP_CENTS = 3.0
+IN_STEP_CENTS = 2.0
 """A partial that turns this much faster or slower than p·Θ is half in step."""
 
-SEARCH_CENTS = (15.0, 8.0, 4.0)
+SEARCH_CENTS = (15.0, 8.0, 4.0, 2.0)
 """The rate of Θ is refined with partials that lie ever nearer to it."""
 
-SHARED_BINS = 1.5
-"""A partial this near to one of a third note says nothing."""
-
+FAINTEST = 0.01
 DOUBT = 0.05
 SHARED_WEIGHT = 0.1
-NEUTRAL = 0.1
+POOL_SECONDS = 0.4
+NEUTRAL = 0.13
 """The slip that speaks neither for a note nor against it."""
 
 
@@ -53,7 +53,8 @@ def independence(spectrum: Spectrum, candidates: Candidates) -> Tensor:
     interval = candidates.pitch[..., None, None] - pitch[:, None, :, None]
     above = (interval - 12 * multiples.log2()).abs() < 0.5
     say = above * ((strength > LOWER_STRENGTH) * strength)[:, None, :, None] / multiples
-    return (say * (slip - NEUTRAL)[:, None]).sum((2, 3)) / say.sum((2, 3)).clamp(min=TINY)
+    evidence = (say * (slip - NEUTRAL)[:, None]).sum((2, 3)) / say.sum((2, 3)).clamp(min=TINY)
+    return _pooled(evidence, candidates, round(POOL_SECONDS / 2 / spectrum.stft.frame_period))
 
 
 def turning_rates(spectrum: Spectrum, expected: Tensor) -> tuple[Tensor, Tensor]:
@@ -95,6 +96,18 @@ def excess_slip(cents: Tensor, weight: Tensor, suspect: Tensor) -> Tensor:
     return ((usual - found) / (usual + found + TINY))[..., 0] * sure + NEUTRAL * (1 - sure)
 
 
+def _pooled(evidence: Tensor, candidates: Candidates, reach: int) -> Tensor:
+    """The mean over ``reach`` frames either way of the evidence for the same semitone."""
+    row = semitone_rows(candidates.pitch, candidates.level)
+    present = (candidates.strength > FAINTEST).to(evidence)
+
+    def around(values: Tensor) -> Tensor:
+        roll = values.new_zeros(len(values), SEMITONES).scatter_add_(1, row, values)
+        return pad(roll, (0, 0, reach, reach)).unfold(0, 2 * reach + 1, 1).sum(-1).gather(1, row)
+
+    return around(evidence * present) / around(present).clamp(min=1)
+
+
 def _in_step(slip: Tensor, cents: float) -> Tensor:
     return (slip / cents).square_().add_(1).reciprocal_()
 
@@ -109,6 +122,4 @@ def _shared(spectrum: Spectrum, pitch: Tensor, strength: Tensor) -> Tensor:
     ratio = fundamental[:, None, :] / fundamental[:, :, None]
     third = ((ratio / ratio.round() - 1).abs() > 0.03) & (strength > LOWER_STRENGTH)[:, None]
     centre = (partial_frequencies(pitch) / spectrum.stft.bin_width)[:, :, None]
-    other = fundamental[:, None, :, None]
-    distance = (centre - (centre / other).round().clamp(1, PARTIALS) * other).abs()
-    return ((distance < SHARED_BINS) & third[..., None]).any(2)
+    return (meets(centre, fundamental[:, None, :, None]) & third[..., None]).any(2)

@@ -18,6 +18,9 @@ SLOPE, CUTOFF = 0.4, 2500.0
 PARTIAL_WIDTH = 0.8
 """The standard deviation of a template's partial, in cells."""
 
+SHARED_BINS, SHARED_RATIO = 1.5, 0.003
+"""Two partials disturb each other within this many bins, plus 5 cents of doubt about pitch."""
+
 NOISE_WIDTH = 20
 """Cells between the broad templates that take up peaks which belong to no note."""
 
@@ -39,6 +42,12 @@ def pitch_grid(like: Tensor) -> Tensor:
 def partial_frequencies(pitch: Tensor) -> Tensor:
     """Hz, ``[..., PARTIALS]``."""
     return midi_to_hz(pitch)[..., None] * torch.arange(1, PARTIALS + 1, device=pitch.device)
+
+
+def meets(position: Tensor, fundamental: Tensor) -> Tensor:
+    """Whether a partial lies on one of another note's. Both arguments are in bins."""
+    nearest = (position / fundamental).round().clamp(1, PARTIALS) * fundamental
+    return (position - nearest).abs() < SHARED_BINS + SHARED_RATIO * position
 
 
 def generic_heights(pitch: Tensor) -> Tensor:

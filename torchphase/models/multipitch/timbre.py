@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool1d
+from torch.nn.functional import max_pool1d, normalize
 
 from torchphase.dsp.basics import midi_to_hz
 from torchphase.models.dictionary import Dictionary
@@ -13,10 +13,12 @@ from torchphase.models.multipitch.salience import (
     STEPS,
     TINY,
     generic_heights,
+    meets,
     partial_frequencies,
 )
 from torchphase.models.multipitch.spectrum import COMPRESSION, Spectrum
 from torchphase.score.notes import Notes
+from torchphase.score.tracking import pitch_roll
 
 RANGE_WIDTH = 2.0
 """Semitones over which the notes that a part was heard to play are spread into its range."""
@@ -35,7 +37,6 @@ SPREAD = 0.6
 """How far the natural logarithm of a partial's amplitude strays from its template."""
 
 QUIETEST = 0.003
-SHARED_BINS = 1.5
 SAMPLES = 8
 """Frames at which a note's partials are measured."""
 
@@ -52,6 +53,7 @@ class Instruments:
     """
 
     def __init__(self, dictionary: Dictionary, like: Tensor) -> None:
+        self.parts = dictionary.parts
         semitone = torch.arange(LOWEST, HIGHEST + 1, dtype=like.dtype, device=like.device)
         entries = dictionary.lookup(
             dictionary.parts, dictionary.part, dictionary.pitch, partials=PARTIALS
@@ -87,33 +89,25 @@ class Instruments:
         best = self.chance.amax(0)[_row(pitch)]
         return best / (best + UNHEARD)
 
-    def misfit(self, spectrum: Spectrum, notes: Notes) -> tuple[Tensor, Tensor]:
-        """How badly each part's timbre, and its range, suit each note: two ``[notes, parts]``."""
+    def misfit(self, spectrum: Spectrum, notes: Notes) -> Tensor:
+        """How badly each part's timbre and range suit each note, ``[notes, parts]``, in nats."""
         level, clean = note_partials(spectrum, notes)
         pitch = notes.pitch.to(level)
-        expected = self.log_amplitude[:, _row(pitch)].transpose(0, 1)
-        weight = (partial_frequencies(pitch) < spectrum.top) * torch.arange(
-            1, PARTIALS + 1, device=level.device
-        ) ** -TILT
-        error = (level / level.norm(dim=1, keepdim=True) + QUIETEST).log()[:, None] - expected
-        weight = (weight * self.known[:, _row(pitch)].amax(0))[:, None]
-        clean = clean[:, None]
-        gain = (error * weight * (clean + 0.05)).sum(-1, keepdim=True) / (
-            (weight * (clean + 0.05)).sum(-1, keepdim=True) + TINY
-        )
-        for _ in range(3):
-            trust = weight * torch.where(error < gain, 1.0, clean + BURIED * (1 - clean))
-            pull = trust / (1 + ((error - gain) / SPREAD) ** 2)
-            gain = (pull * error).sum(-1, keepdim=True) / (pull.sum(-1, keepdim=True) + TINY)
-        cost = (trust * torch.log1p(((error - gain) / SPREAD) ** 2)).sum(-1)
-        return cost, -self.chance[:, _row(pitch)].T.log()
+        row, number = _row(pitch), torch.arange(1, PARTIALS + 1, device=level.device)
+        weight = (partial_frequencies(pitch) < spectrum.top) * self.known[:, row].amax(0)
+        error = (normalize(level, dim=1) + QUIETEST).log() - self.log_amplitude[:, row]
+        timbre = _robust_distance(error, weight * number**-TILT, clean)
+        return (TIMBRE_WEIGHT * timbre - RANGE_WEIGHT * self.chance[:, row].log()).T
 
 
 TILT = 0.5
+TIMBRE_WEIGHT, RANGE_WEIGHT = 1.0, 1.0
+LEAST_WEIGHT = 0.05
+NEIGHBOURS = 8
 
 
 def note_partials(spectrum: Spectrum, notes: Notes) -> tuple[Tensor, Tensor]:
-    """Each note's partial amplitudes, and how free of other notes each is: ``[notes, partials]``."""
+    """Each note's partial amplitudes and how free of others they are, ``[notes, partials]``."""
     level, stft = spectrum.magnitude, spectrum.stft
     onset, offset, pitch = (values.to(level) for values in (notes.onset, notes.offset, notes.pitch))
     share = (torch.arange(SAMPLES, device=level.device) + 1) / (SAMPLES + 1)
@@ -123,17 +117,28 @@ def note_partials(spectrum: Spectrum, notes: Notes) -> tuple[Tensor, Tensor]:
     bins = centre.round().long().clamp(max=level.shape[1] - 1)
     amplitude = max_pool1d(level, 3, 1, 1)[frame[..., None], bins[:, None]]
 
-    sounding = (onset <= time[..., None]) & (time[..., None] < offset)
-    sounding &= ~torch.eye(len(notes), dtype=torch.bool, device=level.device)[:, None]
-    present, other = sounding.to(level).topk(min(8, len(notes)))
-    other = (midi_to_hz(pitch) / stft.bin_width)[other][..., None]
-    centre = centre[:, None, None]
-    distance = (centre - (centre / other).round().clamp(1, PARTIALS) * other).abs()
-    clean = 1 - ((distance < SHARED_BINS + 0.003 * centre) * present[..., None]).amax(2)
-    weight = clean + 0.05
-    return ((weight * amplitude.log()).sum(1) / weight.sum(1)).exp(), (2 * clean.mean(1)).clamp(
-        max=1
-    )
+    roll = pitch_roll(notes, stft.frame_period, len(level)).to(level)
+    other = roll.topk(NEIGHBOURS).values[frame]
+    present = (other > 0) & ((other - pitch[:, None, None]).abs() > 0.5)
+    shared = meets(centre[:, None, None], midi_to_hz(other)[..., None] / stft.bin_width)
+    clean = 1 - (shared & present[..., None]).any(2).to(level)
+    weight = clean + LEAST_WEIGHT
+    mean = (weight * amplitude.log()).sum(1) / weight.sum(1)
+    return mean.exp(), (2 * clean.mean(1)).clamp(max=1)
+
+
+def _robust_distance(error: Tensor, weight: Tensor, clean: Tensor) -> Tensor:
+    """The Cauchy cost of errors in log amplitude ``[..., partials]``, at the gain that suits them.
+
+    A shared partial may be louder than its template at little cost, but not softer.
+    """
+    pull = weight * (clean + LEAST_WEIGHT)
+    for _ in range(4):
+        gain = (pull * error).sum(-1, keepdim=True) / (pull.sum(-1, keepdim=True) + TINY)
+        trust = weight * torch.where(error < gain, 1.0, clean + BURIED * (1 - clean))
+        square = ((error - gain) / SPREAD).square()
+        pull = trust / (1 + square)
+    return (trust * square.log1p()).sum(-1)
 
 
 def _row(pitch: Tensor) -> Tensor:

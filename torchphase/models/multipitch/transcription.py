@@ -1,7 +1,5 @@
 """From audio to notes with parts."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -21,20 +19,17 @@ from torchphase.models.multipitch.salience import (
 from torchphase.models.multipitch.spectrum import Spectrum
 from torchphase.models.multipitch.timbre import Instruments
 from torchphase.models.results import Heatmap, Transcription
-from torchphase.score.notes import Notes
 from torchphase.score.tracking import track_notes
 from torchphase.score.voices import assign_parts, group_voices
 
-THRESHOLD = 0.11
+THRESHOLD = 0.1
 """The strength at which a pitch is as likely to sound as not."""
 
-LOCKSTEP_WEIGHT = 3.0
+LOCKSTEP_WEIGHT = 5.0
 """Log odds per unit of `independence`."""
 
 UNPLAYABLE = 1.0
 """Log odds against a pitch outside the ranges of all of a dictionary's parts."""
-
-TIMBRE_WEIGHT, RANGE_WEIGHT = 1.0, 1.0
 
 
 @torch.no_grad()
@@ -68,21 +63,12 @@ def transcribe(
     if instruments:
         odds -= UNPLAYABLE * (1 - instruments.playable(candidates.pitch))
     period, duration = spectrum.stft.frame_period, audio.shape[-1] / sample_rate
-    notes = track_notes(candidates.pitch, odds, candidates.level, period, duration)
-    if dictionary and instruments:
-        notes = _with_parts(notes, dictionary, instruments, spectrum)
+    notes, sure = track_notes(candidates.pitch, odds, candidates.level, period, duration)
+    if instruments:
+        notes = assign_parts(notes, instruments.parts, instruments.misfit(spectrum, notes), sure)
     else:
-        notes = group_voices(notes)
+        notes = group_voices(notes, sure)
     return Transcription(notes=notes, panels=[_salience_panel(gains, period)], fit=candidates)
-
-
-def _with_parts(
-    notes: Notes, dictionary: Dictionary, instruments: Instruments, spectrum: Spectrum
-) -> Notes:
-    if not len(notes):
-        return replace(notes, parts=dictionary.parts)
-    timbre, compass = instruments.misfit(spectrum, notes)
-    return assign_parts(notes, dictionary.parts, TIMBRE_WEIGHT * timbre + RANGE_WEIGHT * compass)
 
 
 def _salience_panel(gains: Tensor, period: float) -> Heatmap:
