@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 import torch
+import yaml
 
 from tests.support import finish, kill, start, wait_for
 from torchphase import load_dictionary
@@ -64,7 +65,9 @@ def test_a_killed_run_goes_on_to_the_same_dictionary(cli):
 
 def test_a_checkpoint_of_format_1_opens_whole_and_goes_on(cli):
     shutil.copytree(STORED / "training-v1", "old")
-    words = ("train", "--config-dir=old", "+run=stored", "output=old")
+    config = yaml.safe_load(Path("old/config.yaml").read_text())
+    kept = [f"{g}.{key}={value}" for g in ("model", "data") for key, value in config[g].items()]
+    words = ("train", "data=synthetic", "stems=false", *kept, "trainer.max_epochs=1", "output=old")
     cli(*words)
     stored = load_dictionary(STORED / "training-v1" / "dictionary.safetensors")
     torch.testing.assert_close(load_dictionary("old/dictionary.safetensors").tensors(), stored.tensors())
