@@ -1,6 +1,6 @@
 """Bach10 (Duan and Pardo, 2011) in its original layout."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -33,8 +33,9 @@ class Bach10(Corpus):
         }
         if not found:
             raise InputError(f"{root}: holds no Bach10 pieces, such as 01-AchGottundHerr")
-        chosen = list(found) if pieces is None else [pieces] if isinstance(pieces, int) else pieces
-        if not chosen or any(number not in found for number in chosen):
+        asked = found if pieces is None else pieces
+        chosen = list(asked) if isinstance(asked, Iterable) else [asked]
+        if not chosen or any(number not in list(found) for number in chosen):
             raise InputError(f"{root}: has the pieces {list(found)}, but {pieces} were asked for")
         self.names = [found[number] for number in dict.fromkeys(chosen)]
 
@@ -57,16 +58,16 @@ class Bach10(Corpus):
 
 
 def _annotated_notes(path: Path) -> Notes:
+    rows = []
     try:
         voices = scipy.io.loadmat(str(path))["GTNotes"].ravel()
-    except (OSError, ValueError, KeyError, scipy.io.matlab.MatReadError) as error:
+        for part, voice in zip(PARTS, voices, strict=True):
+            for frames, pitches in voice.ravel():
+                onset, offset = FIRST_FRAME + FRAME_PERIOD * (frames[[0, -1]] - 1)
+                rows.append((onset, offset, round(np.median(pitches)), part))
+        return Notes.from_rows(rows, parts=PARTS)
+    except Exception as error:  # scipy raises many types on bad bytes
         raise InputError(f"{path}: cannot be read as Bach10's notes ({error})") from error
-    rows = []
-    for part, voice in zip(PARTS, voices, strict=True):
-        for frames, pitches in voice.ravel():
-            onset, offset = FIRST_FRAME + FRAME_PERIOD * (frames[[0, -1]] - 1)
-            rows.append((onset, offset, round(np.median(pitches)), part))
-    return Notes.from_rows(rows, parts=PARTS)
 
 
 def _score(path: Path) -> Notes | None:

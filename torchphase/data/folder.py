@@ -9,14 +9,17 @@ from torchphase.io.finding import notes_beside, recordings_under
 
 
 class Folder(Corpus):
-    """Every recording under ``root``, with a ``.csv`` or ``.mid`` of the same name, as timed."""
+    """Every recording under ``root``, with a ``.csv`` or ``.mid`` of the same name, as timed.
+
+    Results of earlier runs that lie under ``root`` are passed over.
+    """
 
     def __init__(self, root: str | Path) -> None:
         self.root = Path(root)
         if not self.root.is_dir():
             raise InputError(f"{root}: no such folder")
         self._files = []
-        for recording in recordings_under(self.root):
+        for recording in recordings_under(self.root, output=self.root):
             if (notes := notes_beside(recording)) is None:
                 raise InputError(f"{recording}: has no .csv or .mid of the same name beside it")
             self._files.append((recording, notes))

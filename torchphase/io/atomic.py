@@ -5,11 +5,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from torchphase.errors import InputError
+
 
 @contextmanager
 def replacing(path: str | Path) -> Iterator[Path]:
     """A scratch path to write to, which takes the place of ``path`` if the block succeeds."""
     path = Path(path)
+    if not path.parent.is_dir():
+        raise InputError(f"{path.parent}: no such folder")
+    if path.is_dir():
+        raise InputError(f"{path}: is a folder")
     scratch = path.with_name(f".{path.stem[:50]}.{os.getpid()}.partial{path.suffix}")
     try:
         yield scratch

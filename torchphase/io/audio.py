@@ -1,6 +1,7 @@
 """Audio files to tensors and back, whole or piece by piece."""
 
 import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 from typing import IO
 
@@ -12,6 +13,7 @@ from torch import Tensor
 from torchphase.errors import InputError, blaming
 from torchphase.io.atomic import replacing
 from torchphase.io.decoding import decode
+from torchphase.models.base import check_format
 
 WAV_LIMIT = 2**32 - 2**16
 """Bytes. Longer stems are written as RF64, the form of WAV that has no such limit."""
@@ -29,6 +31,10 @@ def save_audio(path: str | Path, audio: Tensor, sample_rate: int) -> None:
     if Path(path).suffix.lower() != ".wav":
         raise InputError(f"{path}: audio is saved as WAV, so the name must end in .wav")
     audio = torch.atleast_2d(audio)
+    with blaming(path):
+        if audio.dim() != 2 or not audio.is_floating_point():
+            raise InputError("audio must be floats, as [samples] or [channels, samples]")
+        check_format(len(audio), sample_rate)
     with replacing(path) as scratch, WavWriter(scratch, sample_rate, *audio.shape) as writer:
         writer.write(audio)
 
@@ -71,12 +77,8 @@ class Recording:
     def __init__(
         self, store: Tensor | IO[bytes], sample_rate: int, channels: int, length: int
     ) -> None:
-        self._store, self.sample_rate, self.channels, self.length = (
-            store,
-            sample_rate,
-            channels,
-            length,
-        )
+        self._store, self.sample_rate = store, sample_rate
+        self.channels, self.length = channels, length
 
     @classmethod
     def of(cls, audio: Tensor, sample_rate: int) -> "Recording":
@@ -95,12 +97,14 @@ class Recording:
 
     @classmethod
     def on_disk(cls, path: Path, folder: Path) -> "Recording":
-        """The file in a nameless scratch file in ``folder``, which not even a kill leaves behind."""
-        store, length = tempfile.TemporaryFile(dir=folder), 0  # noqa: SIM115
-        with blaming(path):
-            for block, sample_rate in decode(path):
-                store.write(block.tobytes())
-                layout, length = (sample_rate, block.shape[1]), length + len(block)
+        """The file in a nameless scratch file in ``folder``, which no kill can leave behind."""
+        with ExitStack() as on_failure:
+            store, length = on_failure.enter_context(tempfile.TemporaryFile(dir=folder)), 0
+            with blaming(path):
+                for block, sample_rate in decode(path):
+                    store.write(block.tobytes())
+                    layout, length = (sample_rate, block.shape[1]), length + len(block)
+            on_failure.pop_all()
         return cls(store, *layout, length)
 
     @property
@@ -112,7 +116,7 @@ class Recording:
         if isinstance(self._store, Tensor):
             return self._store[:, start:end]
         self._store.seek(4 * self.channels * start)
-        data = self._store.read(4 * self.channels * (min(end, self.length) - start))
+        data = self._store.read(4 * self.channels * max(0, min(end, self.length) - start))
         return _as_tensor(np.frombuffer(data, np.float32).reshape(-1, self.channels))
 
     def close(self) -> None:

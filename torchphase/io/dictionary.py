@@ -1,5 +1,6 @@
 """Dictionaries as safetensors files. docs/formats.md describes the format."""
 
+import hashlib
 import json
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from torchphase.models.dictionary import Dictionary
 
 FORMAT = "torchphase-dictionary"
 VERSION = 1
+LARGEST_FILE = 256 << 20
 _INDICES = ("part", "pitch")
 _RANGES = {
     "amplitude": (0, 1.001),
@@ -24,6 +26,7 @@ _RANGES = {
 
 
 def save_dictionary(path: str | Path, dictionary: Dictionary) -> None:
+    """Write a dictionary, or raise if `load_dictionary` would refuse it."""
     tensors = {
         name: values.detach()
         .to("cpu", torch.int64 if name in _INDICES else torch.float32)
@@ -31,7 +34,11 @@ def save_dictionary(path: str | Path, dictionary: Dictionary) -> None:
         .clone()
         for name, values in dictionary.tensors().items()
     }
-    metadata = {"format": FORMAT, "version": str(VERSION), "parts": json.dumps(dictionary.parts)}
+    if fault := _fault(list(dictionary.parts), tensors):
+        raise InputError(f"{path}: the dictionary cannot be saved: {fault}")
+    parts = json.dumps(dictionary.parts)
+    metadata = {"format": FORMAT, "version": str(VERSION), "parts": parts}
+    metadata["sha256"] = _checksum(parts, tensors)
     with replacing(path) as scratch:
         scratch.write_bytes(safetensors.torch.save(tensors, metadata))
 
@@ -39,18 +46,38 @@ def save_dictionary(path: str | Path, dictionary: Dictionary) -> None:
 def load_dictionary(path: str | Path) -> Dictionary:
     """Read what ``torchphase train`` or `save_dictionary` wrote."""
     with blaming(path):
-        Path(path).open("rb").close()  # Python's errors say more than the library's
+        with Path(path).open("rb") as file:
+            data = file.read(LARGEST_FILE + 1)
+        if len(data) > LARGEST_FILE:
+            raise InputError(
+                f"is larger than the limit of {LARGEST_FILE >> 20} MB for dictionaries"
+            )
+        metadata = _metadata(data)
+        _check_version(metadata)
         try:
-            with safetensors.safe_open(path, "pt") as file:
-                metadata = file.metadata() or {}
-                _check_version(metadata)
-                tensors = {name: file.get_tensor(name) for name in (*_INDICES, *_RANGES)}
-            parts = json.loads(metadata["parts"])
-        except (safetensors.SafetensorError, KeyError, json.JSONDecodeError) as error:
-            raise InputError(f"is damaged, or is no dictionary ({error})") from error
+            stored, parts = safetensors.torch.load(data), json.loads(metadata["parts"])
+            tensors = {name: stored[name] for name in (*_INDICES, *_RANGES)}
+        except (safetensors.SafetensorError, KeyError, ValueError) as error:
+            raise InputError(f"is a damaged dictionary ({error})") from error
         if fault := _fault(parts, tensors):
             raise InputError(f"is a damaged dictionary: {fault}")
+        if "sha256" in metadata and metadata["sha256"] != _checksum(metadata["parts"], tensors):
+            raise InputError("is a damaged dictionary: its content does not match its checksum")
         return Dictionary(tuple(parts), **tensors)
+
+
+def _metadata(data: bytes) -> dict[str, str]:
+    """Read apart, so that a newer version is named even if its tensors cannot be loaded."""
+    try:
+        header = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])
+        return {key: str(value) for key, value in header.get("__metadata__", {}).items()}
+    except (ValueError, AttributeError) as error:
+        raise InputError("is damaged, or is no dictionary") from error
+
+
+def _checksum(parts: str, tensors: dict[str, torch.Tensor]) -> str:
+    content = [tensors[name].numpy().tobytes() for name in (*_INDICES, *_RANGES)]
+    return hashlib.sha256(b"".join([parts.encode(), *content])).hexdigest()
 
 
 def _check_version(metadata: dict[str, str]) -> None:

@@ -1,6 +1,7 @@
 """Finding recordings and the notes beside them, and naming what is made from them."""
 
 import glob
+import logging
 import os
 import re
 import unicodedata
@@ -11,7 +12,8 @@ from pathlib import Path
 from torchphase.errors import InputError
 
 AUDIO_SUFFIXES = frozenset(
-    [".aac", ".aif", ".aifc", ".aiff", ".au", ".bwf", ".caf", ".flac", ".m4a", ".mp3", ".mp4", ".oga", ".ogg", ".opus", ".rf64", ".w64", ".wav", ".wave", ".webm", ".wma", ".wv"]
+    {".aif", ".aifc", ".aiff", ".au", ".bwf", ".caf", ".rf64", ".w64", ".wav", ".wave"}
+    | {".aac", ".flac", ".m4a", ".mp3", ".mp4", ".oga", ".ogg", ".opus", ".webm", ".wma", ".wv"}
 )
 NOTES_SUFFIXES = (".csv", ".mid", ".midi")
 MANIFEST = "run.json"
@@ -20,11 +22,13 @@ MANIFEST = "run.json"
 LONGEST_NAME = 150
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 
+log = logging.getLogger(__name__)
+
 
 def recordings_under(folder: Path, output: Path | None = None) -> list[Path]:
     """Audio files in a folder and its subfolders, but for hidden ones and results in ``output``."""
     found = []
-    for parent, folders, files in os.walk(folder):
+    for parent, folders, files in os.walk(folder, onerror=_warn_unlisted):
         here = Path(parent)
         folders[:] = [f for f in folders if f[0] != "." and not _is_result(here / f, output)]
         found += [here / name for name in files if _is_audio(here / name)]
@@ -33,25 +37,16 @@ def recordings_under(folder: Path, output: Path | None = None) -> list[Path]:
 
 def find_recordings(pattern: str, output: Path) -> dict[Path, Path]:
     """The recordings of a file, folder or glob, each with its own result folder in ``output``."""
-    path = Path(pattern).expanduser()
-    if path.is_dir():
+    path = Path(os.path.expanduser(pattern))  # noqa: PTH111 (Path's own raises on "~take.wav")
+    if os.path.isdir(path):  # noqa: PTH112 (and on a name that is too long)
         root, files = path, recordings_under(path, output)
-    elif path.exists():
+    elif os.path.lexists(path):
         root, files = path.parent, [path]
-    elif glob.has_magic(pattern):
-        fixed = next(
-            i
-            for i, part in enumerate(path.parts)
-            if glob.has_magic(part) and not Path(*path.parts[: i + 1]).is_dir()
-        )
-        root = Path(*path.parts[:fixed])
-        matches = sorted(root.glob(str(Path(*path.parts[fixed:]))))
-        files = [match for match in matches if _is_audio(match) and not match.is_dir()]
-        files += [f for match in matches if match.is_dir() for f in recordings_under(match, output)]
-        files = [f for f in dict.fromkeys(files) if not _is_result(f.parent, output)]
-        files = [f for f in files if not any(p[0] == "." for p in f.relative_to(root).parts)]
     else:
-        raise InputError(f"{pattern}: no such file or folder")
+        root = next(parent for parent in path.parents if os.path.lexists(parent))
+        if not glob.has_magic(rest := str(path.relative_to(root))):
+            raise InputError(f"{pattern}: no such file or folder")
+        files = _matches(root, rest, output)
     if not files:
         raise InputError(f"{pattern}: no recordings found")
     names = _result_names([file.relative_to(root) for file in files])
@@ -74,6 +69,20 @@ def file_names(texts: Sequence[str], reserved: Iterable[str] = ()) -> list[str]:
     return [names[index] for index in range(len(texts))]
 
 
+def _matches(root: Path, pattern: str, output: Path) -> list[Path]:
+    files = []
+    for name in glob.glob(pattern, root_dir=root, recursive=True):  # noqa: PTH207 (as a shell does)
+        if (match := root / name).is_dir():
+            files += recordings_under(match, output)
+        elif _is_audio(match):
+            files.append(match)
+    return sorted({file for file in files if not _is_result(file.parent, output)})
+
+
+def _warn_unlisted(error: OSError) -> None:
+    log.warning("%s: is left out (%s)", error.filename, error.strerror)
+
+
 def _safe(text: str) -> str:
     name = re.sub(r'[\x00-\x1f\x7f/\\:*?"<>|]', "_", text).strip(" .")
     name = name.encode(errors="replace")[:LONGEST_NAME].decode(errors="ignore").replace("?", "_")
@@ -82,6 +91,7 @@ def _safe(text: str) -> str:
 
 def _result_names(files: list[Path]) -> list[Path]:
     """Each file's path without its extension, or with it where that would be shared."""
+    files = [Path(*("_" if part == ".." else part for part in file.parts)) for file in files]
     folders = {_folded(str(parent)) for file in files for parent in file.parents}
     folders |= {"summary.csv"}
     stems = [file.with_suffix("") if file.stem.strip(".") else file for file in files]
@@ -112,6 +122,6 @@ def _is_audio(path: Path) -> bool:
 
 
 def _is_result(folder: Path, output: Path | None) -> bool:
-    if output is None or not (folder / MANIFEST).exists():
+    if output is None or not os.path.lexists(folder / MANIFEST):
         return False
     return folder.resolve().is_relative_to(output.resolve())

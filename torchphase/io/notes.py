@@ -10,6 +10,8 @@ from torchphase.io.tables import write_table
 from torchphase.score import Notes
 
 MIDI_SUFFIXES = (".mid", ".midi")
+MIDI_MARK = b"MThd"
+SPREADSHEET_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 LARGEST_FILE = 128 << 20
 
 
@@ -22,14 +24,16 @@ def load_notes(path: str | Path) -> Notes:
             raise InputError(f"is larger than the limit of {LARGEST_FILE >> 20} MB for notes")
         if not data.strip():
             raise InputError("the file is empty")
-        notes = parse_midi(data) if data.startswith(b"MThd") else parse_table(data)
+        if data.startswith(SPREADSHEET_MARKS):
+            raise InputError("is a spreadsheet or an archive; save the notes as CSV or MIDI")
+        notes = parse_midi(data) if data.startswith(MIDI_MARK) else parse_table(data, path)
         notes.check_polyphony()
         return notes
 
 
 def is_midi(path: Path) -> bool:
     with path.open("rb") as file:
-        return file.read(4) == b"MThd"
+        return file.read(4) == MIDI_MARK
 
 
 def save_notes(path: str | Path, notes: Notes) -> None:
@@ -38,6 +42,7 @@ def save_notes(path: str | Path, notes: Notes) -> None:
         if scratch.suffix.lower() in MIDI_SUFFIXES:
             write_midi(scratch, notes)
         else:
-            parts = [notes.parts[index] for index in notes.part.tolist()]
+            names = [" ".join(name.split()) for name in notes.parts]
+            parts = [names[index] for index in notes.part.tolist()]
             times = {"onset": notes.onset, "offset": notes.offset}
             write_table(scratch, {**times, "pitch": notes.pitch, "part": parts})

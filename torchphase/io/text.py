@@ -2,6 +2,7 @@
 
 import codecs
 import logging
+import re
 
 log = logging.getLogger(__name__)
 
@@ -11,9 +12,15 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")
+# The five bytes that Windows-1252 lacks become letters, so that names that differ still do.
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(0x100 + byte)
+    for byte in range(0x80, 0x100)
+}
 
 
-def decode_text(data: bytes) -> str:
+def decode_text(data: bytes, source: object = "the text") -> str:
     """By the byte-order mark; else UTF-16 by its zeros, UTF-8, or Windows-1252 with a warning.
 
     A wrong code page can misspell the name of a part, but changes no number.
@@ -25,8 +32,16 @@ def decode_text(data: bytes) -> str:
     for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
         if head[start::2].count(0) > len(head) / 4:
             return data.decode(encoding, "replace")
-    try:
-        return data.decode("utf-8").lstrip("\ufeff")
-    except UnicodeDecodeError:
-        log.warning("the notes are not UTF-8, so they are read as Windows-1252; check the names")
-        return data.decode("cp1252", "replace")
+    text = data.decode("utf-8", "surrogateescape").lstrip("\ufeff")
+    if "\0" in text.rstrip("\0"):  # no text at all, which is for the caller to say
+        return text
+    if stray := _NOT_UTF8.search(text):
+        text = text.translate(_WINDOWS_1252)
+        row = len(re.findall(r"\r\n?|\n", text[: stray.start()])) + 1
+        log.warning(
+            "%s: row %d is not UTF-8, so it is read as Windows-1252; "
+            "if names come out wrong, save the file as UTF-8",
+            source,
+            row,
+        )
+    return text

@@ -16,6 +16,9 @@ MAX_POLYPHONY = 256
 EARLIEST_ONSET = -0.1
 """Seconds. Annotations may put the first note slightly before the first sample."""
 
+LATEST_TIME = 1e9
+"""Seconds. Far past any recording, and still exact as a number of samples."""
+
 Row = tuple[float, float, float, str]
 
 
@@ -23,6 +26,8 @@ def note_fault(onset: float, offset: float, pitch: float) -> str | None:
     """What makes one note impossible, if anything."""
     if not all(map(math.isfinite, (onset, offset, pitch))):
         return "a time or the pitch is not a finite number"
+    if abs(time := max(onset, offset, key=abs)) > LATEST_TIME:
+        return f"{time:g} is not a time in seconds"
     if offset <= onset:
         return f"the note ends at {offset:g} s, not after its start at {onset:g} s"
     if not 0 <= pitch <= 127:
