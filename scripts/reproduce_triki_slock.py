@@ -10,15 +10,16 @@ import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import material
 import numpy as np
 import scipy.signal
 import torch
 from torch import Tensor
-from torchmetrics.functional.audio import scale_invariant_signal_distortion_ratio as si_sdr
 
 from torchphase.data import Bach10, Piece
+from torchphase.engine.metrics import si_sdr
 from torchphase.models import NMF, ComplexBasis, Model, Separation
 from torchphase.models.periodic import Periodic
 from torchphase.score import Notes
@@ -31,6 +32,9 @@ STEADY = (0.1, 0.1)
 """Seconds after a note's onset and before its offset that are not its steady state."""
 
 SEEDS = range(10)
+
+paper = partial(Periodic, share_residual=False, spacing=SPACING)
+"""The stems are the signal model alone."""
 
 
 def lag(angle: float, rate: int) -> float:
@@ -51,9 +55,10 @@ def pluck(time: np.ndarray, frequency: float, seed: Sequence[int]) -> np.ndarray
 
 
 def scene(seed: int, microphones: int) -> Piece:
-    """The paper's second of three notes in noise, with synthetic plucks for its guitar."""
+    """The paper's scene: one second of three notes in noise, with synthetic plucks for its guitar."""
     stems, rows = np.zeros((3, microphones, RATE)), []
-    for part, (frequency, onset) in enumerate(zip(FREQUENCIES, ONSETS, strict=True)):
+    onsets = ONSETS + np.random.default_rng(seed).uniform(0, 0.02, 3)  # anywhere between knots
+    for part, (frequency, onset) in enumerate(zip(FREQUENCIES, onsets, strict=True)):
         for sensor in range(microphones):
             times = (np.arange(RATE) - sensor * lag(ANGLES[part], RATE)) / RATE - onset
             stems[part, sensor] = GAINS[part] ** sensor * pluck(times, frequency, (seed, part))
@@ -61,7 +66,9 @@ def scene(seed: int, microphones: int) -> Piece:
     clean = stems.sum(0)
     noise = np.random.default_rng(seed).standard_normal(clean.shape)
     audio = torch.from_numpy(clean + noise * clean[0].std() * 10 ** (-NOISE_DB / 20)).float()
-    return Piece(f"scene-{seed}", audio, RATE, Notes.from_rows(rows), torch.from_numpy(stems).float())
+    return Piece(
+        f"scene-{seed}", audio, RATE, Notes.from_rows(rows), torch.from_numpy(stems).float()
+    )
 
 
 def spread(piece: Piece, angles: Sequence[float], gains: Sequence[float]) -> Piece:
@@ -99,7 +106,9 @@ def stem_scores(stems: Tensor, piece: Piece) -> Tensor:
     return si_sdr(stems.cpu().expand_as(piece.stems).flatten(1), piece.stems.flatten(1))
 
 
-def position_errors(result: Separation, piece: Piece, angles: Sequence[float], gains: Sequence[float]) -> Tensor:
+def position_errors(
+    result: Separation, piece: Piece, angles: Sequence[float], gains: Sequence[float]
+) -> Tensor:
     """``[3, parts]``: errors of the delay in samples, the gain in % and the direction in degrees."""
     delay, gain = (values[:, 1].cpu() for values in result.fit.positions())
     degrees = torch.as_tensor(result.tables["directions"]["degrees"]).cpu()
@@ -125,49 +134,62 @@ def listed(values: Tensor, digits: int = 1) -> str:
 
 def plucks(device: str) -> None:
     cases = [
-        ("Eq. 12's amplitude", 1, Periodic(amplitude="energy")),
-        ("§5's amplitude (default)", 1, Periodic()),
-        ("§5, frequencies in place of notes", 1, Periodic(frequencies=FREQUENCIES)),
-        ("§5, `solver=autograd`", 1, Periodic(solver="autograd")),
-        ("Eq. 12's amplitude", 2, Periodic(amplitude="energy", spacing=SPACING)),
-        ("§5's amplitude (default)", 2, Periodic(spacing=SPACING)),
+        ("Model alone, Eq. 12", 1, paper(amplitude="energy")),
+        ("Model alone, Eq. 12", 2, paper(amplitude="energy")),
+        ("Model alone, §5", 1, paper()),
+        ("Model alone, §5", 2, paper()),
+        ("Model alone, `frequencies`", 1, paper(frequencies=FREQUENCIES)),
+        ("Model alone, `solver=autograd`", 1, paper(solver="autograd")),
+        ("Default", 1, Periodic()),
+        ("Default", 2, Periodic(spacing=SPACING)),
     ]
     pieces = {count: [scene(seed, count) for seed in SEEDS] for count in (1, 2)}
-    rows = []
+    rows, errors = [], []
     for name, count, model in cases:
-        snr = torch.stack([note_snrs(separated(model, p, device), p) for p in pieces[count]])
+        results = [(separated(model, piece, device), piece) for piece in pieces[count]]
+        snr = torch.stack([note_snrs(*result) for result in results])
         rows.append([name, count, *map(listed, snr.mean(0)), listed(snr[:, 0].min())])
+        if (name, count) == ("Default", 2):
+            errors = [position_errors(*result, ANGLES, GAINS) for result in results]
     header = ["Setting", "Microphones", "Total SNR", "Steady-state SNR", "Worst note"]
     table(f"Synthetic plucks: dB for each note, mean of {len(SEEDS)} scenes", header, rows)
 
-    model = Periodic(spacing=SPACING)
-    errors = [position_errors(separated(model, p, device), p, ANGLES, GAINS) for p in pieces[2]]
     worst = [listed(error, 3) for error in torch.stack(errors).amax((0, 2))]
     table("Largest errors", ["Delay (samples)", "Gain (%)", "Direction (degrees)"], [worst])
 
 
 def guitar(device: str) -> None:
     mono, rows = material.guitar_chord(), []
-    for piece in (mono, spread(mono, ANGLES, GAINS)):
-        for amplitude in ("energy", "least_squares"):
-            result = separated(Periodic(amplitude=amplitude, spacing=SPACING), piece, device)
+    models = {
+        "Model alone, Eq. 12": paper(amplitude="energy"),
+        "Model alone, §5": paper(),
+        "Default": Periodic(spacing=SPACING),
+    }
+    for name, model in models.items():
+        for piece in (mono, spread(mono, ANGLES, GAINS)):
+            result = separated(model, piece, device)
             gain = stem_scores(result.stems, piece) - stem_scores(piece.audio, piece)
             snr = map(listed, note_snrs(result, piece))
-            rows.append([amplitude, len(piece.audio), *snr, listed(gain), listed(gain.mean())])
-    header = ["Amplitude", "Microphones", "Total SNR", "Steady-state SNR", "SI-SDR gain", "Mean gain"]
+            rows.append([name, len(piece.audio), *snr, listed(gain), listed(gain.mean())])
+    header = ["Setting", "Microphones", "Total SNR", "Steady-state SNR", "SI-SDR gain", "Mean gain"]
     table("Real guitar notes: dB for E2, F♯2 and A♯2", header, rows)
 
     assert mono.stems is not None
     alone = []
     for part, stem in enumerate(mono.stems):
         piece = replace(mono, audio=stem, notes=mono.notes[mono.notes.part == part])
-        alone.append(separated(Periodic(), piece, device).stems[part].cpu())
-    table("Each note fitted in isolation", ["SI-SDR"], [[listed(stem_scores(torch.stack(alone), mono))]])
+        alone.append(separated(paper(), piece, device).stems[part].cpu())
+    table(
+        "The model alone, on each note in isolation",
+        ["SI-SDR"],
+        [[listed(stem_scores(torch.stack(alone), mono))]],
+    )
 
 
 def bach10(device: str) -> None:
     models = {"periodic": Periodic(spacing=SPACING), "nmf": NMF(), "complex_basis": ComplexBasis()}
-    scores: dict[str, list[Tensor]] = {name: [] for name in ("The mixture", *models)}
+    names = ("The mixture", "periodic, model alone", *models)
+    scores: dict[str, list[Tensor]] = {name: [] for name in names}
     errors = []
     for mono in Bach10(material.data_root() / "bach10"):
         for piece in (mono, spread(mono, BACH_ANGLES, BACH_GAINS)):
@@ -175,6 +197,8 @@ def bach10(device: str) -> None:
             for name, model in models.items():
                 result = separated(model, piece, device)
                 scores[name].append(stem_scores(result.stems, piece).mean())
+                if isinstance(model, Periodic):
+                    scores[names[1]].append(stem_scores(model(result.fit), piece).mean())
                 if "directions" in result.tables:
                     errors.append(position_errors(result, piece, BACH_ANGLES, BACH_GAINS))
     rows = [[name, *map(listed, torch.stack(s).view(-1, 2).mean(0))] for name, s in scores.items()]
@@ -190,7 +214,9 @@ def bach10(device: str) -> None:
 def repeated(piece: Piece, times: int) -> Piece:
     """The scene played again and again."""
     rows = [row for turn in range(times) for row in piece.notes.shifted(turn)]
-    return replace(piece, audio=piece.audio.repeat(1, times), notes=Notes.from_rows(rows), stems=None)
+    return replace(
+        piece, audio=piece.audio.repeat(1, times), notes=Notes.from_rows(rows), stems=None
+    )
 
 
 def peak_megabytes(work: Callable[[], object], device: str) -> float:
@@ -218,7 +244,9 @@ def speed(device: str) -> None:
 
         memory = peak_megabytes(work, device)
         taken = statistics.median(work() for _ in range(max(1, 9 // seconds)))
-        rows.append([seconds, microphones, f"{taken:.3f}", f"{seconds / taken:.1f}", f"{memory:.0f}"])
+        rows.append(
+            [seconds, microphones, f"{taken:.3f}", f"{seconds / taken:.1f}", f"{memory:.0f}"]
+        )
     header = ["Length (s)", "Microphones", "Time (s)", "Times real time", "Peak of tensors (MB)"]
     table(f"Speed on {device}, {torch.get_num_threads()} threads", header, rows)
 

@@ -1,11 +1,12 @@
 _target_: torchphase.models.periodic.Periodic
 solver: closed_form  # or autograd
-iterations: 8  # sweeps over all sources
+iterations: 6  # sweeps over all sources
 amplitude: least_squares  # or energy
 frequencies: null  # Hz, such as [82,92,116], in place of the notes of one held chord
 spacing: null  # metres between neighbouring microphones; gives directions
 max_delay: 0.003  # seconds between channels, if there is no spacing
-hop: 0.005  # seconds between the knots of amplitude and warp
+share_residual: true  # false leaves all that the model cannot express in the residual
+hop: 0.0025  # seconds between the knots of amplitude and warp
 partials: 128  # the most in a signature
 max_glide: 6000.0  # cents per second by which a frequency may change
 lead: 0.04  # seconds by which a note may sound before its onset,

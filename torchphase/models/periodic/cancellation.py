@@ -21,8 +21,7 @@ class Sensor:
 
     def __init__(self, audio: Tensor, fit: PeriodicFit) -> None:
         self.grid, self.delay, self.gain = fit.grid, fit.delay, fit.gain
-        sources = sum(fit.source(part) for part in range(len(fit.gain)))
-        self._left = _padded(audio[0] - sources, fit.grid)
+        self._left = _padded(audio[0] - fit.sources().sum(0), fit.grid)
 
     def listen(self, part: int) -> Tensor:
         """What is left, as it would sound at the part's source: ``[grid.padded]``."""
@@ -37,17 +36,14 @@ class Sensor:
 
 
 class SensorArray:
-    """The same for several channels, kept as spectra, in which a delay is a product.
-
-    Each part keeps a delay of 0 in the channel that it started from, which fixes its time.
-    """
+    """The same for several channels, kept as spectra, in which a delay is a product."""
 
     def __init__(self, audio: Tensor, fit: PeriodicFit) -> None:
         self.grid, self.reach = fit.grid, fit.reach
         self.size = padded_size(fit.grid.length, fit.reach)
-        self.delay, self.gain, self._movable = fit.delay.clone(), fit.gain.clone(), fit.gain == 0
+        self.delay, self.gain = fit.delay.clone(), fit.gain.clone()
         self._left = mixture = torch.fft.rfft(audio, self.size)
-        self._sources = [torch.fft.rfft(fit.source(p), self.size) for p in range(len(fit.gain))]
+        self._sources = list(torch.fft.rfft(fit.sources(), self.size))
         for part in range(len(fit.gain)):
             self._left = self._left - self._placed(part, mixture, start=True)
 
@@ -68,12 +64,12 @@ class SensorArray:
 
     def _placed(self, part: int, observed: Tensor, *, start: bool = False) -> Tensor:
         """Estimate the part's delays and gains (Eq. 8, 9), and give its image."""
-        source, movable = self._sources[part], self._movable[part]
+        source = self._sources[part]
         delay, gain = delay_and_gain(observed, source, reach=self.reach)
         if start:  # the mixture holds more than the part's share of each partial
             gain = gain / gain.abs().amax().clamp(min=SILENCE)
-        self.delay[part], self.gain[part] = delay * movable, gain
-        return steering(self.delay[part], gain, self.size) * source
+        self.delay[part], self.gain[part] = delay, gain
+        return steering(delay, gain, self.size) * source
 
     def _signal(self, spectrum: Tensor) -> Tensor:
         return torch.fft.irfft(spectrum, self.size)[..., : self.grid.length]
@@ -92,7 +88,7 @@ def cancel_successively(
 
     Args:
         audio: ``[channels, samples]``.
-        fit: The start, with a gain of 1 in the channel that each part was fitted to, and else 0.
+        fit: The start, with a gain of 1 in the channel that each part was fitted to.
         sweeps: Turns of each voice. With none, only the positions are estimated.
         stepped: Whether to stay with Eq. 12's amplitude.
         limit: α_max of Eq. 13.

@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchphase.dsp import Stft
 from torchphase.dsp.basics import peak_level, power
@@ -64,7 +63,7 @@ def panels(fit: PeriodicFit, stems: Tensor, residual: Tensor, spacing: float | N
 
 def _curve_table(fit: PeriodicFit) -> Table:
     """One row for each frame of each note."""
-    rows = [torch.zeros(0, 4, dtype=torch.float64, device="cpu")]
+    rows = []
     for tones in fit.tones:
         voice = tones.voice
         columns = torch.stack([curve.double() for curve in tones.curves()], 1).cpu()
@@ -105,7 +104,9 @@ def _position_panels(fit: PeriodicFit, spacing: float | None) -> list[Panel]:
         Series(name, milliseconds[part, 1:], gain[part, 1:], "points")
         for part, name in enumerate(names)
     ]
-    result: list[Panel] = [Curves("Delay and gain of the other channels", "delay (ms)", "gain", points)]
+    result: list[Panel] = [
+        Curves("Delay and gain of the other channels", "delay (ms)", "gain", points)
+    ]
     if spacing is not None:
         placed, degrees = directions(fit, spacing)
         height = torch.arange(2, device=degrees.device)
@@ -121,7 +122,6 @@ def _position_panels(fit: PeriodicFit, spacing: float | None) -> list[Panel]:
 def _spectrum_panels(fit: PeriodicFit, stems: Tensor, residual: Tensor) -> list[Panel]:
     """The residual against the mixture, and against each part, in the loudest channel."""
     stft = Stft.from_seconds(fit.grid.sample_rate, window=SPECTRUM_WINDOW, hop=SPECTRUM_WINDOW / 2)
-    stft = Stft(stft.sample_rate, stft.size, stft.size // 2)
     bins = min(stft.bins, round(SPECTRUM_TOP / stft.bin_width))
     hertz = torch.arange(bins, device=residual.device) * stft.bin_width
     mixture = stems.sum(0) + residual
@@ -134,6 +134,8 @@ def _spectrum_panels(fit: PeriodicFit, stems: Tensor, residual: Tensor) -> list[
     left = spectrum("residual", residual)
     named = [("mixture", mixture), *zip(fit.notes.parts[:MOST_SPECTRA], stems, strict=False)]
     return [
-        Curves(f"Spectra of {name} and residual", "Hz", "dB re peak", [spectrum(name, signal), left])
+        Curves(
+            f"Spectra of {name} and residual", "Hz", "dB re peak", [spectrum(name, signal), left]
+        )
         for name, signal in named
     ]

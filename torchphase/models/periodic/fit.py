@@ -22,7 +22,7 @@ class PeriodicFit:
         notes: The notes, or those that stand for a list of frequencies.
         grid: The knots of all curves.
         tones: Signatures, amplitudes and warps, voice by voice. `note` picks out one note's.
-        delay: τ in samples, ``[parts, channels]``, after the channel where the part is loudest.
+        delay: τ in samples, ``[parts, channels]``: near 0 in the channel where the part is loudest.
         gain: β, ``[parts, channels]``. `positions` refers both to the first channel.
         reach: The bound on the delays, in samples.
         costs: The share of the audio's energy that is left, at the start and after each iteration.
@@ -44,12 +44,18 @@ class PeriodicFit:
                 tones.voice.add(signal, tones.frames())
         return signal[: self.grid.length]
 
-    def image(self, part: int) -> Tensor:
-        """A part as each sensor hears it (Eq. 5), ``[channels, samples]``."""
-        source = self.source(part)
-        if self.delay.shape[1] > 1:
-            source = delayed(source, self.delay[part], reach=self.reach)
-        return self.gain[part, :, None] * source
+    def sources(self) -> Tensor:
+        """All parts' sources, ``[parts, samples]``."""
+        return torch.stack([self.source(part) for part in range(len(self.gain))])
+
+    def images(self, sources: Tensor) -> Tensor:
+        """The sources as each sensor hears them (Eq. 5), ``[parts, channels, samples]``."""
+        if self.delay.shape[1] == 1:
+            return self.gain[..., None] * sources[:, None]
+        places = zip(sources, self.delay, self.gain, strict=True)
+        return torch.stack(
+            [gain[:, None] * delayed(one, delay, reach=self.reach) for one, delay, gain in places]
+        )
 
     def heard(self) -> Tensor:
         """Which ``[parts, channels]`` hold enough of the part to place it."""

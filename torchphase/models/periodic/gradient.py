@@ -43,7 +43,10 @@ def descend_from(
     }
 
     def moved(move: dict[str, Tensor]) -> PeriodicFit:
-        moves = move["signature"].split(notes), *(move[n].split(knots) for n in ("amplitude", "warp"))
+        moves = (
+            move["signature"].split(notes),
+            *(move[n].split(knots) for n in ("amplitude", "warp")),
+        )
         tones = tuple(_moved(*each, limit) for each in zip(fit.tones, *moves, strict=True))
         delay = (fit.delay + move["delay"]).clamp(-fit.reach, fit.reach)
         gain = fit.gain * (1 + move["gain"]) if fit.gain.shape[1] > 1 else fit.gain

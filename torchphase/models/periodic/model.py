@@ -11,16 +11,17 @@ from torch.nn.functional import pad
 from torchphase.dsp import hz_to_midi
 from torchphase.dsp.basics import peak_level
 from torchphase.errors import InputError, check_choice, check_number
-from torchphase.models.base import Model, Progress
+from torchphase.models.base import Model, Progress, nothing_separated
 from torchphase.models.descent import SOLVERS
 from torchphase.models.dictionary import Dictionary
 from torchphase.models.periodic import findings
 from torchphase.models.periodic.cancellation import cancel_successively
 from torchphase.models.periodic.fit import PeriodicFit
 from torchphase.models.periodic.gradient import descend_from
+from torchphase.models.periodic.sharing import with_shares
 from torchphase.models.periodic.start import first_tones
 from torchphase.models.periodic.updates import SILENCE
-from torchphase.models.periodic.voices import Grid, arrange
+from torchphase.models.periodic.voices import Grid, Voice, arrange
 from torchphase.models.results import Separation
 from torchphase.score.notes import MAX_PARTS, Notes
 
@@ -37,8 +38,8 @@ log = logging.getLogger(__name__)
 class Periodic(Model):
     """Each note is one period, repeated under an amplitude and a time warp (Triki and Slock).
 
-    Each part reaches each channel with one delay and one gain, and its stem is that image. What
-    the model cannot express stays in the residual. ``result.fit`` is a `PeriodicFit`.
+    Each part reaches each channel with one delay and one gain, and its stem is that image.
+    ``result.fit`` is a `PeriodicFit`, or None if no note falls within the audio.
 
     Args:
         solver: ``closed_form`` for the paper's Table 1, or ``autograd``.
@@ -48,6 +49,8 @@ class Periodic(Model):
         spacing: Metres between neighbouring microphones on a line. It bounds the delays, and turns
             them into directions.
         max_delay: Seconds that bound the delays if there is no spacing.
+        share_residual: Whether each source also gets what the model leaves near its partials.
+            Without it the stems are those of the paper, and equal ``forward``.
         hop: Seconds between the knots of the amplitude and the warp.
         partials: The most in a signature.
         max_glide: Cents per second by which a note's frequency may change.
@@ -62,12 +65,13 @@ class Periodic(Model):
         self,
         *,
         solver: str = "closed_form",
-        iterations: int = 8,
+        iterations: int = 6,
         amplitude: str = "least_squares",
         frequencies: Sequence[float] | None = None,
         spacing: float | None = None,
         max_delay: float = 0.003,
-        hop: float = 0.005,
+        share_residual: bool = True,
+        hop: float = 0.0025,
         partials: int = 128,
         max_glide: float = 6000.0,
         lead: float = 0.04,
@@ -80,7 +84,8 @@ class Periodic(Model):
         if spacing is not None:
             check_number("spacing", spacing, 0.001, 30)
         check_number("max_delay", max_delay, 0, 0.1)
-        check_number("hop", hop, 0.002, 0.04)
+        check_choice("share_residual", share_residual, (True, False))
+        check_number("hop", hop, 0.001, 0.04)
         check_number("partials", partials, 1, 1024, whole=True)
         check_number("max_glide", max_glide, 0, 100_000)
         check_number("lead", lead, 0, 1)
@@ -89,18 +94,16 @@ class Periodic(Model):
         self.frequencies = None if frequencies is None else _checked_frequencies(frequencies)
         self.needs_notes = frequencies is None
         self.spacing, self.max_delay, self.hop, self.partials = spacing, max_delay, hop, partials
+        self.share_residual = share_residual
         self.max_glide, self.lead, self.release = max_glide, lead, release
 
     def forward(self, fit: PeriodicFit) -> Tensor:
         """Each part's image (Eq. 4 and 5), ``[parts, channels, samples]``."""
-        images = fit.gain.new_zeros(*fit.gain.shape, fit.grid.length)
-        for part in {tones.voice.part for tones in fit.tones}:
-            images[part] = fit.image(part)
-        return images
+        return fit.images(fit.sources())
 
     def cost(self, fit: PeriodicFit, audio: Tensor) -> Tensor:
         """Eq. 6: the energy that the model leaves of ``audio[channels, samples]``."""
-        return (audio - sum(map(fit.image, range(len(fit.gain))))).square().sum()
+        return (audio - self(fit).sum(0)).square().sum()
 
     def _separate(
         self,
@@ -114,11 +117,21 @@ class Periodic(Model):
             if notes.parts:
                 log.warning("the list of frequencies is used, and the notes are not")
             notes = _held_chord(self.frequencies, audio.shape[-1] / sample_rate)
+        grid = Grid(sample_rate, round(self.hop * sample_rate), audio.shape[-1])
+        voices = arrange(
+            notes, grid, audio, partials=self.partials, lead=self.lead, release=self.release
+        )
+        if not voices:
+            return nothing_separated(audio, notes)
         with torch.no_grad():
             level = peak_level(audio)
             scaled = audio.detach() / level
-            fit = self._solve(scaled - scaled.mean(1, keepdim=True), sample_rate, notes, progress)
-            stems = self(fit).mul_(level)
+            scaled -= scaled.mean(1, keepdim=True)
+            fit = self._solve(scaled, notes, voices, progress)
+            sources = fit.sources()
+            if self.share_residual:
+                sources = with_shares(fit, sources, scaled - fit.images(sources).sum(0))
+            stems = fit.images(sources).mul_(level)
         tones = tuple(replace(one, amplitude=one.amplitude * level) for one in fit.tones)
         fit, residual = replace(fit, tones=tones), audio - stems.sum(0)
         return Separation(
@@ -130,19 +143,17 @@ class Periodic(Model):
             fit=fit,
         )
 
-    def _solve(self, audio: Tensor, sample_rate: int, notes: Notes, progress: Progress) -> PeriodicFit:
-        grid = Grid(sample_rate, round(self.hop * sample_rate), audio.shape[-1])
-        voices = arrange(
-            notes, grid, audio, partials=self.partials, lead=self.lead, release=self.release
-        )
-        nowhere = audio.new_zeros(len(notes.parts), len(audio))
-        fit = PeriodicFit(notes, grid, (), nowhere, nowhere, self._reach(len(audio)) * sample_rate)
-        if not voices:
-            return fit
+    def _solve(
+        self, audio: Tensor, notes: Notes, voices: list[Voice], progress: Progress
+    ) -> PeriodicFit:
+        grid = voices[0].grid
         limit, stepped = 2 ** (self.max_glide * grid.period / 1200) - 1, self.amplitude == "energy"
         padded = pad(audio, (0, grid.padded - grid.length))
         tones, loudest = first_tones(padded, voices, len(notes.parts), limit)
-        fit = replace(fit, tones=tuple(tones), gain=nowhere.scatter(1, loudest[:, None], 1.0))
+        delay = audio.new_zeros(len(notes.parts), len(audio))
+        gain = delay.scatter(1, loudest[:, None], 1.0)
+        reach = self._reach(len(audio)) * grid.sample_rate
+        fit = PeriodicFit(notes, grid, tuple(tones), delay, gain, reach)
         if self.solver == "closed_form":
             return cancel_successively(
                 audio, fit, self.iterations, stepped=stepped, limit=limit, progress=progress

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchphase.dsp import Stft
-from torchphase.dsp.basics import magnitude, phasor, power, wrap
+from torchphase.dsp.basics import magnitude, power, wrap
 from torchphase.models.periodic.synthesis import Interpolation, Tones
 from torchphase.models.periodic.updates import (
     SILENCE,
@@ -21,17 +21,24 @@ from torchphase.models.periodic.updates import (
 )
 from torchphase.models.periodic.voices import Voice
 
-WINDOW = 0.093
-HOP = 0.02
+WINDOW, HOP = 0.093, 0.02
+"""Seconds of the spectrogram: long enough for bass partials, short enough for vibrato."""
+
 TRACKED = 12
+"""Partials that steer the start. Higher ones are crowded, and smeared by vibrato."""
+
 REACH, CANDIDATES = 80.0, 21
-NOTE_SPREAD = 100.0
-FRAME_SPREAD = 45.0
-SMOOTH = 0.06
-ROLL_OFF = 1.0
-AGREEMENT = 0.03
-COMPRESS = 0.5
-SHARE_EXP = 0.5
+"""Cents either side of the written pitch that are searched, and in how many steps."""
+
+NOTE_SPREAD, FRAME_SPREAD = 200.0, 45.0
+"""Cents: the priors on a note's tuning, and on each frame's distance from that."""
+
+SMOOTHING = 0.06
+"""Seconds over which the search is averaged: a third of a cycle of vibrato."""
+
+AGREEMENT, REWEIGHTINGS = 0.03, 3
+"""A partial whose advance in a hop is so many cycles off the others' counts half, and the rounds
+in which that is settled."""
 
 
 def first_tones(
@@ -69,7 +76,7 @@ def first_tones(
         signature = least_squares_signature(
             Interpolation(voice, warp), tones.envelope(), voice.cut(signal)
         )
-        result.append(with_signature(tones, signature * rough.mean(share) ** SHARE_EXP))
+        result.append(with_signature(tones, signature * rough.mean(share).sqrt()))
     return result, loudest
 
 
@@ -90,7 +97,7 @@ def _shares(voices: list[Voice], stft: Stft, frames: int) -> list[Tensor]:
     for voice in voices:
         place = _bins(voice, stft, voice.cycles, len(voice.number))
         index, upper = place.long() + voice.frame[:, None] * stft.bins, place.frac()
-        claim = voice.expand(voice.in_band) * voice.number**-ROLL_OFF * _presence(voice)[:, None]
+        claim = voice.expand(voice.in_band) / voice.number * _presence(voice)[:, None]
         total.index_add_(0, index.flatten(), (claim * (1 - upper)).flatten())
         total.index_add_(0, index.flatten() + 1, (claim * upper).flatten())
         claims.append((index, claim))
@@ -98,6 +105,7 @@ def _shares(voices: list[Voice], stft: Stft, frames: int) -> list[Tensor]:
 
 
 def _presence(voice: Voice) -> Tensor:
+    """1 within the written span, fading outside it."""
     return 1 / (1 + (voice.outside / HOP).square())
 
 
@@ -106,14 +114,14 @@ def _search_pitch(voice: Voice, stft: Stft, spectrum: Tensor, share: Tensor) -> 
     cents = torch.linspace(-REACH, REACH, CANDIDATES, dtype=share.dtype, device=share.device)
     place = _bins(voice, stft, voice.cycles[:, None] * torch.exp2(cents / 1200), TRACKED)
     index = place.long().flatten(1)
-    heard = magnitude(spectrum[:, :][voice.frame]) ** COMPRESS
+    heard = magnitude(spectrum[voice.frame]).sqrt()
     heard = torch.lerp(heard.gather(1, index), heard.gather(1, index + 1), place.frac().flatten(1))
     salience = (heard.view_as(place) * share[:, None]).sum(2) * _presence(voice)[:, None]
-    overall = voice.total(salience) * torch.exp(-(cents / NOTE_SPREAD).square() / 8)
+    overall = voice.total(salience) * torch.exp(-(cents / NOTE_SPREAD).square() / 2)
     centre = voice.expand(cents[overall.argmax(1)])
     prior = torch.exp(-((cents - centre[:, None]) / FRAME_SPREAD).square() / 2)
-    chosen = cents[(voice.smooth(salience, SMOOTH) * prior).argmax(1)]
-    return voice.cycles * torch.exp2(voice.smooth(chosen, SMOOTH) / 1200)
+    chosen = cents[(voice.smooth(salience, SMOOTHING) * prior).argmax(1)]
+    return voice.cycles * torch.exp2(voice.smooth(chosen, SMOOTHING) / 1200)
 
 
 def _follow_phases(
@@ -126,9 +134,9 @@ def _follow_phases(
     advance = partials.roll(-1, 0) * partials.conj()
     expected = (cycles[:, None] * number).remainder(1).to(number) * math.tau
     gained = wrap(advance.angle() - expected) / (math.tau * number)
-    trust = magnitude(advance) ** TRUST_EXP * (share * number).square() + SILENCE**2
+    trust = magnitude(advance).sqrt() * (share * number).square() + SILENCE**2
     weight = trust
-    for _ in range(3):
+    for _ in range(REWEIGHTINGS):
         mean = (weight * gained).sum(1, keepdim=True) / weight.sum(1, keepdim=True)
         stray = ((gained - mean) * number / AGREEMENT).square()
         weight = trust / (1 + stray) / (1 + voice.expand(voice.mean(stray)))
@@ -136,7 +144,6 @@ def _follow_phases(
     level = ((power(partials) * share.square()).sum(1) + SILENCE).sqrt() * _presence(voice)
     return torch.where(link, cycles, cycles.roll(1)), level
 
-TRUST_EXP = 0.5
 
 def _refined(values: Tensor, coarse: Voice, fine: Voice, lag: float) -> Tensor:
     """Values at the knots of ``fine``, from those ``lag`` such knots after each of ``coarse``."""

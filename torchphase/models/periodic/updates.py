@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchphase.dsp.basics import power
-from torchphase.models.periodic.banded import solve_banded
+from torchphase.models.periodic.equations import normal_equations, solve_chain, solve_five_bands
 from torchphase.models.periodic.synthesis import Interpolation, Tones, glide, ramp
 from torchphase.models.periodic.voices import Voice
 
@@ -21,16 +21,41 @@ SILENCE = 1e-14
 """A power that counts as nothing, in audio whose peak is 1."""
 
 SIGNATURE_STEPS = 2
-AMPLITUDE_SPAN = 0.12
-ATTACK = 0.1
-MARGIN = 0.05
-WARP_SPAN = 0.015
-WARP_DAMPING = 0.001
-HUBER=1.0
-EDGE=0.04
-LOOSE=0.03
-LONGEST_STEP = 1.0
+"""Of conjugate gradients. Over a few periods or more, the partials are all but orthogonal."""
+
 MISFITS = (1e-4, 10.0)
+"""Bounds on the misfit, so that an exact fit stays regular and a buried note can still move."""
+
+ENERGY_SPAN = 0.04
+"""Seconds of Eq. 12's average: several periods of a low note, and of its beats with another."""
+
+AMPLITUDE_SPAN = 0.12
+"""Seconds over which the amplitude is smoothed at a misfit of 1."""
+
+ATTACK = 0.1
+"""An amplitude that moves by its own size in fewer seconds than this is let go."""
+
+EDGE, EDGE_STIFFNESS = 0.04, 0.03
+"""Within about so many seconds of a written onset or offset, this share of the stiffness holds."""
+
+MARGIN = 0.05
+"""Seconds outside its written span at which a note's amplitude is halved, at a misfit of 1."""
+
+AMPLITUDE_RIDGE = 1e-5
+"""Draws the amplitude to 0 where nothing else decides it."""
+
+WARP_STIFFNESS = 2.2e-3
+"""In s³: the price of a change of pitch at a misfit of 1, times the note's frequency. It smooths
+the warp of a 440 Hz sine over about 20 ms, and that of a brighter or cleaner tone over less."""
+
+WARP_DAMPING = 0.001
+"""Where a note has less than this share of its mean power, its warp hardly moves."""
+
+LONGEST_STEP = 1.0
+"""Radians by which one step may turn a typical partial. Beyond that the slope misleads."""
+
+WIDEST_BEND = 0.12
+"""The frequency stays within this share of the written one: about a whole tone."""
 
 
 def refit(tones: Tones, error: Tensor, *, stepped: bool, limit: float) -> tuple[Tones, Tensor]:
@@ -50,7 +75,7 @@ def refit(tones: Tones, error: Tensor, *, stepped: bool, limit: float) -> tuple[
     tones = with_signature(tones, least_squares_signature(interpolation, envelope, target))
     wave, _ = interpolation.read(tones.signature)
     if stepped:
-        amplitude = energy_amplitude(target, tones.envelope() * wave)
+        amplitude = energy_amplitude(voice, target, tones.envelope() * wave)
     else:
         amplitude = least_squares_amplitude(tones, wave, target, misfit)
     tones = replace(tones, amplitude=amplitude, stepped=stepped)
@@ -93,9 +118,10 @@ def least_squares_signature(
     return signature
 
 
-def energy_amplitude(target: Tensor, estimate: Tensor) -> Tensor:
-    """Eq. 12 for a signature of mean square 1: each frame's power less that of its noise."""
-    return (target.square() - (target - estimate).square()).mean(1).clamp(min=0).sqrt()
+def energy_amplitude(voice: Voice, target: Tensor, estimate: Tensor) -> Tensor:
+    """Eq. 12 for a signature of mean square 1: the local power less that of the noise."""
+    excess = (target.square() - (target - estimate).square()).mean(1)
+    return voice.smooth(excess, ENERGY_SPAN).clamp(min=0).sqrt()
 
 
 def least_squares_amplitude(tones: Tones, wave: Tensor, target: Tensor, misfit: Tensor) -> Tensor:
@@ -105,16 +131,16 @@ def least_squares_amplitude(tones: Tones, wave: Tensor, target: Tensor, misfit: 
     amplitude already moves fast, so attacks stay sharp wherever they fall.
     """
     voice, amplitude, period = tones.voice, tones.amplitude, tones.voice.grid.period
-    pull, diagonal, beside = _normal_equations(voice, glide(voice), wave, target)
+    pull, diagonal, beside = normal_equations(voice, glide(voice), wave, target)
     steps, level = voice.steps(amplitude), voice.mean(amplitude.square()) + SILENCE
     haste = steps.square() * (ATTACK / period) ** 2 / voice.expand(level)
-    stiffness = voice.link * misfit * (AMPLITUDE_SPAN / period) ** 2 / (1 + haste) ** HUBER
-    stiffness = stiffness * (1 - (1 - LOOSE) * torch.exp(-(voice.inside / EDGE).square()))
-    diagonal = diagonal + stiffness + stiffness.roll(1)
-    diagonal = diagonal + misfit * (voice.outside / MARGIN).square() + 1e-5
-    beside = beside - stiffness
-    pull = pull - diagonal * amplitude - beside * amplitude.roll(-1) - (beside * amplitude).roll(1)
-    return (amplitude + solve_banded([diagonal, beside], pull)).clamp(min=0)
+    ease = 1 - (1 - EDGE_STIFFNESS) * torch.exp(-(voice.inside / EDGE).square())
+    stiffness = voice.link * misfit * (AMPLITUDE_SPAN / period) ** 2 * ease / (1 + haste) - beside
+    weight = diagonal + beside + beside.roll(1) + AMPLITUDE_RIDGE
+    weight = weight + misfit * (voice.outside / MARGIN).square()
+    tension = stiffness * steps
+    pull = pull - weight * amplitude + tension - tension.roll(1)
+    return (amplitude + solve_chain(weight, stiffness, pull)).clamp(min=0)
 
 
 def next_warp(tones: Tones, slope: Tensor, error: Tensor, misfit: Tensor) -> Tensor:
@@ -123,26 +149,23 @@ def next_warp(tones: Tones, slope: Tensor, error: Tensor, misfit: Tensor) -> Ten
     ``slope`` is the change of the model per cycle of warp.
     """
     voice, period = tones.voice, tones.voice.grid.period
-    pull, diagonal, beside = _normal_equations(voice, ramp(voice), slope, error)
+    pull, diagonal, beside = normal_equations(voice, ramp(voice), slope, error)
     level = voice.expand(voice.mean(tones.amplitude.square()) + SILENCE)
     pull, diagonal, beside = (values.double() / level for values in (pull, diagonal, beside))
-    radians = voice.expand(math.tau * (power(tones.signature * voice.number).sum(1) / 2 + 1e-6).sqrt())
-    stiffness = misfit * (WARP_SPAN / period) ** 4 * (440 * period / voice.cycles) ** WARP_EXP * 100
+    radians = voice.expand(
+        math.tau * (power(tones.signature * voice.number).sum(1) / 2 + 1e-6).sqrt()
+    )
+    stiffness = misfit * (WARP_STIFFNESS / period**3) / voice.cycles
     stiffness = stiffness * voice.link * voice.link.roll(1)
     steps = voice.steps(tones.warp)
     bend = stiffness * (steps - steps.roll(1))
     pull = pull - (bend.roll(1) - 2 * bend + bend.roll(-1))
     following = stiffness.roll(-1)
-    bands = [
-        diagonal + WARP_DAMPING * radians.square() + stiffness.roll(1) + 4 * stiffness + following,
-        beside - 2 * (stiffness + following),
-        following,
-    ]
+    diagonal = diagonal + WARP_DAMPING * radians.square()
+    diagonal = diagonal + stiffness.roll(1) + 4 * stiffness + following
+    step = solve_five_bands(diagonal, beside - 2 * (stiffness + following), following, pull)
     longest = LONGEST_STEP / radians
-    return tones.warp + longest * torch.tanh(solve_banded(bands, pull) / longest)
-
-WARP_EXP = 1.0
-WIDEST_BEND = 0.12
+    return tones.warp + longest * torch.tanh(step / longest)
 
 
 def rate_limited(voice: Voice, warp: Tensor, limit: float) -> Tensor:
@@ -160,17 +183,3 @@ def rate_limited(voice: Voice, warp: Tensor, limit: float) -> Tensor:
     below, above = torch.minimum(forward, backward)
     change = voice.integral((below - above) / 2 * voice.cycles) - warp
     return warp + change - voice.expand(voice.mean(change))
-
-
-def _normal_equations(
-    voice: Voice, rising: Tensor, regressor: Tensor, target: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Of target ≈ regressor·curve, for a curve that goes from knot to knot as ``rising`` does.
-
-    Returns the right-hand side, the diagonal and the band beside it, as means over a frame.
-    """
-    falling, weight = 1 - rising, voice.link[:, None] / len(rising)
-    own, next_ = ((regressor * target) @ torch.stack([falling, rising], 1) * weight).T
-    shapes = torch.stack([falling.square(), rising.square(), falling * rising], 1)
-    first, second, beside = (regressor.square() @ shapes * weight).T
-    return own + next_.roll(1), first + second.roll(1), beside

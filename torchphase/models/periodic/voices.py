@@ -45,6 +45,7 @@ class Voice:
         frame: ``[knots]``, each knot's place on the grid.
         start: ``[notes]``, each note's first knot.
         link: ``[knots]``, 1 where the next knot is of the same note, so that the frame sounds.
+        inside: ``[knots]``, seconds from the nearer end of the written span, negative outside it.
         outside: ``[knots]``, seconds before the written onset or after the offset, else 0.
         cycles: ``[knots]``, periods of the written pitch in one frame, float64.
         number: ``[partials]``, 1, 2, ...
