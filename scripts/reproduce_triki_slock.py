@@ -43,7 +43,7 @@ def lag(angle: float, rate: int) -> float:
 
 
 def pluck(time: np.ndarray, frequency: float, seed: Sequence[int]) -> np.ndarray:
-    """A string plucked at time 0: 30 partials, a 5 ms attack, a decay, and 15-30 cents of vibrato."""
+    """A pluck at time 0: 30 partials, a 5 ms attack, a decay, and 15-30 cents of vibrato."""
     chance, number = np.random.default_rng(seed), np.arange(1, 31)[:, None]
     weight = np.sin(np.pi * number * chance.uniform(0.12, 0.3)) / number**1.5
     speed, depth = chance.uniform(4.5, 6.5), 2 ** (chance.uniform(15, 30) / 1200) - 1
@@ -55,7 +55,7 @@ def pluck(time: np.ndarray, frequency: float, seed: Sequence[int]) -> np.ndarray
 
 
 def scene(seed: int, microphones: int) -> Piece:
-    """The paper's scene: one second of three notes in noise, with synthetic plucks for its guitar."""
+    """The paper's scene: a second of three notes in noise, with synthetic plucks for a guitar."""
     stems, rows = np.zeros((3, microphones, RATE)), []
     onsets = ONSETS + np.random.default_rng(seed).uniform(0, 0.02, 3)  # anywhere between knots
     for part, (frequency, onset) in enumerate(zip(FREQUENCIES, onsets, strict=True)):
@@ -109,7 +109,7 @@ def stem_scores(stems: Tensor, piece: Piece) -> Tensor:
 def position_errors(
     result: Separation, piece: Piece, angles: Sequence[float], gains: Sequence[float]
 ) -> Tensor:
-    """``[3, parts]``: errors of the delay in samples, the gain in % and the direction in degrees."""
+    """``[3, parts]``: errors of delay in samples, gain in % and direction in degrees."""
     delay, gain = (values[:, 1].cpu() for values in result.fit.positions())
     degrees = torch.as_tensor(result.tables["directions"]["degrees"]).cpu()
     errors = (

@@ -5,7 +5,6 @@ pitch is first chosen among a finite set by magnitudes, and then refined by the 
 """
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
