@@ -16,12 +16,13 @@ import scipy.linalg
 import scipy.signal
 import torch
 import yaml
-from material import data_root, guitar_chord
+from material import data_root, excerpt, guitar_chord
 from torch import Tensor
 
 from torchphase.data import Bach10
 from torchphase.dsp.basics import hz_to_midi, midi_to_hz
 from torchphase.dsp.ica import fast_ica
+from torchphase.engine.metrics import si_sdr
 from torchphase.io import load_audio
 from torchphase.models import NMF, ComplexBasis
 from torchphase.models.embedding_ica import EmbeddingICA
@@ -77,10 +78,10 @@ def decibels(signal: Tensor, error: Tensor) -> float:
 
 
 def sampler(device: str) -> None:
-    """§4.5.1 on 75 ms of every tone. The scoring was tuned on excerpts at 0.3 and 0.6 s."""
+    """§4.5.1 on 75 ms of every tone, once all sound. The scoring was tuned at 0.3 and 0.6 s."""
     rows, notes = [], tones(device)
     truth = midi_to_hz(torch.tensor([pitch for _, pitch, _ in notes]))
-    runs = [("marginal", HarmonicAR(), start) for start in (0.2, 0.45, 0.8)]
+    runs = [("marginal", HarmonicAR(), start) for start in (0.45, 0.7, 0.8)]
     for name, model, start in [*runs, ("thesis", thesis_model(), 0.45)]:
         found = [model.sample(cut(audio, start), RATE) for *_, audio in notes]
         ratio = torch.cat([one.frequency for one in found]).cpu() / truth
@@ -116,7 +117,7 @@ def sampler(device: str) -> None:
 def noisy_tone(
     f0: float, stiffness: float, partials: int, snr: float, seed: int
 ) -> tuple[Tensor, float]:
-    """Half a second of partials falling as 1/n in AR(4) noise, and the Cramér-Rao bound in cents."""
+    """0.5 s of partials falling as 1/n in AR(4) noise, and the Cramér-Rao bound in cents."""
     chance, time = np.random.default_rng(seed), np.arange(RATE // 2) / RATE
     number = np.arange(1, partials + 1)[:, None]
     ratio = number * np.sqrt((1 + stiffness * number**2) / (1 + stiffness))
@@ -158,12 +159,12 @@ def stiff_string(device: str) -> None:
 
 
 def clarinet(device: str) -> None:
-    """§4.5.2: partials 2 and 4 against 1, 3 and 5, beside instruments with open or conical bores."""
+    """§4.5.2: partials 2 and 4 against 1, 3 and 5, beside open and conical bores."""
     rows = []
     for name, pitch, audio in tones(device):
         if name.startswith("clarinet") or name in ("alto-flute-55", "oboe-58", "bassoon-56"):
-            excerpt = cut(audio, 0.45)
-            fit = HarmonicAR().analyze(excerpt, RATE, whole_note(excerpt, pitch)).fit
+            held = cut(audio, 0.45)
+            fit = HarmonicAR().analyze(held, RATE, whole_note(held, pitch)).fit
             level = 20 * fit.intensity.mean(0)[:5].log10()
             rows.append(
                 (
@@ -219,21 +220,15 @@ def ica(device: str) -> None:
 
 
 def separation(device: str) -> None:
-    """Mean SI-SDR beside the other models, on the guitar chord and the first chorale."""
+    """Mean SI-SDR beside the other models, on the guitar chord and 6 s of each chorale."""
+    chorales = Bach10(data_root() / "bach10", [1, 2, 3, 4, 5])
     rows = []
-    for piece in (guitar_chord(), Bach10(data_root() / "bach10", [1])[0]):
+    for piece in (guitar_chord(), *(excerpt(chorales[i], 10, 6) for i in range(len(chorales)))):
         assert piece.stems is not None
-        truth, row = piece.stems.flatten(1), [piece.name]
+        row = [piece.name]
         for model in (HarmonicAR(), NMF(), ComplexBasis()):
-            stems = (
-                model.separate(piece.audio.to(device), piece.sample_rate, piece.notes)
-                .stems.flatten(1)
-                .cpu()
-            )
-            scaled = truth * ((stems * truth).sum(1) / truth.square().sum(1))[:, None]
-            row.append(
-                f"{np.mean([decibels(t, t - s) for t, s in zip(scaled, stems, strict=True)]):.1f}"
-            )
+            stems = model.separate(piece.audio.to(device), piece.sample_rate, piece.notes).stems
+            row.append(f"{si_sdr(stems.cpu(), piece.stems).mean():.1f}")
         rows.append(row)
     table(("Mixture", "harmonic_ar (dB)", "nmf", "complex_basis"), rows)
 

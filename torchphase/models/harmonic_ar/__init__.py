@@ -2,5 +2,6 @@
 
 from torchphase.models.harmonic_ar.fit import HarmonicFit
 from torchphase.models.harmonic_ar.model import HarmonicAR
+from torchphase.models.harmonic_ar.sampler import PitchPosterior
 
-__all__ = ["HarmonicAR", "HarmonicFit"]
+__all__ = ["HarmonicAR", "HarmonicFit", "PitchPosterior"]

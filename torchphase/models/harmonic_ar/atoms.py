@@ -6,7 +6,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchphase.dsp.autoregression import whitening_gain
 from torchphase.dsp.basics import phasor
+
+HANN_SPREAD = math.sqrt(1 / 12 - 5 / (8 * math.pi**2))
+"""Standard deviation in time of a squared Hann window of length 1."""
+
+FAINTEST = 1e-6
+"""Overlaps below this are dropped. They would turn subnormal, which is slow on a CPU."""
 
 
 class Atoms:
@@ -64,6 +71,20 @@ class Atoms:
         angle = self.turn[knots, :, None] * -time
         waves = torch.stack([angle.cos(), angle.sin()], 2) * self.occupied[knots, :, None, None]
         return waves.flatten(1, 2) * (basis * inside), inside
+
+    def energy(self, coefficients: Tensor) -> Tensor:
+        """About the diagonal of DᵀAᵀAD, ``[knots, atoms]``."""
+        half_lobe = 0.25 / (self.hop * HANN_SPREAD)
+        either_side = torch.stack([self.turn - half_lobe, self.turn + half_lobe])
+        return whitening_gain(coefficients, either_side).mean(0) * (3 / 8 * self.hop)
+
+    def overlap(self, width: float = 1.0) -> Tensor:
+        """Cosines between different atoms of a knot, for Gaussian lobes ``width`` times as wide."""
+        place = self.turn * (2 * self.hop * HANN_SPREAD / width)
+        exponent = (place[:, :, None] - place[:, None]).square_().mul_(-0.5)
+        cosines = exponent.clamp_(min=math.log(FAINTEST) - 1).exp_().sub_(FAINTEST).relu_()
+        cosines.diagonal(dim1=1, dim2=2).zero_()
+        return cosines
 
     def _frames(self, signal: Tensor, size: int) -> Tensor:
         end = (len(self.turn) - 2) * self.hop + size - self.length

@@ -21,8 +21,11 @@ from torchphase.score.notes import DEFAULT_PART, Notes
 EXCERPT = 0.075
 """Seconds over which the pitch counts as constant: the thesis's 3300 samples."""
 
-PITCHED = 5.0
-"""The log Bayes factor against noise alone from which an excerpt is voiced."""
+HIGHEST_PITCH = 0.45
+"""Of the sample rate: the sampler stays clear of the Nyquist frequency."""
+
+PITCHED = 12.0
+"""The log Bayes factor against noise alone from which an excerpt is voiced. Rumble reaches 10."""
 
 CPU_CHAINS, GPU_CHAINS = 256, 16_384
 """Chains in one batch: what stays near a CPU's cache, and what bounds GPU memory."""
@@ -58,24 +61,15 @@ class Sampler:
     ) -> PitchPosterior:
         """Sample the pitch of each of ``excerpts[count, samples]``."""
         generator, marginal = torch.Generator().manual_seed(self.seed), self.scoring == "marginal"
-        batches = excerpts.split(
-            max(1, (CPU_CHAINS if excerpts.is_cpu else GPU_CHAINS) // self.chains)
-        )
+        batch = max(1, (CPU_CHAINS if excerpts.is_cpu else GPU_CHAINS) // self.chains)
+        batches, fmax = excerpts.split(batch), min(self.fmax, HIGHEST_PITCH * sample_rate)
         noise = torch.rand(self.steps + 1, 5, 1, self.chains, generator=generator, device="cpu")
         found = []
         for done, some in enumerate(batches, 1):
-            found.append(
-                metropolis_hastings(
-                    Evidence(some, sample_rate)
-                    if marginal
-                    else self._likelihood(some, sample_rate),
-                    SpectrumProposal(
-                        some, sample_rate, self.fmin, min(self.fmax, 0.45 * sample_rate)
-                    ),
-                    noise.to(some).repeat(1, 1, len(some), 1),
-                    hastings=marginal,
-                )
-            )
+            score = (Evidence if marginal else self._likelihood)(some, sample_rate)
+            proposal = SpectrumProposal(some, sample_rate, self.fmin, fmax)
+            chance = noise.to(some).repeat(1, 1, len(some), 1)
+            found.append(metropolis_hastings(score, proposal, chance, hastings=marginal))
             if progress:
                 progress(done / len(batches))
         return PitchPosterior(*map(torch.cat, zip(*found, strict=True)))
@@ -90,16 +84,14 @@ class Sampler:
         start = HarmonicFit.silent(excerpts[:1], grid, packing, *nothing, self.order)
 
         def one(excerpt: Tensor, f0: Tensor) -> Tensor:
-            fit = replace(
-                start, f0=f0.expand(grid.knots), variance=excerpt.square().mean() + QUIETEST_NOISE
-            )
+            variance = excerpt.square().mean() + QUIETEST_NOISE
+            fit = replace(start, f0=f0.expand(grid.knots), variance=variance)
             costs = alternated(fit, excerpt[None], THESIS_ALTERNATIONS)[1]
             return costs[0] - costs[-1]
 
         def score(f0: Tensor) -> Tensor:
             rows = zip(excerpts, f0, strict=True)
-            return torch.stack([one(excerpt, hz) for excerpt, row in rows for hz in row]).view_as(
-                f0
-            )
+            scores = [one(excerpt, hz) for excerpt, row in rows for hz in row]
+            return torch.stack(scores).view_as(f0)
 
         return score

@@ -40,7 +40,7 @@ class HarmonicFit:
         level: The recording's peak: the unit of the amplitudes and of the noise.
         f0: ``[slots]``, the frequency of the first partial in Hz.
         inharmonicity: ``[notes]``, B of a stiff string.
-        amplitude: θ as A − jB, ``[channels, slots, partials]``, with its phase at the slot's centre.
+        amplitude: θ as A − jB, ``[channels, slots, partials]``, in phase at the slot's centre.
         precision: ``[slots, partials]``, one over the prior variance of A and of B; 0 if flat.
         reflections: ``[order]``, the noise filter's reflection coefficients, within ±1.
         variance: σ² of the noise's excitation.

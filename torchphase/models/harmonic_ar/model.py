@@ -128,9 +128,8 @@ class HarmonicAR(Model):
         """
         atoms, target = fit.atoms(), _target_of(fit, audio)
         matrix = updates.normal_matrix(fit, atoms)
-        return updates.posterior_mean(fit, atoms, target, matrix), updates.posterior_variance(
-            fit, matrix
-        )
+        mean = updates.posterior_mean(fit, atoms, target, matrix)
+        return mean, updates.posterior_variance(fit, matrix)
 
     @torch.no_grad()
     def sample(
@@ -168,13 +167,11 @@ class HarmonicAR(Model):
         tables["f0"] = describing.pitch_table(fit, melody)
         tables["intensities"] = describing.intensity_table(fit)
         tables["tuning"] = describing.tuning_table(fit)
-        close_ups = describing.close_ups(
-            fit, normalised(audio), updates.synthesis(fit, fit.atoms())
-        )
+        mean = updates.synthesis(fit, fit.atoms())
         panels = [
             *describing.density_maps(fit),
             describing.pitch_panel(fit),
-            *close_ups,
+            *describing.close_ups(fit, normalised(audio), mean),
             cost_panel(costs),
         ]
         return Analysis(tables=tables, panels=panels, fit=fit)
@@ -209,10 +206,8 @@ class HarmonicAR(Model):
         if self.f0 == "yin":
             track = yin(signal, sample_rate, fmin=self.fmin, fmax=self.fmax)
             return Melody.of(track.time, track.frequency, track.voiced, duration), {}
-        found, time = (
-            self.sample(signal, sample_rate, progress=progress),
-            cut_into_excerpts(signal, sample_rate)[1],
-        )
+        found = self.sample(signal, sample_rate, progress=progress)
+        time = cut_into_excerpts(signal, sample_rate)[1]
         table = {"time": time, **{k: v for k, v in found._asdict().items() if k != "samples"}}
         return Melody.of(time, found.frequency, found.score > PITCHED, duration), {"sampler": table}
 
@@ -246,12 +241,9 @@ class HarmonicAR(Model):
         margins = (0.0, 0.0) if melody else (self.lead + basis / 4, self.release + basis / 4)
         grid = Grid.of(audio, sample_rate, hop, notes, *margins)
         tracked = melody if self.f0 == "yin" and self.pitch == "moving" else None
-        f0 = (
-            tracked.at(grid.time)
-            if tracked
-            else midi_to_hz(notes.pitch).to(audio.device)[grid.note]
-        )
-        f0, stiffness = f0.to(audio.dtype), audio.new_zeros(len(notes))
+        written = midi_to_hz(notes.pitch).to(audio.device)[grid.note]
+        f0 = (tracked.at(grid.time) if tracked else written).to(audio.dtype)
+        stiffness = audio.new_zeros(len(notes))
         top = min(self.bandwidth, HIGHEST * sample_rate)
         if self.pitch != "fixed" and len(f0):
             comb = Comb(normalised(downmix(audio)), grid, self.partials, top)

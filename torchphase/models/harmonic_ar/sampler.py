@@ -60,14 +60,12 @@ class SpectrumProposal:
         self._cells = math.ceil(1200 * (self.high - self.low) / CELL)
         self._width = (self.high - self.low) / self._cells
         length, like = excerpts.shape[1], {"dtype": excerpts.dtype, "device": excerpts.device}
-        spectrum = magnitude(
-            torch.fft.rfft(excerpts * torch.hann_window(length, **like), 4 * length)
-        )
+        tapered = excerpts * torch.hann_window(length, **like)
+        spectrum = magnitude(torch.fft.rfft(tapered, 4 * length))
         hz = torch.exp2(self.low + self._width * (torch.arange(self._cells, **like) + 0.5))
         mass = spectrum[:, (hz * (4 * length / sample_rate)).round().long()] * hz
-        self._mass = (
-            mass / mass.sum(1, keepdim=True) * (1 - UNIFORM_SHARE) + UNIFORM_SHARE / self._cells
-        )
+        mass = mass / mass.sum(1, keepdim=True)
+        self._mass = mass * (1 - UNIFORM_SHARE) + UNIFORM_SHARE / self._cells
         self._edges = pad(self._mass.cumsum(1), (1, 0))
 
     def draw(self, uniform: Tensor) -> Tensor:
@@ -89,7 +87,9 @@ def metropolis_hastings(
     hastings: bool = True,
     progress: Progress | None = None,
 ) -> PitchPosterior:
-    """Run the chains. Half way, each restarts from one drawn by likelihood, so that none is stuck.
+    """Run the chains, and keep their second halves.
+
+    A third of the way, each restarts from one drawn by likelihood, so that none stays stuck.
 
     Args:
         score: The log-likelihood.
@@ -104,10 +104,9 @@ def metropolis_hastings(
     value = highest = score(state.exp2())
     accepted, kept = torch.zeros_like(state), []
     for step in iterate(steps, progress):
-        if step == steps // 2:
-            parent = torch.searchsorted(value.softmax(1).cumsum(1), noise[0, 1]).clamp(
-                max=chains - 1
-            )
+        if step == steps // 3:
+            chances = value.softmax(1).cumsum(1)
+            parent = torch.searchsorted(chances, noise[0, 1]).clamp(max=chains - 1)
             state, value = state.gather(1, parent), value.gather(1, parent)
         candidate, log_ratio = _proposed(state, proposal, noise[step + 1])
         inside = (candidate >= proposal.low) & (candidate <= proposal.high)

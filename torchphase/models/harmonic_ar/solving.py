@@ -9,7 +9,7 @@ from torchphase.dsp.autoregression import LARGEST_REFLECTION
 from torchphase.dsp.basics import power
 from torchphase.models.base import Progress, iterate
 from torchphase.models.descent import descend
-from torchphase.models.harmonic_ar import updates
+from torchphase.models.harmonic_ar import prior, updates
 from torchphase.models.harmonic_ar.fit import QUIETEST_NOISE, HarmonicFit
 from torchphase.models.harmonic_ar.tuning import with_new_pitch
 
@@ -31,34 +31,31 @@ def started(
     progress: Progress,
 ) -> HarmonicFit:
     """Settle what the solvers leave as it is: the pitch, the inharmonicity and the prior."""
-    notes = fit.grid.notes
-    key = (128 * notes.part + notes.pitch.round().long()).unique(return_inverse=True)[1]
-    key = key.to(target.device)[fit.grid.note]
-    atoms = fit.atoms()
+    atoms, key = fit.atoms(), prior.keys_of(fit)
     if learn_prior:
-        fit = updates.with_first_prior(fit, atoms, target, key)
+        fit = prior.with_first_prior(fit, atoms, target, key)
     for _ in iterate(rounds, progress):
         covariance = updates.local_covariance(fit, atoms)
         fit = updates.with_nearer_amplitudes(fit, atoms, target, covariance)
         uncertainty = fit.packing.unpack(2 * covariance.diagonal(dim1=1, dim2=2))
         del covariance
-        before, fit = (
-            fit.variance,
-            updates.with_new_noise(fit, target - updates.synthesis(fit, atoms)),
-        )
-        uncertainty = uncertainty * torch.minimum(before, fit.variance)
-        if learn_prior:
-            fit = updates.with_new_prior(fit, power(fit.amplitude).mean(0) + uncertainty, key)
+        noise_before = fit.variance
+        fit = updates.with_new_noise(fit, target - updates.synthesis(fit, atoms))
+        uncertainty = uncertainty * torch.minimum(noise_before, fit.variance)
+        expected = power(fit.amplitude).mean(0) + uncertainty
         if pitch != "fixed":
             fit = with_new_pitch(fit, uncertainty, moving=pitch == "moving", stiff=inharmonic)
             atoms = fit.atoms()
+        if learn_prior:
+            expected = torch.minimum(expected, prior.heard_power(fit, atoms, target))
+            fit = prior.with_new_prior(fit, atoms, expected, key)
     return fit
 
 
 def alternated(
     fit: HarmonicFit, target: Tensor, iterations: int, progress: Progress | None = None
 ) -> tuple[HarmonicFit, Tensor]:
-    """Steps 2 to 6 of §4.3.1. Returns the fit, and the cost before the first pass and after each."""
+    """Steps 2 to 6 of §4.3.1. Returns the fit, and the cost at the start and after each pass."""
     atoms = fit.atoms()
     costs = [updates.cost_of(fit, target, updates.synthesis(fit, atoms))]
     for _ in iterate(iterations, progress):

@@ -1,4 +1,4 @@
-"""Pitch and inharmonicity: a search over magnitudes, then corrections from the amplitudes' phases."""
+"""Pitch and inharmonicity: a search over magnitudes, then corrections from the phases."""
 
 import math
 from dataclasses import replace
@@ -28,6 +28,9 @@ PROBES = 5
 
 STIFFNESS_MARGIN, OFFSET_MARGIN = 0.05, 0.1
 """The share of the score that any stiffness, and the farthest pitch, must gain to be believed."""
+
+SIGNIFICANT = 5.0
+"""Standard errors by which the phases must show a stiffness that the search did not find."""
 
 JITTER = 0.003
 """Variance in rad² of a phase that no signal-to-noise ratio removes."""
@@ -98,7 +101,7 @@ def with_new_pitch(
         fit: With amplitudes for its present frequencies.
         uncertainty: The amplitudes' posterior variance, ``[slots, partials]``.
         moving: Whether each slot has its own pitch.
-        stiff: Whether to correct the inharmonicity of notes that have some.
+        stiff: Whether to correct the inharmonicity.
     """
     grid = fit.grid
     advance = fit.frequency.double() * (2 * math.pi * grid.hop / grid.sample_rate)
@@ -123,8 +126,7 @@ def with_new_pitch(
 
     shift, stiffening = _note_corrections(fit, slip / advance, weight, advance, stiff)
     change = (bend + shift[grid.note]).clamp(-REACH * CENT, REACH * CENT)
-    stiffness = fit.inharmonicity
-    stiffness = (stiffness + stiffening).clamp(stiffness / 2, stiffness * 2).to(stiffness.dtype)
+    stiffness = (fit.inharmonicity + stiffening).to(fit.inharmonicity.dtype)
     return replace(fit, f0=(fit.f0 * (1 + change)).to(fit.f0.dtype), inharmonicity=stiffness)
 
 
@@ -148,15 +150,16 @@ def _note_corrections(
     stiffness = fit.inharmonicity.double()[:, None]
     square = torch.arange(1, error.shape[1] + 1, device=error.device).square()
     stretch = (square / (1 + stiffness * square) - 1 / (1 + stiffness)) / 2  # ∂ ln f_n / ∂B
-    stretch = stretch * (stiffness > 0) * stiff
     trust, prior = information, (REACH * CENT) ** -2
     for _ in range(3):  # reweighted, so that a partial whose phase slipped counts little
         total = trust.sum(1, keepdim=True) + prior
         mean_stretch = (trust * stretch).sum(1, keepdim=True) / total
         centred = stretch - mean_stretch
-        slope = (trust * centred * measured).sum(1, keepdim=True) / (
-            (trust * centred.square()).sum(1, keepdim=True) + prior
-        )
+        certainty = (trust * centred.square()).sum(1, keepdim=True) + prior
+        slope = (trust * centred * measured).sum(1, keepdim=True) / certainty
+        slope = slope.clamp(-stiffness / 2, STIFFNESS_RANGE[1] - stiffness)
+        evident = (slope * certainty.sqrt() > SIGNIFICANT) & (slope > STIFFNESS_RANGE[0])
+        slope = slope * ((stiffness > 0) | evident) * stiff
         shift = (trust * measured).sum(1, keepdim=True) / total - slope * mean_stretch
         trust = information / (
             1 + information * (measured - shift - slope * stretch).square() / CLEAR

@@ -1,6 +1,5 @@
-"""The cost, and the closed-form steps that lower it: amplitudes, noise and prior."""
+"""The cost, and the closed-form steps that lower it: amplitudes and noise."""
 
-import math
 from dataclasses import replace
 
 import torch
@@ -13,12 +12,11 @@ from torchphase.dsp.autoregression import (
     levinson,
     prediction_error,
     prediction_error_adjoint,
-    whitening_gain,
 )
 from torchphase.dsp.banded import BlockBanded, inverse_of_definite
 from torchphase.dsp.basics import power
 from torchphase.losses.autoregressive import ar_noise_nll
-from torchphase.models.harmonic_ar.atoms import Atoms
+from torchphase.models.harmonic_ar.atoms import FAINTEST, Atoms
 from torchphase.models.harmonic_ar.fit import QUIETEST_NOISE, HarmonicFit
 
 EXACT_UP_TO = 150_000
@@ -30,17 +28,8 @@ GRADIENT_STEPS = 4
 BLOCK = 2**22
 """Entries of D that exist at once."""
 
-HANN_SPREAD = 1 / 12 - 5 / (8 * math.pi**2)
-"""Variance in time of a squared Hann window of length 1."""
-
 DAMPING = 1e-3
 """Added to the preconditioner's diagonal, as a share of it: unisons make it singular."""
-
-FIRST_NOISE, TILT = 0.01, 1.0
-"""At the start: the noise's share of the power, and the exponent by which partials' power falls."""
-
-WEAKEST = 1e-7
-"""Amplitude that the prior always allows, against a peak of 1."""
 
 
 def cost_of(fit: HarmonicFit, target: Tensor, mean: Tensor) -> Tensor:
@@ -102,24 +91,13 @@ def posterior_variance(fit: HarmonicFit, matrix: BlockBanded) -> Tensor:
 
 def local_covariance(fit: HarmonicFit, atoms: Atoms) -> Tensor:
     """S as if the bases did not overlap and had Gaussian lobes, ``[knots, atoms, atoms]``."""
-    spread = 2 * atoms.hop * math.sqrt(HANN_SPREAD)
-    either_side = torch.stack([atoms.turn - 0.5 / spread, atoms.turn + 0.5 / spread])
-    energy = whitening_gain(fit.coefficients, either_side).mean(0) * (3 / 8 * atoms.hop)
+    energy = atoms.energy(fit.coefficients)
     total = energy * (1 + DAMPING) + _ridge(fit) + torch.finfo(energy.dtype).tiny ** 0.5
-    share, place = (energy / total).sqrt() * atoms.occupied, atoms.turn * spread
-    matrix = (place[:, :, None] - place[:, None]).square_().mul_(-0.5)
-    # Couplings far below 1 would turn subnormal in the factorisation, which is slow on a CPU.
-    matrix = (
-        matrix.clamp_(min=-14)
-        .exp_()
-        .sub_(1e-6)
-        .relu_()
-        .mul_(share[:, :, None])
-        .mul_(share[:, None])
-    )
+    share = (energy / total).sqrt() * atoms.occupied
+    matrix = atoms.overlap().mul_(share[:, :, None]).mul_(share[:, None])
     matrix.diagonal(dim1=1, dim2=2).fill_(1)
     scale = total.rsqrt()
-    return inverse_of_definite(matrix.add_(1e-6)).mul_(scale[:, :, None]).mul_(scale[:, None])
+    return inverse_of_definite(matrix.add_(FAINTEST)).mul_(scale[:, :, None]).mul_(scale[:, None])
 
 
 def with_nearer_amplitudes(
@@ -150,32 +128,6 @@ def with_new_noise(fit: HarmonicFit, noise: Tensor) -> HarmonicFit:
     new, old = (prediction_error(noise, alpha).square().mean() for alpha in coefficients_of(both))
     variance = torch.minimum(new, old).clamp(min=QUIETEST_NOISE)
     return replace(fit, reflections=torch.where(new < old, both[0], both[1]), variance=variance)
-
-
-def with_first_prior(fit: HarmonicFit, atoms: Atoms, target: Tensor, key: Tensor) -> HarmonicFit:
-    """A prior from each atom's own projection, tilted toward low partials, in faint white noise."""
-    size = fit.packing.unpack(power(atoms.project(target)).mean(0)) * (2 / atoms.hop) ** 2
-    number = torch.arange(1, size.shape[1] + 1, device=size.device)
-    variance = (FIRST_NOISE * target.square().mean()).clamp(min=QUIETEST_NOISE)
-    return with_new_prior(replace(fit, variance=variance), size / number**TILT, key)
-
-
-def with_new_prior(fit: HarmonicFit, expected_power: Tensor, key: Tensor) -> HarmonicFit:
-    """The prior's spread as a gain per slot times a spectrum per key, from E|θ|².
-
-    Partials of one frequency are shared in proportion to it, so a note's clean partials and
-    clean moments decide what it gets of the others.
-    """
-    fitted, size = fit.packing.fitted, expected_power.sqrt()
-    size = (size + WEAKEST) * fitted
-
-    def pooled(values: Tensor) -> Tensor:
-        totals = values.new_zeros(len(fit.grid.notes), values.shape[1])
-        return totals.index_add_(0, key, values)[key] + WEAKEST**2
-
-    loudness = size.sum(1, keepdim=True)
-    spread = loudness * pooled(size) / pooled(loudness * fitted)
-    return replace(fit, precision=2 * fitted / (spread.square() + WEAKEST**2))
 
 
 def _ridge(fit: HarmonicFit) -> Tensor:

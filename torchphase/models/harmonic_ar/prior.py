@@ -1,0 +1,60 @@
+"""The Gaussian prior on the amplitudes, learned from the recording.
+
+Partials of one frequency are shared in proportion to their prior variances, so a note's clean
+partials and clean moments decide what it gets of the others.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchphase.dsp.basics import power
+from torchphase.models.harmonic_ar.atoms import Atoms
+from torchphase.models.harmonic_ar.fit import QUIETEST_NOISE, HarmonicFit
+
+FIRST_NOISE, TILT = 0.1, 1.0
+"""At the start: the noise's share of the power, and the exponent by which partials' power falls."""
+
+WEAKEST = 1e-7
+"""Amplitude that the prior always allows, against a peak of 1."""
+
+SPILL, SPILL_WIDTH = 0.1, 1.5
+"""The share of a partial's power that its atoms miss, and how many of their lobes wide it lies.
+To the partials nearby that is noise, which they would otherwise fit with amplitudes that cancel."""
+
+
+def keys_of(fit: HarmonicFit) -> Tensor:
+    """A number for each slot. Slots of one part and semitone have the same, and one spectrum."""
+    notes = fit.grid.notes
+    key = (128 * notes.part + notes.pitch.round().long()).unique(return_inverse=True)[1]
+    return key.to(fit.f0.device)[fit.grid.note]
+
+
+def heard_power(fit: HarmonicFit, atoms: Atoms, target: Tensor) -> Tensor:
+    """|θ|² as ``[slots, partials]``, if each atom had the signal to itself."""
+    return fit.packing.unpack(power(atoms.project(target)).mean(0)) * (2 / atoms.hop) ** 2
+
+
+def with_first_prior(fit: HarmonicFit, atoms: Atoms, target: Tensor, key: Tensor) -> HarmonicFit:
+    """A prior from what each atom hears, tilted toward low partials, in white noise."""
+    heard = heard_power(fit, atoms, target)
+    number = torch.arange(1, heard.shape[1] + 1, device=heard.device)
+    variance = (FIRST_NOISE * target.square().mean()).clamp(min=QUIETEST_NOISE)
+    return with_new_prior(replace(fit, variance=variance), atoms, heard / number**TILT, key)
+
+
+def with_new_prior(fit: HarmonicFit, atoms: Atoms, expected: Tensor, key: Tensor) -> HarmonicFit:
+    """The prior's spread as a gain per slot times a spectrum per key, from ``expected`` = E|θ|²."""
+    fitted = fit.packing.fitted
+    size = (expected.sqrt() + WEAKEST) * fitted
+
+    def pooled(values: Tensor) -> Tensor:
+        totals = values.new_zeros(len(fit.grid.notes), values.shape[1])
+        return totals.index_add_(0, key, values)[key] + WEAKEST**2
+
+    loudness = size.sum(1, keepdim=True)
+    variance = (loudness * pooled(size) / pooled(loudness * fitted)).square() + WEAKEST**2
+    spilled = SPILL * atoms.overlap(SPILL_WIDTH) @ fit.packing.pack(variance)[..., None]
+    added_noise = fit.packing.unpack(spilled[..., 0] * atoms.energy(fit.coefficients))
+    return replace(fit, precision=fitted * (2 + added_noise / fit.variance) / variance)
