@@ -55,7 +55,7 @@ def _decoded(container: InputContainer, promised_frames: int) -> Iterator[Block]
         stream.codec_context.options = {"err_detect": "crccheck+explode"}
     to_float, formats = av.AudioResampler(format="flt"), set()
     packets, samples, seconds, failed = 0, 0, 0.0, False
-    for packet, following in pairwise(chain(container.demux(stream), [None])):
+    for packet, following in pairwise(chain(container.demux(stream), [av.Packet()])):
         packets += bool(packet.size)
         try:
             frames = stream.decode(packet)
@@ -70,7 +70,7 @@ def _decoded(container: InputContainer, promised_frames: int) -> Iterator[Block]
                 raise InputError(f"the channels or the sample rate change after {seconds:.1f} s")
             samples += frame.samples
             seconds = samples / frame.sample_rate
-            ends_mp4 = "mp4" in kind and following is not None and not following.size
+            ends_mp4 = "mp4" in kind and not following.size
             kept = _unpadded(packet, frame.sample_rate) if ends_mp4 else None
             for converted in to_float.resample(frame):
                 block = converted.to_ndarray().reshape(converted.samples, -1)

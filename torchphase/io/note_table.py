@@ -93,7 +93,8 @@ def _rows(text: str, delimiter: str) -> Iterator[Line]:
 def _header(cells: list[str]) -> Columns:
     """The columns that the cells name, if they are a header."""
     labels = [_label(cell) for cell in cells]
-    names, columns = [name for name, _ in labels], {}
+    names = [name for name, _ in labels]
+    columns: Columns = {}
     for meaning, spellings in HEADERS.items():
         if name := next((name for name in spellings if name in names), None):
             index = names.index(name)
@@ -151,7 +152,8 @@ def _is_comment(cells: list[str], columns: Columns) -> bool:
 def _check_decimal_marks(body: list[Line], columns: Columns) -> None:
     """Refuse a time such as ``1,500`` where the table suggests that the mark groups thousands."""
     times = [columns[meaning] for meaning in _TIMES if meaning in columns]
-    decimal, doubtful = set(), {}
+    decimal = set()
+    doubtful: dict[tuple[str | None, float], tuple[int, str]] = {}
     for number, cells in body:
         for index, unit in times:
             cell = cells[index]
