@@ -55,7 +55,8 @@ def _decoded(container: InputContainer, promised_frames: int) -> Iterator[Block]
         stream.codec_context.options = {"err_detect": "crccheck+explode"}
     to_float, formats = av.AudioResampler(format="flt"), set()
     packets, samples, seconds, failed = 0, 0, 0.0, False
-    for packet, following in pairwise(chain(container.demux(stream), [av.Packet()])):
+    demuxed: Iterator[av.Packet] = chain(container.demux(stream), [av.Packet()])
+    for packet, following in pairwise(demuxed):
         packets += bool(packet.size)
         try:
             frames = stream.decode(packet)
