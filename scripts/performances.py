@@ -25,7 +25,9 @@ def with_rubato(notes: Notes, seed: int, *, stretch: float = 1.2, depth: float =
     knots = np.arange(0, float(notes.offset.max()) + 3, 1.5)
     spans = 1.5 * stretch * np.exp(np.random.default_rng(seed).normal(0, depth, len(knots)))
     times = spans.cumsum() - spans[0] + 0.3
-    onset, offset = (torch.from_numpy(np.interp(t, knots, times)) for t in (notes.onset, notes.offset))
+    onset, offset = (
+        torch.from_numpy(np.interp(t, knots, times)) for t in (notes.onset, notes.offset)
+    )
     return replace(notes, onset=onset, offset=offset)
 
 
@@ -61,7 +63,9 @@ def on_piano(score: Notes, seed: int, name: str) -> Piece:
         start = round((onset + chance.uniform(0, 0.02)) * RATE)
         tone = _piano_tone(round(pitch))[: round((offset - onset + 0.05) * RATE)]
         tone = tone * torch.linspace(len(tone) / 1100, 0, len(tone)).clamp(max=1)
-        stems[score.parts.index(part), 0, start : start + len(tone)] += tone * chance.uniform(0.4, 1)
+        stems[score.parts.index(part), 0, start : start + len(tone)] += tone * chance.uniform(
+            0.4, 1
+        )
         rows.append((start / RATE, start / RATE + offset - onset, pitch, part))
     return Piece(name, stems.sum(0), RATE, Notes.from_rows(rows, parts=score.parts), stems, score)
 

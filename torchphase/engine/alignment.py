@@ -1,10 +1,73 @@
-"""Timing a score to a recording."""
+"""Timing a score to a recording of any length: warped as a whole, then refined in chunks."""
 
+import logging
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchphase.engine.chunks import Chunk, in_chunks
 from torchphase.engine.tasks import Findings, Runner
-from torchphase.errors import InputError
 from torchphase.io.audio import Recording
+from torchphase.models.base import Progress
+from torchphase.models.refinement import SHORTEST, refine_notes
+from torchphase.models.results import Curves, Series
 from torchphase.score import Notes
+from torchphase.score.alignment.aligner import align_peaks
+from torchphase.score.alignment.peaks import Peaks
+
+log = logging.getLogger(__name__)
 
 
 def aligned(recording: Recording, score: Notes, runner: Runner, findings: Findings) -> Notes:
-    raise InputError("alignment is not available; give align=false")
+    """The score's notes where they are played. A figure of the path is added to ``findings``."""
+
+    def read(start: int, end: int) -> Tensor:
+        return recording.read(start, end).to(runner.device)
+
+    alignment = align_peaks(Peaks.read(read, recording.length, recording.sample_rate), score)
+    notes = (
+        alignment.notes if alignment.as_written else _refined(recording, alignment.notes, runner)
+    )
+    log.info(
+        "%s %d notes from %.1f to %.1f s; the tuning is %+d cents",
+        "kept the written times of" if alignment.as_written else "aligned",
+        *(len(notes), notes.onset.min(), notes.offset.max(), round(alignment.tuning)),
+    )
+    for warning in alignment.warnings:
+        log.warning("%s", warning)
+    findings.panels.append(_path_panel(notes, alignment.written))
+    return Notes.from_rows(notes, parts=notes.parts)
+
+
+def _refined(recording: Recording, notes: Notes, runner: Runner) -> Notes:
+    """A note's onset comes from the chunk that owns it, and its offset from the one it ends in."""
+    onset, offset = notes.onset.clone(), notes.offset.clone()
+
+    def work(audio: Tensor, chunk: Chunk, told: Progress) -> tuple[Tensor, Notes]:
+        near = (offset > chunk.offset) & (notes.onset < chunk.end / chunk.sample_rate)
+        given = replace(notes, offset=offset)[near].shifted(-chunk.offset)
+        found = refine_notes(audio, chunk.sample_rate, given).shifted(chunk.offset)
+        return near.nonzero()[:, 0], found
+
+    ended = torch.zeros_like(onset, dtype=torch.bool)
+    for chunk, (index, found) in in_chunks(recording, runner.chunk, runner.device, work, _ignore):
+        begins = chunk.owns(notes.onset[index])
+        onset[index[begins]] = found.onset[begins]
+        over = (found.offset < chunk.own_end / chunk.sample_rate) | (chunk.own_end == chunk.end)
+        ends = over & ~ended[index]
+        offset[index[ends]], ended[index[ends]] = found.offset[ends], True
+    return replace(notes, onset=onset, offset=offset.maximum(onset + SHORTEST))
+
+
+def _path_panel(notes: Notes, written: Notes) -> Curves:
+    series = [
+        Series(name, notes.onset[own], written.onset[own], "points")
+        for index, name in enumerate(notes.parts)
+        if (own := notes.part == index).any()
+    ]
+    return Curves("Alignment: each onset", "time (s)", "time in the score (s)", series)
+
+
+def _ignore(share: float) -> None:
+    pass

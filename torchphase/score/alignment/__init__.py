@@ -1,5 +1,6 @@
 """Timing a score to a recording."""
 
 from torchphase.score.alignment.accuracy import onset_errors
+from torchphase.score.alignment.aligner import Alignment, align
 
-__all__ = ["onset_errors"]
+__all__ = ["Alignment", "align", "onset_errors"]

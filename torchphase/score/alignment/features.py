@@ -54,7 +54,7 @@ class Heard:
     """A recording's features at any resolution, in bands tuned ``tuning`` semitones sharp."""
 
     def __init__(self, peaks: Peaks, tuning: float) -> None:
-        self.period = peaks.period
+        self.period, self.duration, self.highest = peaks.period, peaks.duration, peaks.highest
         bands = _in_bands(peaks.pitch - tuning, peaks.height) ** COMPRESSION
         sound = _without_envelope(bands)
         level = sound.norm(dim=1, keepdim=True)
@@ -73,7 +73,9 @@ class Heard:
         return Features(normalize(sound.sum(1), dim=1) * sound.norm(dim=2).mean(1, keepdim=True))
 
 
-def written(notes: Notes, period: float, shifts: Tensor | None = None, *, attacks: bool = False) -> Features:
+def written(
+    notes: Notes, period: float, shifts: Tensor | None = None, *, attacks: bool = False
+) -> Features:
     """The features of notes that start at time 0, or a batch of their transpositions.
 
     Frame n covers the time from n·period to (n + 1)·period.
@@ -109,7 +111,9 @@ def _in_bands(pitch: Tensor, height: Tensor) -> Tensor:
     position = (pitch - LOWEST + 1).clamp(0, BANDS + 1)
     below, upper = position.long(), (2.5 * position.frac() - 0.75).clamp_(0, 1) * height
     bands = height.new_zeros(*height.shape[:-1], BANDS + 3)
-    return bands.scatter_add_(-1, below, height - upper).scatter_add_(-1, below + 1, upper)[..., 1:-2]
+    return bands.scatter_add_(-1, below, height - upper).scatter_add_(-1, below + 1, upper)[
+        ..., 1:-2
+    ]
 
 
 def _without_envelope(bands: Tensor) -> Tensor:

@@ -19,6 +19,9 @@ UNRELATED = 0.15
 HOLD, SKIP = 0.05, 0.08
 """The price of a frame of the recording for which the score stands still, and of the reverse."""
 
+ROUGH_STIFFNESS = 2.0
+"""Both prices are this much higher without attacks to go by, or a path strays into other voices."""
+
 PAUSE = 0.02
 """The most that a held frame costs, however unlike the score: a breath, a cough, a page turn."""
 
@@ -70,10 +73,10 @@ class _Search:
         omitted = OMISSION * len(heard) * share + (share > 0) * OMISSION_SECONDS / period
         total = np.zeros((*score.sound.shape[:-2], len(heard) + 1), np.float32)
         total[..., self.band[1, 0] + 1 :] = -np.inf
-        endings, self.ends = [], []
+        endings, self.ends, skip = [], [], np.float32(SKIP * _stiffness(score))
         for row, (low, high, paired, held) in enumerate(_rows(score, heard, self.band)):
             before = np.maximum(total[..., low : high + 1], np.float32(-omitted[row]))
-            entered = before - np.float32(SKIP)
+            entered = before - skip
             stepped = before[..., :-1] + paired
             np.maximum(entered[..., 1:], stepped, out=entered[..., 1:])
             lead = entered - held
@@ -103,6 +106,10 @@ class _Search:
         return edges
 
 
+def _stiffness(score: Features) -> float:
+    return ROUGH_STIFFNESS if score.attack is None else 1.0
+
+
 def _rows(
     score: Features, heard: Features, band: np.ndarray
 ) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
@@ -114,7 +121,7 @@ def _rows(
         paired = sound @ heard.sound[start:end].numpy().T
         paired -= UNRELATED * np.linalg.norm(sound, axis=-1, keepdims=True)
         held = np.zeros((*paired.shape[:-1], end - start + 1), np.float32)
-        np.maximum(paired - HOLD, -PAUSE).cumsum(-1, out=held[..., 1:])
+        np.maximum(paired - HOLD * _stiffness(score), -PAUSE).cumsum(-1, out=held[..., 1:])
         if score.attack is not None and heard.attack is not None:
             paired += ATTACK_WEIGHT * (score.attack[rows] @ heard.attack[start:end].T).numpy()
         for row, (low, high) in enumerate(band[:, rows].T.tolist()):

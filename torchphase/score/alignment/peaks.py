@@ -36,12 +36,14 @@ class Peaks:
         height: Magnitude above the noise, at most 1. It is 0 where a frame has fewer peaks.
         period: Seconds from frame to frame.
         duration: The recording's length in seconds.
+        highest: The pitch up to which peaks were looked for.
     """
 
     pitch: Tensor
     height: Tensor
     period: float
     duration: float
+    highest: float
 
     @classmethod
     def read(cls, read: Reader, length: int, sample_rate: int) -> "Peaks":
@@ -59,7 +61,8 @@ class Peaks:
         loudest = max((level for _, height, level in blocks if height.any()), default=1.0)
         pitch = torch.cat([pitch for pitch, _, _ in blocks])
         height = torch.cat([height * min(1, level / loudest) for _, height, level in blocks])
-        return cls(pitch, height, stft.frame_period, length / sample_rate)
+        highest = hz_to_midi(pitch.new_tensor(min(HIGHEST_HZ, sample_rate / 2)))
+        return cls(pitch, height, stft.frame_period, length / sample_rate, float(highest))
 
     def tuning(self) -> float:
         """Semitones from equal temperament at 440 Hz, from −0.5 to 0.5."""

@@ -27,7 +27,7 @@ TEMPO_SECONDS, TEMPO_STEPS = 1.0, 7
 TEMPO_RANGE = 3.0
 """The ratio by which the local tempo is expected to leave the overall one, at most."""
 
-LONGEST_SCORE = 100
+LONGEST_SCORE = 400
 """A score is tried at its written tempo if it is then at most this many recordings long."""
 
 
@@ -66,7 +66,29 @@ class Match:
     gain: float
 
 
-def first_stretches(notes: Notes, heard: Heard) -> list[float]:
+def key_gains(notes: Notes, heard: Heard, shifts: Tensor) -> Tensor:
+    """What the best rough path earns for each transposition, in seconds of a perfect match."""
+    gains = []
+    for stretch in _first_stretches(notes, heard):
+        factor = _rough_factor(notes, heard, stretch)
+        period = factor * heard.period
+        score = written(_stretched(notes, stretch), period, shifts)
+        gains.append(best_gains(score, heard.at(factor), period) * period)
+    return torch.from_numpy(np.max(gains, axis=0))
+
+
+def best_match(notes: Notes, heard: Heard) -> Match:
+    """The best path, at the finest resolution, for notes that start at time 0."""
+    matches = []
+    for stretch in _first_stretches(notes, heard):
+        match = _rough_match(notes, heard, stretch)
+        while match.factor > 1:
+            match = _finer_match(notes, heard, match)
+        matches.append(match)
+    return max(matches, key=lambda match: match.gain)
+
+
+def _first_stretches(notes: Notes, heard: Heard) -> list[float]:
     """The stretch that fills the recording's pitched span, and none at all for an excerpt."""
     length, mass = float(notes.offset.max()), heard.presence.square().cumsum(0)
     start, end = (int((mass < share * mass[-1]).sum()) for share in (0.02, 0.98))
@@ -74,20 +96,14 @@ def first_stretches(notes: Notes, heard: Heard) -> list[float]:
     return [filling, 1.0] if 1 / LONGEST_SCORE < filling < 0.8 else [filling]
 
 
-def key_gains(notes: Notes, heard: Heard, stretch: float, factor: int, shifts: Tensor) -> Tensor:
-    """What the best rough path earns for each transposition, in seconds of a perfect match."""
-    period = factor * heard.period
-    score = written(_stretched(notes, stretch), period, shifts)
-    return torch.from_numpy(best_gains(score, heard.at(factor), period)) * period
-
-
-def rough_factor(notes: Notes, heard: Heard, stretch: float) -> int:
+def _rough_factor(notes: Notes, heard: Heard, stretch: float) -> int:
     rows = float(notes.offset.max()) * stretch / heard.period
     return max(2, round((max(rows, len(heard)) * len(heard)) ** 0.25 / ROUGH_CELLS**0.5))
 
 
-def rough_match(notes: Notes, heard: Heard, stretch: float, factor: int) -> Match:
+def _rough_match(notes: Notes, heard: Heard, stretch: float) -> Match:
     """The best path through the whole of both, at the best of several tempi."""
+    factor = _rough_factor(notes, heard, stretch)
     period, features, matches = factor * heard.period, heard.at(factor), []
     for guess in TEMPO_GUESSES:
         path = best_path(written(_stretched(notes, stretch * guess), period), features, period)
@@ -96,7 +112,7 @@ def rough_match(notes: Notes, heard: Heard, stretch: float, factor: int) -> Matc
     return max(matches, key=lambda match: match.gain)
 
 
-def finer_match(notes: Notes, heard: Heard, match: Match) -> Match:
+def _finer_match(notes: Notes, heard: Heard, match: Match) -> Match:
     """Search near a path, in shorter frames, with the score at the path's local tempo."""
     factor, pace = max(1, match.factor // ZOOM), _pace(match, float(notes.offset.max()))
     period, features, paced = factor * heard.period, heard.at(factor), pace.applied(notes)
@@ -127,7 +143,9 @@ def _pace(match: Match, length: float) -> Warp:
     step, half = TEMPO_SECONDS / match.stretch, TEMPO_STEPS // 2
     time = np.arange(int(length / step) + 3) * step
     spans = np.diff(match.warp(time))
-    spans = np.pad(np.where(time[1:] <= length, spans, TEMPO_SECONDS), half, constant_values=TEMPO_SECONDS)
+    spans = np.pad(
+        np.where(time[1:] <= length, spans, TEMPO_SECONDS), half, constant_values=TEMPO_SECONDS
+    )
     spans = np.median(sliding_window_view(spans, TEMPO_STEPS), axis=1)
     spans = spans.clip(TEMPO_SECONDS / TEMPO_RANGE, TEMPO_SECONDS * TEMPO_RANGE)
     return Warp(time, np.concatenate([[0], spans.cumsum()]))
