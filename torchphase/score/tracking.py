@@ -23,8 +23,6 @@ VIBRATO_SECONDS, GLIDE = 0.2, 0.7
 SAME_NOTE, SAME_NOTE_GAP = 0.5, 0.07
 """Neighbouring rows hold one note if its pitches are this near, and its pieces, in seconds."""
 
-EDGE, EDGE_SECONDS, EDGE_WEIGHT = 0.3, 0.06, 3.0
-
 DIP, DIP_SECONDS = 0.5, 0.12
 """A note is played again where its level falls to this share of that on either side."""
 
@@ -52,10 +50,7 @@ def track_notes(
         return rows.scatter_reduce_(1, row, values, "amax")
 
     evidence, loudest = roll(odds, -ODDS_AGAINST), roll(level, 0.0)
-    edges = _edge_odds(loudest, round(EDGE_SECONDS / frame_period))
-    active = sounding(
-        evidence.minimum(edges).clamp(-ODDS_AGAINST, ODDS_FOR), SWITCH_SECONDS / frame_period
-    )
+    active = sounding(evidence.clamp(max=ODDS_FOR), SWITCH_SECONDS / frame_period)
     again = _dips(loudest, active, round(DIP_SECONDS / frame_period))
     heard = roll(torch.where(odds >= evidence.gather(1, row), pitch, 0.0), 0.0)
     runs = _runs(active.cpu(), again.cpu(), heard.cpu(), evidence.cpu())
@@ -131,12 +126,6 @@ def semitone_rows(pitch: Tensor, weight: Tensor) -> Tensor:
     angle = 2 * math.pi * pitch
     tuning = torch.atan2((weight * angle.sin()).sum(), (weight * angle.cos()).sum())
     return (pitch - tuning / (2 * math.pi)).round().long().clamp(0, SEMITONES - 1)
-
-
-def _edge_odds(level: Tensor, reach: int) -> Tensor:
-    """Log odds against the frames into which the window only smears a louder neighbour."""
-    nearby = max_pool1d(level.T, 2 * reach + 1, 1, reach).T
-    return EDGE_WEIGHT * (level / (EDGE * nearby)).nan_to_num(1.0).log()
 
 
 def _dips(level: Tensor, active: Tensor, reach: int) -> Tensor:

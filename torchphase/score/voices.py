@@ -12,10 +12,12 @@ from torchphase.score.notes import Notes
 from torchphase.score.tracking import pitch_roll
 
 BEAM = 64
-OVERLAP, LEGATO, FULL_OVERLAP = 8.0, 0.06, 0.15
+"""The assignments that are kept alive from note to note."""
+
+OVERLAP, LEGATO, FULL_OVERLAP = 6.0, 0.06, 0.15
 """The cost of a second note in one part: none up to 0.06 s together, and all of it 0.15 s later."""
 
-LEAP, WIDEST_LEAP, MEMORY = 0.25, 12.0, 2.0
+LEAP, WIDEST_LEAP, MEMORY = 0.35, 12.0, 2.0
 """The cost per semitone from a part's last note, which fades over a rest of 2 s."""
 
 FRESH_LEAP = 4.0
@@ -28,13 +30,17 @@ MOST_VOICES, VOICE_SHARE = 8, 0.2
 """There are as many voices as sound together for a fifth of the time."""
 
 RANK, REGISTER = 3.0, 0.1
-"""The cost per note above or below that a voice has no room for, and per semitone off its centre."""
+"""The cost per note above or below for which a voice has no room, and per semitone off centre."""
 
+
+RANK_PERIOD = 0.02
+"""Seconds between the moments at which the notes above and below are counted."""
 
 DISCARD = 12.0
+"""The cost of leaving a note out, per unit of its log odds."""
+
 RING = 0.2
-BRIDGE = 0.0
-RANK_PERIOD = 0.02
+"""Seconds for which the room and the window may carry a note into its part's next."""
 
 
 def assign_parts(notes: Notes, parts: Sequence[str], cost: Tensor, odds: Tensor) -> Notes:
@@ -109,7 +115,7 @@ def _legato(notes: Notes) -> Notes:
     this, following = order[:-1], order[1:]
     start, offset = notes.onset[following], notes.offset.clone()
     ringing = offset[this] - start
-    cut = (notes.part[this] == notes.part[following]) & (ringing > -BRIDGE) & (ringing < RING)
+    cut = (notes.part[this] == notes.part[following]) & (ringing > 0) & (ringing < RING)
     cut &= (start - notes.onset[this] > ringing / 2) & (notes.offset[following] > offset[this])
     offset[this[cut]] = start[cut]
     return replace(notes, offset=offset)

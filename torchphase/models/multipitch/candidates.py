@@ -10,6 +10,8 @@ from torchphase.models.multipitch.salience import STEPS, TINY, partial_frequenci
 from torchphase.models.multipitch.spectrum import COMPRESSION, Spectrum
 
 CANDIDATES = 14
+"""The most pitches that one frame can hold."""
+
 CONTEXT_FRAMES = 21
 """A pitch is compared with the strongest one within 0.2 s either way."""
 

@@ -19,6 +19,8 @@ from torchphase.models.multipitch.spectrum import FLOOR_MARGIN, Spectrum
 from torchphase.score.tracking import SEMITONES, semitone_rows
 
 MULTIPLES = (2, 3, 4, 5, 6)
+"""The partials at which a second note is looked for."""
+
 LOWER_NOTES, LOWER_STRENGTH = 5, 0.2
 """The strongest candidates of a frame, from this strength on, are tested as the lower note."""
 
@@ -28,18 +30,26 @@ IN_STEP_CENTS = 2.0
 SEARCH_CENTS = (15.0, 8.0, 4.0, 2.0)
 """The rate of Θ is refined with partials that lie ever nearer to it."""
 
-FAINTEST = 0.01
-DOUBT = 0.05
+STEERING_LIMIT = 6
+"""Partial p steers Θ with the weight p, up to this one: low partials measure cents coarsely."""
+
 SHARED_WEIGHT = 0.1
-POOL_SECONDS = 0.4
+"""What a partial counts for if it meets one of a third note."""
+
+DOUBT = 0.05
+"""The verdict is halved where either set of partials has only this share of the weight."""
+
 NEUTRAL = 0.13
 """The slip that speaks neither for a note nor against it."""
 
+POOL_SECONDS, FAINTEST = 0.4, 0.01
+"""Two players drift through unison, so evidence is pooled, over candidates of this strength."""
+
 
 def independence(spectrum: Spectrum, candidates: Candidates) -> Tensor:
-    """Evidence ``[frames, candidates]`` that each is no partial of a lower one, from −1 to 1.
+    """Evidence ``[frames, candidates]`` that each is no partial of a lower one: above 0 if so.
 
-    It is 0 where no lower candidate has a partial at the pitch.
+    It is 0 where no lower candidate nearby in time has a partial at the pitch.
     """
     pitch, strength = candidates.pitch[:, :LOWER_NOTES], candidates.strength[:, :LOWER_NOTES]
     number = torch.arange(1, PARTIALS + 1, device=pitch.device)
@@ -86,7 +96,7 @@ def excess_slip(cents: Tensor, weight: Tensor, suspect: Tensor) -> Tensor:
     """
     slip = cents[..., None, :]
     own, shared = weight[..., None, :] * ~suspect, weight[..., None, :] * suspect
-    steering = own * torch.arange(1, own.shape[-1] + 1, device=own.device).clamp(max=6)
+    steering = own * torch.arange(1, own.shape[-1] + 1, device=own.device).clamp(max=STEERING_LIMIT)
     for reach in SEARCH_CENTS:
         slip = slip - _mean(slip, steering * _in_step(slip, reach).square_())
     locked = _in_step(slip, IN_STEP_CENTS)

@@ -25,10 +25,9 @@ NOISE_WIDTH = 20
 """Cells between the broad templates that take up peaks which belong to no note."""
 
 ITERATIONS, FREE_ITERATIONS = 15, 3
-WEAK_SHARE, SUPPORT_FRAMES = 0.05, 7
-"""After the free iterations, a pitch with under 5 % of the peaks round it is made to shrink."""
+WEAK_SHARE, SUPPORT_FRAMES = 0.04, 7
+"""After the free iterations, a pitch with under 4 % of the peaks round it is made to shrink."""
 
-SPARSITY = 1.0
 TINY = 1e-9
 """Keeps quotients finite, and activations out of the slow denormal range."""
 
@@ -91,7 +90,7 @@ def _shrinkage(share: Tensor) -> Tensor:
     near = pad(share, (1, 1, SUPPORT_FRAMES // 2, SUPPORT_FRAMES // 2))
     near = (near[:, :-2] + near[:, 1:-1]).add_(near[:, 2:]).unfold(0, SUPPORT_FRAMES, 1).sum(-1)
     weak = WEAK_SHARE * SUPPORT_FRAMES
-    return near.add_(weak).div_(near + SPARSITY * weak)
+    return (near + weak).div_(near.add_(2 * weak))
 
 
 def _noise_templates(like: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch.nn.functional import interpolate, pad
 from torchphase.dsp.basics import downmix, magnitude, peak_level
 from torchphase.dsp.stft import Stft
 
-WINDOW, HOP = 0.093, 0.02
+WINDOW, HOP = 0.1, 0.02
 """Seconds. The window resolves the partials of the lowest pitch."""
 
 BAND = (25.0, 5500.0)

@@ -1,5 +1,7 @@
 """What a dictionary knows: the templates of its instruments, and which of them played a note."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, normalize
@@ -23,30 +25,43 @@ from torchphase.score.tracking import pitch_roll
 RANGE_WIDTH = 2.0
 """Semitones over which the notes that a part was heard to play are spread into its range."""
 
-UNHEARD = 1e-3
-"""The chance of a pitch far outside a part's range."""
+UNHEARD, RARE = 1e-4, 1e-3
+"""The chance of a pitch far outside a part's range, and of one at its very edge."""
 
-POOL_WIDTH = 1.0
-"""Semitones over which a part's templates are pooled, since most rest on a few notes."""
+POOL_WIDTH, POOL_REACH = 1.5, 7.0
+"""Semitones over which a part's templates are pooled, since most rest on a few notes, and
+beyond which they fade."""
 
 GENERIC_NOTES = 0.05
 """The generic template counts as this many notes, so it fills in where nothing is known."""
 
-LEARNED_SHARE = 0.5
+LEARNED_SHARE = 0.3
+"""Of the templates that find pitches. One template serves all parts, so it must stay general."""
+
 SPREAD = 0.6
 """How far the natural logarithm of a partial's amplitude strays from its template."""
 
 QUIETEST = 0.003
-SAMPLES = 8
-"""Frames at which a note's partials are measured."""
+"""Partials 50 dB below their note are all alike."""
 
-BURIED = 0.3
+TILT = 0.5
+"""Partial p counts p^-0.5 towards a timbre: high ones change most with loudness."""
+
+TIMBRE_WEIGHT, RANGE_WEIGHT = 1.5, 0.7
+"""Against the costs of overlaps and leaps in `assign_parts`."""
+
+SAMPLES, NEIGHBOURS = 8, 8
+"""A note's partials are measured at this many frames, among at most this many other notes."""
+
+BURIED, LEAST_WEIGHT = 0.3, 0.05
+"""What a shared partial counts for when it is too loud, and in a mean."""
 
 
 class Instruments:
     """A dictionary, smoothed and laid out for every part and semitone.
 
     Attributes:
+        parts: The parts' names.
         chance: How likely each part is to play each semitone, ``[parts, semitones]``.
         log_amplitude: ``[parts, semitones, partials]``, of about unit norm.
         known: From 0 for a partial that is only the generic template's, to 1.
@@ -64,12 +79,12 @@ class Instruments:
         distance = semitone[:, None] - entries.pitch.to(like)
 
         heard = (own * torch.exp(-0.5 * (distance / RANGE_WIDTH) ** 2)) @ evidence.amax(1)
-        self.chance = heard / heard.sum(1, keepdim=True).clamp(min=TINY) + UNHEARD * 0.1
+        self.chance = heard / heard.sum(1, keepdim=True).clamp(min=TINY) + UNHEARD
 
         generic = generic_heights(semitone) ** (1 / COMPRESSION)
         generic = (generic / generic.norm(dim=1, keepdim=True)).log()
         near = own * torch.exp(-distance.abs() / POOL_WIDTH)
-        near = near / near.amax(2, keepdim=True).clamp(min=1e-2)
+        near = near / near.amax(2, keepdim=True).clamp(min=math.exp(-POOL_REACH / POOL_WIDTH))
         notes = near @ evidence.sqrt()
         summed = near @ (evidence.sqrt() * (amplitude + QUIETEST).log())
         self.log_amplitude = (summed + GENERIC_NOTES * generic) / (notes + GENERIC_NOTES)
@@ -87,7 +102,7 @@ class Instruments:
     def playable(self, pitch: Tensor) -> Tensor:
         """From 0 at a pitch that no part was heard near, to 1."""
         best = self.chance.amax(0)[_row(pitch)]
-        return best / (best + UNHEARD)
+        return best / (best + RARE)
 
     def misfit(self, spectrum: Spectrum, notes: Notes) -> Tensor:
         """How badly each part's timbre and range suit each note, ``[notes, parts]``, in nats."""
@@ -100,14 +115,11 @@ class Instruments:
         return (TIMBRE_WEIGHT * timbre - RANGE_WEIGHT * self.chance[:, row].log()).T
 
 
-TILT = 0.5
-TIMBRE_WEIGHT, RANGE_WEIGHT = 1.0, 1.0
-LEAST_WEIGHT = 0.05
-NEIGHBOURS = 8
-
-
 def note_partials(spectrum: Spectrum, notes: Notes) -> tuple[Tensor, Tensor]:
-    """Each note's partial amplitudes and how free of others they are, ``[notes, partials]``."""
+    """Each note's partial amplitudes and how clean they are, ``[notes, partials]``.
+
+    A partial that is free of other notes for half of the time is wholly clean.
+    """
     level, stft = spectrum.magnitude, spectrum.stft
     onset, offset, pitch = (values.to(level) for values in (notes.onset, notes.offset, notes.pitch))
     share = (torch.arange(SAMPLES, device=level.device) + 1) / (SAMPLES + 1)

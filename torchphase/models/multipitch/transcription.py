@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchphase.models.base import Progress
+from torchphase.models.base import Progress, checked_audio
 from torchphase.models.dictionary import Dictionary
 from torchphase.models.multipitch.candidates import Candidates
 from torchphase.models.multipitch.lockstep import independence
@@ -44,14 +44,16 @@ def transcribe(
     """Find the notes of any number of simultaneous harmonic sounds.
 
     Args:
-        audio: ``[channels, samples]``, finite.
+        audio: ``[samples]`` or ``[channels, samples]``.
         sample_rate: In Hz.
         dictionary: Its parts are given their notes. Without one the parts are ``voice_1``,
             ``voice_2`` and so on, from the highest down.
         progress: Told the share of the work that is done.
         lockstep: Whether phase helps to tell octaves from partials. If not, no phase is used.
+
+    >>> transcribe(audio, sample_rate).notes
     """
-    spectrum = Spectrum.of(audio, sample_rate)
+    spectrum = Spectrum.of(checked_audio(audio, sample_rate), sample_rate)
     grid = pitch_grid(spectrum.magnitude)
     instruments = Instruments(dictionary, grid) if dictionary else None
     heights = instruments.heights(grid) if instruments else generic_heights(grid)
