@@ -12,6 +12,13 @@ from torchphase.score.notes import DEFAULT_PART, Notes
 SMALLEST_STEP = 0.7
 """Semitones between the means of two notes. Less is vibrato or drift across a rounding edge."""
 
+VIBRATO_TIME, VIBRATO_DEPTH = 0.25, 1.2
+"""The slowest cycle of vibrato in seconds, and its widest swing either way in semitones."""
+
+VIBRATO_TRAVEL, VIBRATO_DWELL = 1.8, 0.75
+"""Vibrato travels twice its range in a cycle, where a scale travels once. On average it lies at
+0.64 of its swing from the centre, where a trill lies at nearly 1."""
+
 REPEAT_DIP, REPEAT_REACH = 0.4, 0.1
 """A note is played again where its level falls below this share of the peaks on both sides,
 within this many seconds. Tremolo is shallower."""
@@ -42,7 +49,8 @@ def segment_notes(
     """
     pitch, level = pitch.detach().cpu().double(), level.detach().cpu().double()
     least = max(1, round(shortest / frame_period))
-    pitch = pitch - tuning(pitch)
+    pitch = _without_vibrato(pitch, max(1, round(VIBRATO_TIME / frame_period / 2)))
+    pitch = pitch - _tuning(pitch)
     sounding = (pitch > -0.5) & (pitch < 127.5)
     key = _majority(torch.where(sounding, pitch.round(), _REST), least - 1)
     pitch = torch.where((pitch - key).abs() < 1, pitch, key)
@@ -63,7 +71,20 @@ def segment_notes(
     return Notes.from_rows(rows, parts=[part])
 
 
-def tuning(pitch: Tensor) -> Tensor:
+def _without_vibrato(pitch: Tensor, reach: int) -> Tensor:
+    """Each frame takes the centre of the narrowest stretch around it, if that is vibrato."""
+    stretches = pad(pitch, (reach, reach), value=math.nan).unfold(0, 2 * reach + 1, 1)
+    low, high = stretches.amin(1), stretches.amax(1)
+    centre, swing = (high + low) / 2, (high - low) / 2
+    travels = stretches.diff().abs().sum(1) > VIBRATO_TRAVEL * (high - low)
+    dwells = (stretches - centre[:, None]).abs().mean(1) > VIBRATO_DWELL * swing
+    vibrato = travels & ~dwells & (swing < VIBRATO_DEPTH)
+    narrowness = -swing.nan_to_num(math.inf)[None]
+    narrowest = max_pool1d(narrowness, 2 * reach + 1, 1, reach, return_indices=True)[1][0]
+    return torch.where(vibrato[narrowest], centre[narrowest], pitch)
+
+
+def _tuning(pitch: Tensor) -> Tensor:
     """Semitones, within ±½, by which pitches lie above A4 = 440 Hz. NaN is ignored."""
     return phasor(2 * math.pi * pitch[pitch.isfinite()]).sum().angle() / (2 * math.pi)
 
