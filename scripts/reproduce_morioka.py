@@ -78,40 +78,31 @@ def decibels(signal: Tensor, error: Tensor) -> float:
 
 
 def sampler(device: str) -> None:
-    """§4.5.1 on 75 ms of every tone, once all sound. The scoring was tuned at 0.3 and 0.6 s."""
-    rows, notes = [], tones(device)
-    truth = midi_to_hz(torch.tensor([pitch for _, pitch, _ in notes]))
-    runs = [("marginal", HarmonicAR(), start) for start in (0.45, 0.7, 0.8)]
-    for name, model, start in [*runs, ("thesis", thesis_model(), 0.45)]:
-        found = [model.sample(cut(audio, start), RATE) for *_, audio in notes]
-        ratio = torch.cat([one.frequency for one in found]).cpu() / truth
-        right = (ratio - 1).abs() <= 0.05
-        octave = right | ((2 * ratio - 1).abs() <= 0.05) | ((ratio / 2 - 1).abs() <= 0.05)
-        width = torch.cat([1200 * (one.high / one.low).log2() for one in found]).median()
-        accepted = torch.cat([one.acceptance for one in found]).mean()
-        wrong = [note[0] for note, good in zip(notes, right, strict=True) if not good]
-        shares = (f"{share.float().mean():.0%}" for share in (right, octave, accepted))
-        rows.append(
-            (
-                name,
-                start,
-                *shares,
-                f"{width:.1f}",
-                ", ".join(wrong) if len(wrong) < 6 else len(wrong),
-            )
+    """§4.5.1 on 75 ms of each tone, and of Bach10 notes, on which the scoring was not tuned."""
+    notes, rows = tones(device), []
+    sets = {
+        f"tones/ at {start} s": [(pitch, cut(audio, start)) for _, pitch, audio in notes]
+        for start in (0.45, 0.7, 0.8)
+    }
+    chorale = Bach10(data_root() / "bach10", [1])[0]
+    assert chorale.stems is not None
+    stems = dict(zip(chorale.notes.parts, chorale.stems[:, 0].to(device), strict=True))
+    sets["Bach10 01, every third note"] = [
+        (pitch, cut(stems[part], (onset + offset) / 2))
+        for onset, offset, pitch, part in list(chorale.notes)[::3]
+    ]
+    runs = [("marginal", HarmonicAR(), name) for name in sets]
+    for scoring, model, name in [*runs, ("thesis", thesis_model(), next(iter(sets)))]:
+        pitches, excerpts = zip(*sets[name], strict=True)
+        found = [model.sample(audio, RATE) for audio in excerpts]
+        ratio = torch.cat([one.frequency for one in found]).cpu() / midi_to_hz(
+            torch.tensor(pitches)
         )
-    table(
-        (
-            "Scoring",
-            "Start (s)",
-            "Within 5 %",
-            "Or an octave off",
-            "Accepted",
-            "Interval (cents)",
-            "Wrong",
-        ),
-        rows,
-    )
+        right, *octaves = ((ratio * factor - 1).abs() <= 0.05 for factor in (1, 2, 0.5))
+        accepted = torch.cat([one.acceptance for one in found])
+        shares = (f"{x.float().mean():.0%}" for x in (right, right + sum(octaves), accepted))
+        rows.append((scoring, name, len(found), *shares))
+    table(("Scoring", "Excerpts", "Count", "Within 5 %", "Or an octave off", "Accepted"), rows)
 
 
 def noisy_tone(

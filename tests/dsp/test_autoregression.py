@@ -31,7 +31,8 @@ def test_yule_walker_recovers_a_known_process():
     correlation = ar.autocorrelation(torch.from_numpy(noise), 4)
     reflections, variance = ar.levinson(correlation)
     found = ar.coefficients_of(reflections)
-    np.testing.assert_allclose(found, scipy.linalg.solve_toeplitz(correlation[:4], correlation[1:]))
+    lags = correlation.numpy()
+    np.testing.assert_allclose(found, scipy.linalg.solve_toeplitz(lags[:4], lags[1:]))
     np.testing.assert_allclose(found, ALPHA, atol=0.03)
     assert variance == pytest.approx(0.25, rel=0.03)
 

@@ -42,7 +42,7 @@ def test_it_follows_vibrato(notes):
     audio = in_noise(tone(pitch(torch.arange(4000) / RATE)), 30)
     table = HarmonicAR().analyze(audio, RATE, notes).tables["f0"]
     assert table["voiced"].all()
-    assert cents(table["frequency"], pitch(table["time"]))[2:-2].max() < 4
+    assert cents(table["frequency"], pitch(table["time"]))[2:-2].mean() < 2
 
 
 def test_a_phrase_is_cut_into_notes_and_rests():
@@ -59,7 +59,8 @@ def test_it_separates_mistuned_notes_in_stereo(rate, dtype):
     images = (sources[:, None] * torch.tensor([[1, 0.3], [-0.5, 1]])[..., None]).to(dtype)
     result = HarmonicAR(partials=6).separate(images.sum(0), rate, held(220, 311))
     assert result.stems.dtype == dtype
-    assert si_sdr(result.stems, images).min() > 15
+    assert si_sdr(result.stems, images).min() > 20
+    assert cents(result.fit.note_f0, torch.tensor([223, 308])).max() < 1
     torch.testing.assert_close(result.stems.sum(0) + result.residual, images.sum(0))
 
 

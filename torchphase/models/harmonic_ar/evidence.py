@@ -27,7 +27,7 @@ MISTUNING = 0.004
 LEVELS = (0.0, 1e2, 1e4, 1e6)
 """Prior variances of a partial, as the height of its lobe over the noise."""
 
-ABSENT = 0.005
+ABSENT = 0.0005
 """The prior chance of the first level. It is what each empty partial of a subharmonic costs."""
 
 TAILS = 3.0

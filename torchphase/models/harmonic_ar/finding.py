@@ -24,8 +24,8 @@ EXCERPT = 0.075
 HIGHEST_PITCH = 0.45
 """Of the sample rate: the sampler stays clear of the Nyquist frequency."""
 
-PITCHED = 12.0
-"""The log Bayes factor against noise alone from which an excerpt is voiced. Rumble reaches 10."""
+PITCHED = 10.0
+"""The log Bayes factor against noise alone from which an excerpt is voiced. Rumble stays below."""
 
 CPU_CHAINS, GPU_CHAINS = 256, 16_384
 """Chains in one batch: what stays near a CPU's cache, and what bounds GPU memory."""

@@ -57,7 +57,10 @@ class Comb:
         self._trust = 1 - OFFSET_MARGIN * (self._cents / REACH).square()
 
     def tuned_notes(self, f0: Tensor, *, stiff: bool) -> tuple[Tensor, Tensor]:
-        """``f0[slots]`` with each note moved as a whole, and each note's inharmonicity."""
+        """``f0[slots]`` with each note moved as a whole, and each note's inharmonicity.
+
+        Only a note that sounds alone may be stiff: any other would bend toward foreign partials.
+        """
         grid = self._grid
         count = grid.per_note(torch.ones_like(grid.note))[:, None]
         spread = count * torch.arange(1, PROBES + 1, device=f0.device) // (PROBES + 1)
@@ -70,6 +73,8 @@ class Comb:
         ratios = partial_ratios(stiffnesses, self._partials)
         scores = torch.stack([self._scores(probes, f0[probes, None] * r).sum(1) for r in ratios], 1)
         scores[:, 0] *= 1 + STIFFNESS_MARGIN
+        voices = torch.bincount(grid.knot)[grid.knot[probes]].amin(1)
+        scores[:, 1:] *= (voices == 1)[:, None, None]
         best = scores.flatten(1).argmax(1)
         cents = self._cents[best % OFFSETS] * (scores.amax((1, 2)) > 0)
         return f0 * torch.exp2(cents / 1200)[grid.note], stiffnesses[best // OFFSETS]
