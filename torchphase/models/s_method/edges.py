@@ -1,11 +1,13 @@
 """Signals continued past their ends, so that being cut off does not smear their components."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchphase.dsp.basics import power
+from torchphase.dsp.basics import peak_level, power
 from torchphase.models.s_method.numerics import least_divisor
 
 STEPS = 16
@@ -13,6 +15,8 @@ STEPS = 16
 
 RIDGE = 1e-5
 """White noise assumed under the spectrum's peak, which keeps the solution tame in float32."""
+
+Linear = Callable[[Tensor], Tensor]
 
 
 def extended(signal: Tensor, margin: int) -> Tensor:
@@ -34,28 +38,53 @@ def _predicted(known: Tensor, count: int) -> Tensor:
     spectrum = power(forward(known * taper, size))
     spectrum = spectrum / (spectrum.amax(-1, keepdim=True) + least_divisor(spectrum)) + RIDGE
 
-    def filtered(values: Tensor, response: Tensor, samples: int = length) -> Tensor:
+    def filtered(response: Tensor, values: Tensor, samples: int = length) -> Tensor:
         return back(forward(values, size) * response, size)[..., :samples]
 
-    weights = _solve(lambda v: filtered(v, spectrum), lambda v: filtered(v, 1 / spectrum), known)
-    return filtered(weights, spectrum, length + count)[..., length:]
+    @torch.no_grad()
+    def solve(target: Tensor) -> Tensor:
+        return _solve(partial(filtered, spectrum), partial(filtered, 1 / spectrum), target)
+
+    weights = solve(known)
+    weights = weights + _ImplicitGradient.apply(known - filtered(spectrum, weights), solve)
+    return filtered(spectrum, weights, length + count)[..., length:]
 
 
-def _solve(
-    apply: Callable[[Tensor], Tensor], roughly_undo: Callable[[Tensor], Tensor], target: Tensor
-) -> Tensor:
-    """Preconditioned conjugate gradients along the last axis."""
+class _ImplicitGradient(torch.autograd.Function):
+    """Zero, with the derivative of the exact solution of a Hermitian system, given its error.
+
+    The derivative of the solver's own steps is up to a million times too large on clean tones.
+    """
+
+    @staticmethod
+    def forward(context: Any, error: Tensor, solve: Linear) -> Tensor:
+        context.solve = solve
+        return torch.zeros_like(error)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        level = peak_level(gradient)
+        return context.solve(gradient / level) * level, None
+
+
+def _solve(apply: Linear, roughly_undo: Linear, target: Tensor) -> Tensor:
+    """Preconditioned conjugate gradients along the last axis.
+
+    Each direction is made conjugate to all before it. Under the usual recurrence, which looks only
+    at the last one, rounding errors grow until float32 and float64 predict different signals.
+    """
 
     def dot(left: Tensor, right: Tensor) -> Tensor:
-        return (left.conj() * right).real.sum(-1, keepdim=True)
+        return torch.linalg.vecdot(left, right)[..., None]
 
-    solution, error, direction = torch.zeros_like(target), target, roughly_undo(target)
-    size = dot(error, direction)
-    for _ in range(STEPS):
-        image = apply(direction)
-        step = size / (dot(direction, image) + least_divisor(size))
-        solution, error = solution + step * direction, error - step * image
+    solution, error = torch.zeros_like(target), target
+    directions, images = target.new_zeros(2, STEPS, *target.shape)
+    for index in range(STEPS):
         guess = roughly_undo(error)
-        size, last = dot(error, guess), size
-        direction = guess + size / (last + least_divisor(size)) * direction
+        direction = guess - (dot(images[:index], guess) * directions[:index]).sum(0)
+        image = apply(direction)
+        unit = (dot(direction, image).real + least_divisor(target)).rsqrt()
+        directions[index], images[index] = direction * unit, image * unit
+        step = dot(directions[index], error)
+        solution, error = solution + step * directions[index], error - step * images[index]
     return solution

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize, pad
+from torch.nn.functional import pad
 
 from torchphase.models.base import Progress, iterate
 from torchphase.models.s_method.numerics import least_divisor
@@ -51,13 +51,13 @@ def leading_eigenvector(power: Tensor, terms: int) -> tuple[Tensor, Tensor]:
     """
     index = torch.arange(power.shape[-1], device=power.device)
     band = ((index[:, None] - index).abs() <= 2 * terms).to(power.dtype)
-    least = least_divisor(power)
-    share, gain = normalize(power, p=1, dim=-1, eps=least), torch.ones_like(power)
+    total, least = power.sum(-1), least_divisor(power)
+    share, gain = power / (total[..., None] + least), torch.ones_like(power)
     for _ in range(POWER_STEPS):
         gain = (share * gain) @ band
     weighted = share * gain
     norm = (weighted * gain).sum(-1) + least
-    value = (weighted * (weighted @ band)).sum(-1) / norm * power.sum(-1)
+    value = (weighted * (weighted @ band)).sum(-1) / norm * total
     return value, gain * (weighted.sum(-1) / norm)[..., None]
 
 

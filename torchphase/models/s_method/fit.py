@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchphase.dsp.basics import power
 from torchphase.dsp.stft import HANN_ENERGY
@@ -38,15 +37,22 @@ class Shares:
 
     def waveforms(self) -> Tensor:
         """``[components, channels, samples]``. Each costs only the segments that it spans."""
-        hop, count = self.segments.stft.hop, len(self.owner)
         like = self.spectra if self.segments.two_sided else self.spectra.real
-        result = like.new_empty(len(self.spans), len(like), self.length)
-        for index, (first, last) in enumerate(self.spans.tolist()):
-            span = slice(max(first - OVERLAP, 0), min(last + OVERLAP + 1, count))
-            piece = self.segments.inverse(self.spectra[:, span] * (self.owner[span] == index))
-            start = span.start * hop - self.segments.margin
-            result[index] = pad(piece * self.scale, (start, self.length - start - piece.shape[-1]))
+        result = like.new_zeros(len(self.spans), len(like), self.length)
+        for index, (rows, samples) in enumerate(self.extents()):
+            piece = self.segments.inverse(self.spectra[:, rows] * (self.owner[rows] == index))
+            piece = piece[:, samples.start - self.segments.sample(rows.start) :]
+            result[index, :, samples] = piece[:, : samples.stop - samples.start] * self.scale
         return result
+
+    def extents(self) -> list[tuple[slice, slice]]:
+        """The segments that make each component, and the samples outside which it is zero."""
+        extents, sample = [], self.segments.sample
+        for first, last in self.spans.tolist():
+            first, last = max(first - OVERLAP, 0), min(last + OVERLAP, len(self.owner) - 1)
+            samples = slice(max(sample(first), 0), min(sample(last), self.length))
+            extents.append((slice(first, last + 1), samples))
+        return extents
 
     def contours(self) -> tuple[Tensor, Tensor]:
         """Squared amplitude over ``scale``², and Hz, as ``[components, segments]``.
@@ -93,10 +99,12 @@ class Decomposition:
     @classmethod
     def of(cls, signal: Tensor, fit: Shares) -> "Decomposition":
         """Make the waveforms of ``signal[channels, samples]``, measure them and sort them."""
-        components = fit.waveforms()
+        components, residual = fit.waveforms(), signal.clone()
         measures = signal.real.new_zeros(len(components), 3, dtype=torch.float64)
-        for index, component in enumerate(components):
-            measures[index] = _measures(component / fit.scale)
+        for index, (_, samples) in enumerate(fit.extents()):
+            piece = components[index, :, samples]
+            residual[:, samples] -= piece
+            measures[index] = _measures(piece / fit.scale, samples.start)
         # The eigenvalues have nearly sorted them already: moving the few others saves a copy.
         order = measures[:, 2].argsort(descending=True, stable=True)
         moved = (order != torch.arange(len(order), device=order.device)).nonzero()[:, 0]
@@ -105,7 +113,7 @@ class Decomposition:
         weight, hertz = fit.contours()
         return cls(
             components=components,
-            residual=signal - components.sum(0),
+            residual=residual,
             start=start / fit.segments.stft.sample_rate,
             end=end / fit.segments.stft.sample_rate,
             frequency=(weight * hertz).sum(1) / (weight.sum(1) + least_divisor(weight)),
@@ -114,9 +122,9 @@ class Decomposition:
         )
 
 
-def _measures(component: Tensor) -> Tensor:
+def _measures(piece: Tensor, offset: int) -> Tensor:
     """The first sample that sounds, the one after the last, and the energy."""
-    squares = power(component).sum(0)
+    squares = power(piece).sum(0)
     sounding = (squares >= squares.amax() / 10 ** (SOUNDING / 10)).byte()
-    first, after = sounding.argmax(), len(sounding) - sounding.flip(0).argmax()
+    first, after = offset + sounding.argmax(), offset + len(sounding) - sounding.flip(0).argmax()
     return torch.stack([first.double(), after.double(), squares.sum().double()])

@@ -109,9 +109,9 @@ class SMethod(Model):
         levels = Levels.of(density, segments, self.dynamic_range, weakest)
         vectors = extract(density, levels, segments, self.dynamic_range, progress)
 
-        peaks = vectors.peaks
-        time = segments.seconds(peaks.segment)
-        measured = (time >= 0) & (time <= length / sample_rate)  # a prediction is no evidence
+        peaks, inside = vectors.peaks, segments.centred_within(length)
+        # What was predicted beyond the ends is no evidence of a component.
+        measured = (peaks.segment >= inside.start) & (peaks.segment < inside.stop)
         evidence = (peaks.read(levels.level.detach()) / peaks.read(levels.floor)).log() * measured
         points = Points(peaks.segment, vectors.centre, peaks.width, evidence)
         gap = round(self.gap / segments.stft.frame_period)

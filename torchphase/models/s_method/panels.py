@@ -34,12 +34,12 @@ def track_panels(fit: Shares) -> list[Panel]:
     """The frequency and the level of every component through time."""
     if not len(fit.spans):
         return []
-    squared, hertz = fit.contours()
-    time = fit.segments.seconds(torch.arange(squared.shape[1], device=squared.device))
-    absent = (squared == 0) | (time < 0) | (time > fit.length / fit.segments.stft.sample_rate)
+    inside = fit.segments.centred_within(fit.length)
+    squared, hertz = (values[:, inside] for values in fit.contours())
+    time = fit.segments.seconds(torch.arange(inside.start, inside.stop, device=squared.device))
 
     def curves(title: str, unit: str, values: Tensor) -> Curves:
-        rows = enumerate(values.masked_fill(absent, math.nan), 1)
+        rows = enumerate(values.masked_fill(squared == 0, math.nan), 1)
         series = [Series(f"component {number}", time, row) for number, row in rows]
         return Curves(title, "time (s)", unit, series)
 
@@ -65,9 +65,10 @@ def component_panels(result: Decomposition) -> list[Panel]:
 
 
 def _picture(title: str, spectra: Tensor, first_bin: int, terms: int, fit: Shares) -> Heatmap:
-    values = _decibels(s_method(spectra, terms).mean(0), fit)
-    top, (count, bins) = float(values.amax()), values.shape
-    start, end = fit.segments.seconds(values.new_tensor([-0.5, count - 0.5])).tolist()
+    inside = fit.segments.centred_within(fit.length)
+    values = _decibels(s_method(spectra[:, inside], terms).mean(0), fit)
+    top, bins = float(values.amax()), values.shape[1]
+    start, end = fit.segments.seconds(values.new_tensor([inside.start, inside.stop]) - 0.5).tolist()
     low, high = fit.segments.hertz(values.new_tensor([-0.5, bins - 0.5]) + first_bin).tolist()
     return Heatmap(
         title,

@@ -1,6 +1,7 @@
 """Overlapping tapered segments of real or complex signals, and the widths that go with them."""
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -19,6 +20,8 @@ SHORTEST, LONGEST = 32, 2**20
 
 WIDEST_SPACING = 1024
 """Bins. The eigenproblems are matrices of this order."""
+
+Index = TypeVar("Index", int, Tensor)
 
 
 @dataclass(frozen=True)
@@ -75,9 +78,16 @@ class Segments:
     def hertz(self, bins: Tensor) -> Tensor:
         return (bins - self.two_sided * (self.stft.size // 2)) * self.stft.bin_width
 
+    def sample(self, segment: Index) -> Index:
+        """The place of a segment's centre, in the signal as it was before its extension."""
+        return segment * self.stft.hop - self.margin
+
     def seconds(self, segment: Tensor) -> Tensor:
-        """The time of a segment's centre, in the signal as it was before its extension."""
-        return (segment * self.stft.hop - self.margin) / self.stft.sample_rate
+        return self.sample(segment) / self.stft.sample_rate
+
+    def centred_within(self, length: int) -> slice:
+        """The segments whose centres lie in the signal itself, not in its extension."""
+        return slice(self.margin // self.stft.hop, (self.margin + length) // self.stft.hop + 1)
 
     def __call__(self, signal: Tensor) -> Tensor:
         if not self.two_sided:
