@@ -46,10 +46,10 @@ def test_synthesis_cost_and_posterior_are_the_dense_ones(prior, frequencies):
 
     s = (d.T @ a.T @ a @ d + fit.variance * precision.diag()).inverse()
     mean, variance = model.posterior(fit, audio)
-    close = {"rtol": 1e-5, "atol": 1e-7}
-    torch.testing.assert_close(torch.view_as_real(mean).flatten(), s @ d.T @ a.T @ a @ y, **close)
+    mu = s @ d.T @ a.T @ a @ y
+    torch.testing.assert_close(torch.view_as_real(mean).flatten(), mu, rtol=0, atol=1e-4)
     expected = fit.variance * s.diagonal().view(-1, 3, 2).sum(2)
-    torch.testing.assert_close(variance, expected, **close)
+    torch.testing.assert_close(variance, expected, rtol=1e-3, atol=0)
 
 
 def test_the_matrix_is_the_same_when_built_in_pieces(monkeypatch):

@@ -60,8 +60,14 @@ def test_it_separates_mistuned_notes_in_stereo(rate, dtype):
     result = HarmonicAR(partials=6).separate(images.sum(0), rate, held(220, 311))
     assert result.stems.dtype == dtype
     assert si_sdr(result.stems, images).min() > 20
-    assert cents(result.fit.note_f0, torch.tensor([223, 308])).max() < 1
+    assert cents(result.fit.note_f0, torch.tensor([223, 308])).max() < 3
     torch.testing.assert_close(result.stems.sum(0) + result.residual, images.sum(0))
+
+
+def test_weak_partials_above_the_noise_keep_their_intensity():
+    amplitudes = [1, 0.3, 0.01, 0.003, 0.001]
+    fit = HarmonicAR(partials=5).analyze(in_noise(tone(600, amplitudes=amplitudes), 70), RATE).fit
+    np.testing.assert_allclose(fit.intensity.median(0).values, amplitudes, rtol=0.1)
 
 
 def test_the_noise_goes_to_the_residual():

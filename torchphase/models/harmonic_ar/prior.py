@@ -13,7 +13,7 @@ from torchphase.dsp.basics import power
 from torchphase.models.harmonic_ar.atoms import Atoms
 from torchphase.models.harmonic_ar.fit import QUIETEST_NOISE, HarmonicFit
 
-FIRST_NOISE, TILT = 0.1, 1.0
+FIRST_NOISE, TILT = 0.01, 1.0
 """At the start: the noise's share of the power, and the exponent by which partials' power falls."""
 
 WEAKEST = 1e-7
@@ -31,21 +31,39 @@ def keys_of(fit: HarmonicFit) -> Tensor:
     return key.to(fit.f0.device)[fit.grid.note]
 
 
-def heard_power(fit: HarmonicFit, atoms: Atoms, target: Tensor) -> Tensor:
+def with_first_prior(fit: HarmonicFit, atoms: Atoms, target: Tensor, key: Tensor) -> HarmonicFit:
+    """A prior from what each atom hears, tilted toward low partials, in white noise."""
+    heard = _heard_power(fit, atoms, target)
+    number = torch.arange(1, heard.shape[1] + 1, device=heard.device)
+    variance = (FIRST_NOISE * target.square().mean()).clamp(min=QUIETEST_NOISE)
+    fit = replace(fit, variance=variance)
+    return _with_prior(fit, atoms, atoms.overlap(SPILL_WIDTH), heard / number**TILT, key)
+
+
+def with_new_prior(
+    fit: HarmonicFit, atoms: Atoms, target: Tensor, expected: Tensor, key: Tensor
+) -> HarmonicFit:
+    """A prior from ``expected`` = E|θ|², held between two bounds, since it feeds on itself.
+
+    No partial has more than its atom hears. One with no neighbour has all that it hears above
+    the noise, however far the last prior shrank it.
+    """
+    heard, overlap = _heard_power(fit, atoms, target), atoms.overlap(SPILL_WIDTH)
+    noise = fit.packing.unpack(2 * fit.variance / (atoms.energy(fit.coefficients) + WEAKEST**2))
+    alone = fit.packing.unpack(1 - (overlap * atoms.occupied[:, None]).sum(2)).relu()
+    least = alone.square() * (heard - noise).relu()
+    return _with_prior(fit, atoms, overlap, expected.clamp(least, heard), key)
+
+
+def _heard_power(fit: HarmonicFit, atoms: Atoms, target: Tensor) -> Tensor:
     """|θ|² as ``[slots, partials]``, if each atom had the signal to itself."""
     return fit.packing.unpack(power(atoms.project(target)).mean(0)) * (2 / atoms.hop) ** 2
 
 
-def with_first_prior(fit: HarmonicFit, atoms: Atoms, target: Tensor, key: Tensor) -> HarmonicFit:
-    """A prior from what each atom hears, tilted toward low partials, in white noise."""
-    heard = heard_power(fit, atoms, target)
-    number = torch.arange(1, heard.shape[1] + 1, device=heard.device)
-    variance = (FIRST_NOISE * target.square().mean()).clamp(min=QUIETEST_NOISE)
-    return with_new_prior(replace(fit, variance=variance), atoms, heard / number**TILT, key)
-
-
-def with_new_prior(fit: HarmonicFit, atoms: Atoms, expected: Tensor, key: Tensor) -> HarmonicFit:
-    """The prior's spread as a gain per slot times a spectrum per key, from ``expected`` = E|θ|²."""
+def _with_prior(
+    fit: HarmonicFit, atoms: Atoms, overlap: Tensor, expected: Tensor, key: Tensor
+) -> HarmonicFit:
+    """The prior's spread as a gain per slot times a spectrum per key."""
     fitted = fit.packing.fitted
     size = (expected.sqrt() + WEAKEST) * fitted
 
@@ -55,6 +73,6 @@ def with_new_prior(fit: HarmonicFit, atoms: Atoms, expected: Tensor, key: Tensor
 
     loudness = size.sum(1, keepdim=True)
     variance = (loudness * pooled(size) / pooled(loudness * fitted)).square() + WEAKEST**2
-    spilled = SPILL * atoms.overlap(SPILL_WIDTH) @ fit.packing.pack(variance)[..., None]
+    spilled = overlap @ fit.packing.pack(SPILL * variance)[..., None]
     added_noise = fit.packing.unpack(spilled[..., 0] * atoms.energy(fit.coefficients))
     return replace(fit, precision=fitted * (2 + added_noise / fit.variance) / variance)

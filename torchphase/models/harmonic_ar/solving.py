@@ -47,8 +47,7 @@ def started(
             fit = with_new_pitch(fit, uncertainty, moving=pitch == "moving", stiff=inharmonic)
             atoms = fit.atoms()
         if learn_prior:
-            expected = torch.minimum(expected, prior.heard_power(fit, atoms, target))
-            fit = prior.with_new_prior(fit, atoms, expected, key)
+            fit = prior.with_new_prior(fit, atoms, target, expected, key)
     return fit
 
 

@@ -29,8 +29,9 @@ PROBES = 5
 STIFFNESS_MARGIN, OFFSET_MARGIN = 0.05, 0.1
 """The share of the score that any stiffness, and the farthest pitch, must gain to be believed."""
 
-SIGNIFICANT = 5.0
-"""Standard errors by which the phases must show a stiffness that the search did not find."""
+SIGNIFICANT, SLIGHTEST = 5.0, 6e-5
+"""A stiffness that the search did not find must reach this many standard errors, and this size:
+the phases of a wind instrument's note may feign a smaller one."""
 
 JITTER = 0.003
 """Variance in rad² of a phase that no signal-to-noise ratio removes."""
@@ -163,7 +164,7 @@ def _note_corrections(
         certainty = (trust * centred.square()).sum(1, keepdim=True) + prior
         slope = (trust * centred * measured).sum(1, keepdim=True) / certainty
         slope = slope.clamp(-stiffness / 2, STIFFNESS_RANGE[1] - stiffness)
-        evident = (slope * certainty.sqrt() > SIGNIFICANT) & (slope > STIFFNESS_RANGE[0])
+        evident = (slope * certainty.sqrt() > SIGNIFICANT) & (slope > SLIGHTEST)
         slope = slope * ((stiffness > 0) | evident) * stiff
         shift = (trust * measured).sum(1, keepdim=True) / total - slope * mean_stretch
         trust = information / (

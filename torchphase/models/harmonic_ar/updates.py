@@ -28,6 +28,9 @@ GRADIENT_STEPS = 4
 BLOCK = 2**22
 """Entries of D that exist at once."""
 
+LEAST_RIDGE = 1e-7
+"""Share of its diagonal added to the exact matrix, whose reduction squares its condition."""
+
 DAMPING = 1e-3
 """Added to the preconditioner's diagonal, as a share of it: unisons make it singular."""
 
@@ -51,7 +54,7 @@ def with_new_amplitudes(fit: HarmonicFit, atoms: Atoms, target: Tensor) -> Harmo
 
 
 def normal_matrix(fit: HarmonicFit, atoms: Atoms) -> BlockBanded:
-    """DᵀAᵀAD plus σ² times the prior's precision: the inverse of S in Eq. 4.11.
+    """DᵀAᵀAD plus σ² times the prior's precision: the inverse of S in Eq. 4.11, in float64.
 
     The filter lengthens each atom by its order, so that it just reaches the next basis but one.
     """
@@ -62,6 +65,7 @@ def normal_matrix(fit: HarmonicFit, atoms: Atoms) -> BlockBanded:
     for first in range(0, knots, step):
         columns, inside = atoms.columns(slice(first, first + step + 2), len(coefficients))
         white, own = prediction_error(columns, coefficients) * inside, min(step, knots - first)
+        white = white.double()
         products = [
             white[: max(0, len(white) - k), :, k * hop :] @ white[k:, :, : size - k * hop].mT
             for k in range(3)
@@ -72,7 +76,7 @@ def normal_matrix(fit: HarmonicFit, atoms: Atoms) -> BlockBanded:
     # Rounding must not leave the matrix indefinite where atoms coincide or are cut off.
     diagonal = bands[0].diagonal(dim1=1, dim2=2).unflatten(1, (count, 2))
     energy = diagonal.sum(2, keepdim=True)
-    rounding = 100 * torch.finfo(energy.dtype).eps * energy
+    rounding = max(LEAST_RIDGE, 100 * torch.finfo(coefficients.dtype).eps) * energy
     diagonal += torch.where(energy > 0, rounding, 1) + _ridge(fit)[..., None]
     return BlockBanded(bands)
 
@@ -80,13 +84,14 @@ def normal_matrix(fit: HarmonicFit, atoms: Atoms) -> BlockBanded:
 def posterior_mean(fit: HarmonicFit, atoms: Atoms, target: Tensor, matrix: BlockBanded) -> Tensor:
     """μ = S·DᵀAᵀAy of Eq. 4.13, ``[channels, slots, partials]``."""
     pull = torch.view_as_real(_pull(atoms, fit.coefficients, target)).flatten(2)
-    solution = matrix.solve(pull.permute(1, 2, 0)).permute(2, 0, 1)
+    solution = matrix.solve(pull.permute(1, 2, 0).double()).permute(2, 0, 1).to(target.dtype)
     return fit.packing.unpack(torch.complex(solution[..., ::2], solution[..., 1::2]))
 
 
 def posterior_variance(fit: HarmonicFit, matrix: BlockBanded) -> Tensor:
     """The diagonal of σ²S in Eq. 4.12, summed over A and B: ``[slots, partials]``."""
-    return fit.variance * fit.packing.unpack(matrix.inverse_diagonal().unflatten(1, (-1, 2)).sum(2))
+    diagonal = matrix.inverse_diagonal().to(fit.variance.dtype)
+    return fit.variance * fit.packing.unpack(diagonal.unflatten(1, (-1, 2)).sum(2))
 
 
 def local_covariance(fit: HarmonicFit, atoms: Atoms) -> Tensor:
