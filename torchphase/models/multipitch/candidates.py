@@ -12,6 +12,10 @@ from torchphase.models.multipitch.spectrum import COMPRESSION, Spectrum
 CANDIDATES = 14
 """The most pitches that one frame can hold."""
 
+OCTAVE_SHARE, OCTAVE_WIDTH = 0.025, 0.3
+"""A soft octave vanishes into the lower note's template. It is kept at this share of that note,
+if within this many semitones, for phase to decide."""
+
 CONTEXT_FRAMES = 21
 """A pitch is compared with the strongest one within 0.2 s either way."""
 
@@ -24,7 +28,7 @@ NOISE_CONTEXT = 20.0
 
 @dataclass(frozen=True)
 class Candidates:
-    """``[frames, CANDIDATES]``, the strongest first.
+    """``[frames, CANDIDATES]``, from the strongest peak down.
 
     Attributes:
         pitch: Fractional MIDI number.
@@ -47,6 +51,8 @@ class Candidates:
         level = around.sum(-1)
         offset = around @ torch.arange(-half, half + 1, device=gains.device).to(gains) / level
         pitch = pitch_grid(gains)[index] + offset / STEPS
+        octave = (pitch[:, :, None] - pitch[:, None] - 12).abs() < OCTAVE_WIDTH
+        level = level.maximum(OCTAVE_SHARE * (octave * level[:, None]).amax(2))
         level = level * is_peak.gather(1, index)
         context = torch.maximum(
             _leading_level(level), NOISE_CONTEXT * _noise_level(pitch, spectrum)

@@ -39,8 +39,9 @@ SHARED_WEIGHT = 0.1
 DOUBT = 0.05
 """The verdict is halved where either set of partials has only this share of the weight."""
 
-NEUTRAL = 0.13
-"""The slip that speaks neither for a note nor against it."""
+NEUTRAL, LOCKED = 0.05, 0.25
+"""The excess slip that speaks neither for a note nor against it, and how much more it takes
+where the shared partials are well in step: that seldom happens by chance."""
 
 POOL_SECONDS, FAINTEST = 0.4, 0.01
 """Two players drift through unison, so evidence is pooled, over candidates of this strength."""
@@ -63,7 +64,7 @@ def independence(spectrum: Spectrum, candidates: Candidates) -> Tensor:
     interval = candidates.pitch[..., None, None] - pitch[:, None, :, None]
     above = (interval - 12 * multiples.log2()).abs() < 0.5
     say = above * ((strength > LOWER_STRENGTH) * strength)[:, None, :, None] / multiples
-    evidence = (say * (slip - NEUTRAL)[:, None]).sum((2, 3)) / say.sum((2, 3)).clamp(min=TINY)
+    evidence = (say * slip[:, None]).sum((2, 3)) / say.sum((2, 3)).clamp(min=TINY)
     return _pooled(evidence, candidates, round(POOL_SECONDS / 2 / spectrum.stft.frame_period))
 
 
@@ -85,7 +86,7 @@ def turning_rates(spectrum: Spectrum, expected: Tensor) -> tuple[Tensor, Tensor]
 
 
 def excess_slip(cents: Tensor, weight: Tensor, suspect: Tensor) -> Tensor:
-    """How much less in step some partials are than the others, ``[..., sets]``, from −1 to 1.
+    """How much less in step some partials are than the others, ``[..., sets]``: 0 is neutral.
 
     Θ is taken from the others, which also show what is usual: a piano's partials all slip.
 
@@ -103,7 +104,8 @@ def excess_slip(cents: Tensor, weight: Tensor, suspect: Tensor) -> Tensor:
     usual, found = _mean(locked, own), _mean(locked, shared)
     least = torch.minimum(own.sum(-1), shared.sum(-1))
     sure = least / (least + DOUBT * weight.sum(-1, keepdim=True) + TINY)
-    return ((usual - found) / (usual + found + TINY))[..., 0] * sure + NEUTRAL * (1 - sure)
+    excess = (usual - found) / (usual + found + TINY) - NEUTRAL - LOCKED * found.square()
+    return excess[..., 0] * sure
 
 
 def _pooled(evidence: Tensor, candidates: Candidates, reach: int) -> Tensor:
