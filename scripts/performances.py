@@ -133,3 +133,33 @@ def joined(pieces: list[Piece], pause: float) -> Piece:
     gap = (0, round(pause * rate))
     audio = torch.cat([torch.nn.functional.pad(piece.audio, gap) for piece in pieces], 1)
     return Piece("joined", audio, rate, Notes.from_rows(played), None, Notes.from_rows(written))
+
+
+def clip(piece: Piece, start: float, seconds: float) -> Piece:
+    """A few seconds, with a score of the notes that sound for 0.1 s or more in them."""
+    notes = piece.notes.excerpt(start + 0.1, start + seconds - 0.1).shifted(0.1)
+    notes = replace(notes, onset=notes.onset.clamp(min=0), offset=notes.offset.clamp(max=seconds))
+    audio = piece.audio[:, round(start * piece.sample_rate) :][
+        :, : round(seconds * piece.sample_rate)
+    ]
+    score = with_rubato(notes, 1, stretch=0.8, depth=0.15)
+    return replace(piece, audio=audio, notes=notes, score=score, stems=None)
+
+
+def with_drums(piece: Piece, seed: int) -> Piece:
+    """Bass drum and snare in a time of their own, as loud as the music."""
+    generator, rate = torch.Generator().manual_seed(seed), piece.sample_rate
+    time = torch.arange(round(0.37 * rate)) / rate
+    kick = torch.sin(2 * torch.pi * (55 * time - 3 * torch.exp(-time / 0.03)))
+    snare = torch.randn(len(time), generator=generator) + torch.sin(2 * torch.pi * 190 * time)
+    bar = torch.cat([kick * torch.exp(-time / 0.12), snare * torch.exp(-time / 0.06)])
+    drums = bar.repeat(piece.audio.shape[-1] // len(bar) + 1)[: piece.audio.shape[-1]]
+    return replace(piece, audio=piece.audio + drums * piece.audio.std() / drums.std(), stems=None)
+
+
+def by_telephone(piece: Piece) -> Piece:
+    """At 8 kHz, with nothing below 300 Hz."""
+    audio = torchaudio.functional.resample(piece.audio, piece.sample_rate, 8000)
+    spectrum = torch.fft.rfft(audio) * (torch.fft.rfftfreq(audio.shape[-1], 1 / 8000) > 300)
+    audio = torch.fft.irfft(spectrum, audio.shape[-1])
+    return replace(piece, audio=audio, sample_rate=8000, stems=None)

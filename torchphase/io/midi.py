@@ -12,7 +12,7 @@ from torchphase.errors import InputError
 from torchphase.score.notes import Notes
 
 DRUM_CHANNEL = 9
-SUSTAIN_PEDAL = 64
+SUSTAIN_PEDAL, RESET_CONTROLLERS, ALL_NOTES_OFF = 64, 121, (120, 123)
 TICKS_PER_SECOND = 2000
 DEFAULT_TEMPO = 500_000
 """Microseconds per beat where a file sets none."""
@@ -20,9 +20,12 @@ DEFAULT_TEMPO = 500_000
 Voice = tuple[int, int]
 """A track's number and a channel."""
 
+Event = tuple[int, int, mido.Message]
+"""A tick, a track's number and a message."""
+
 
 def parse_midi(data: bytes) -> Notes:
-    """One part per track, or per channel in a file with one track of notes. Drums are left out."""
+    """One part per track, or per channel in a file of one track. Drums are left out."""
     try:
         file = mido.MidiFile(file=io.BytesIO(data), clip=True)
     except Exception as error:  # mido raises a dozen types, and plain Exception, on bad bytes
@@ -39,18 +42,21 @@ def parse_midi(data: bytes) -> Notes:
     seconds = _clock(events, file.ticks_per_beat)
     played = [(seconds(on), seconds(off), *rest) for on, off, *rest in _played(events)]
     played = [note for note in played if note[1] > note[0]]
+    if not played and any(m.type == "note_on" and m.channel == DRUM_CHANNEL for *_, m in events):
+        raise InputError("holds only drums (channel 10), which have no pitch")
     names = _names(file, sorted({note[3] for note in played}))
     rows = [(onset, offset, pitch, names[voice]) for onset, offset, pitch, voice in played]
     return Notes.from_rows(rows, parts=list(names.values()))
 
 
-def _clock(events: list[tuple[int, int, mido.Message]], division: int) -> Callable[[int], float]:
+def _clock(events: list[Event], division: int) -> Callable[[int], float]:
     """From ticks to seconds, through the tempo changes of all tracks."""
     if division < 0:  # SMPTE frames per second, negated, and ticks per frame
-        division = -(division >> 8) * (division & 0xFF)
-        if division:
-            return lambda tick: tick / division
-    if not division:
+        frames, ticks_per_frame = -(division >> 8), division & 0xFF
+        rate = (30_000 / 1001 if frames == 29 else frames) * ticks_per_frame
+        if rate:
+            return lambda tick: tick / rate
+    if division <= 0:
         raise InputError("is a damaged MIDI file (it has no ticks per beat)")
     ticks, starts, rates = [0], [0.0], [DEFAULT_TEMPO / 1e6 / division]
     for tick, _, message in events:
@@ -66,35 +72,65 @@ def _clock(events: list[tuple[int, int, mido.Message]], division: int) -> Callab
     return seconds
 
 
-def _played(events: list[tuple[int, int, mido.Message]]) -> list[tuple[int, int, int, Voice]]:
-    """Notes in ticks. The pedal holds a note until it is lifted or the key is struck again."""
-    down: dict[tuple[Voice, int], deque[int]] = defaultdict(deque)
-    held: dict[int, dict[tuple[Voice, int], int]] = {}
-    notes, tick = [], 0
-    for tick, track, message in events:
-        if message.is_meta or getattr(message, "channel", DRUM_CHANNEL) == DRUM_CHANNEL:
-            continue
-        channel = message.channel
-        if message.type == "control_change" and message.control == SUSTAIN_PEDAL:
-            if message.value >= 64:
-                held.setdefault(channel, {})
-            else:
-                notes += [(on, tick, key[1], key[0]) for key, on in held.pop(channel, {}).items()]
+class _Channel:
+    """The keys that are down on one channel, and those that only its pedal holds."""
+
+    def __init__(self) -> None:
+        self.notes: list[tuple[int, int, int, int]] = []
+        """Onset and offset in ticks, pitch and track."""
+        self._down: dict[tuple[int, int], deque[int]] = defaultdict(deque)
+        self._held: dict[tuple[int, int], int] = {}
+        self._pedal = False
+
+    def take(self, tick: int, track: int, message: mido.Message) -> None:
+        if message.type == "note_on" and message.velocity:
+            self._damp(tick, (message.note, track))
+            self._down[message.note, track].append(tick)
         elif message.type in ("note_on", "note_off"):
-            key, struck = (
-                ((track, channel), message.note),
-                message.type == "note_on" and message.velocity,
-            )
-            if (struck or down[key]) and key in held.get(channel, {}):
-                notes.append((held[channel].pop(key), tick, key[1], key[0]))
-            if struck:
-                down[key].append(tick)
-            elif down[key] and channel in held and len(down[key]) == 1:
-                held[channel][key] = down[key].popleft()
-            elif down[key]:
-                notes.append((down[key].popleft(), tick, key[1], key[0]))
-    notes += [(on, tick, key[1], key[0]) for keys in held.values() for key, on in keys.items()]
-    return notes + [(on, tick, key[1], key[0]) for key, onsets in down.items() for on in onsets]
+            self._release(tick, (message.note, track))
+        elif message.is_cc(SUSTAIN_PEDAL) or message.is_cc(RESET_CONTROLLERS):
+            self.set_pedal(tick, message.is_cc(SUSTAIN_PEDAL) and message.value >= 64)
+        elif message.is_cc() and message.control in ALL_NOTES_OFF:
+            self.release_all(tick, track)
+
+    def set_pedal(self, tick: int, down: bool) -> None:
+        self._pedal = down
+        for key in [] if down else list(self._held):
+            self._damp(tick, key)
+
+    def release_all(self, tick: int, track: int | None = None) -> None:
+        for key, onsets in self._down.items():
+            while onsets and track in (None, key[1]):
+                self._release(tick, key)
+
+    def _release(self, tick: int, key: tuple[int, int]) -> None:
+        if onsets := self._down[key]:
+            self._held[key] = onsets.popleft()
+            if onsets or not self._pedal:
+                self._damp(tick, key)
+
+    def _damp(self, tick: int, key: tuple[int, int]) -> None:
+        if key in self._held:
+            self.notes.append((self._held.pop(key), tick, *key))
+
+
+def _played(events: list[Event]) -> list[tuple[int, int, int, Voice]]:
+    """Notes in ticks. The pedal holds a note until it is lifted or the key is struck again."""
+    channels: dict[tuple[int, int], _Channel] = defaultdict(_Channel)
+    ports: dict[int, int] = {}
+    for tick, track, message in events:
+        if message.type == "midi_port":
+            ports[track] = message.port
+        elif not message.is_meta and getattr(message, "channel", DRUM_CHANNEL) != DRUM_CHANNEL:
+            channels[ports.get(track, 0), message.channel].take(tick, track, message)
+    for channel in channels.values():
+        channel.set_pedal(events[-1][0], False)
+        channel.release_all(events[-1][0])
+    return [
+        (onset, offset, pitch, (track, number))
+        for (_, number), channel in channels.items()
+        for onset, offset, pitch, track in channel.notes
+    ]
 
 
 def _names(file: mido.MidiFile, voices: list[Voice]) -> dict[Voice, str]:

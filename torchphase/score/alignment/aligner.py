@@ -6,7 +6,14 @@ import torch
 from torch import Tensor
 
 from torchphase.errors import InputError
-from torchphase.score.alignment.evidence import PASSAGE, Evidence, likeness, over_passage
+from torchphase.score.alignment.evidence import (
+    PASSAGE,
+    SURE,
+    Evidence,
+    likeness,
+    over_passage,
+    support_as_timed,
+)
 from torchphase.score.alignment.features import Heard
 from torchphase.score.alignment.peaks import Peaks, mean_detuning
 from torchphase.score.alignment.warping import best_match, key_gains
@@ -25,9 +32,15 @@ RETUNED = (0.15, 0.49)
 BETTER_KEY = 1.25
 """Another key is named if its path earns this many times as much."""
 
-TIMED_SECONDS, TIMED_OVERALL, TIMED_EVERYWHERE = 0.08, 0.96, 0.8
-"""Written times stand if the path moves the median onset no further than this, and they have these
-shares of the path's likeness to the recording, overall and in every passage."""
+DISTINCT_KEY = 1.8
+"""A score that earns this many times as much in its own key as in any other is never refused."""
+
+PATH_LAG, TIMED_SECONDS, TIMED_LOSS = 0.01, 0.04, 0.28
+"""Written times stand if most onsets lie within TIMED_SECONDS of the path, which runs a little
+late, and no passage loses more than this share of the path's likeness to the recording."""
+
+TIMED_SUPPORT = 0.02
+"""They also stand if they are sure, and this share more of the notes is heard than on the path."""
 
 UNHEARD_PART, UNLIKE_PASSAGE = 0.6, 0.45
 """Worth a warning: a part with less than this share of its notes heard, and a passage with less
@@ -124,7 +137,9 @@ def _in_key(score: Notes, heard: Heard, tuning: float) -> tuple[int, Evidence, l
                 f"transpose the notes by {count:+d}"
             )
         warnings.append(f"the recording may sound {where} than the notes")
-    if evidence.wrong():
+    others = gains[(shifts - shift) % 12 != 0].max().clamp(min=0)
+    distinct = len(evidence.notes) and near.max() > DISTINCT_KEY * others
+    if evidence.wrong() and not distinct:
         raise InputError(
             "does not match the recording at any tempo or in any key: is it another piece? "
             "If its times are right as they stand, give align=false"
@@ -134,12 +149,13 @@ def _in_key(score: Notes, heard: Heard, tuning: float) -> tuple[int, Evidence, l
 
 def _is_timed(score: Notes, evidence: Evidence, warped: Tensor, heard: Heard) -> bool:
     """Whether the written times are as good as the path, whose likeness is ``warped``."""
-    moved = (evidence.notes.onset - score.onset[evidence.kept]).abs().median()
-    if moved > TIMED_SECONDS or score.onset.min() < EARLIEST_ONSET or score.offset.min() <= 0:
+    if score.onset.min() < EARLIEST_ONSET or score.offset.min() <= 0:
         return False
-    given = likeness(score, heard)
-    everywhere = (warped - given).max() <= (1 - TIMED_EVERYWHERE) * warped.max()
-    return bool(everywhere and given.sum() >= TIMED_OVERALL * warped.sum())
+    if support_as_timed(score, heard) >= max(SURE, evidence.support() + TIMED_SUPPORT):
+        return True
+    moved = (evidence.notes.onset - PATH_LAG - score.onset[evidence.kept]).abs().median()
+    lost = (warped - likeness(score, heard)).max()
+    return bool(moved <= TIMED_SECONDS and lost <= TIMED_LOSS * warped.max())
 
 
 def _doubts(evidence: Evidence, alike: Tensor, heard: Heard) -> list[str]:

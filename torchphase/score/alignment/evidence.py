@@ -18,13 +18,16 @@ SIGNS = ((127, (0,)), (61, (12, 19)), (47, (24, 28)))
 """Up to each pitch, these partials together prove a note, in semitones above it. Low instruments
 and small microphones may leave no fundamental."""
 
-SURE, LIKELY, HOPELESS = 0.85, 0.8, 0.35
+SURE, LIKELY, HOPELESS = 0.85, 0.8, 0.5
 """Shares of the notes that are heard. Right scores give 0.95 or more, and a lone inner voice 0.85.
 Wrong ones give 0.4 to 0.8, since the path looks for chords that fit."""
 
 JERKY = 0.55
 """The mean change of log tempo from chord to chord is 0.1 to 0.4 in a performance, and about 1
 along the path of a wrong score."""
+
+CHORD = 0.08
+"""Seconds within which onsets count as one, as in a MIDI file that was played in."""
 
 PART_SURE, PART_NOTES = 0.93, 12
 """A part of this many notes with this share heard is in the recording, whatever the others do."""
@@ -95,6 +98,13 @@ class Evidence:
         return 2 * len(self.notes) < len(self.kept) and self.reach < 0.5
 
 
+def support_as_timed(notes: Notes, heard: Heard) -> float:
+    """The share of the notes that is heard at the times they have."""
+    weight = notes.offset - notes.onset
+    audible = _audible(notes, heard) & (notes.onset < heard.duration)
+    return float((weight * audible).sum() / weight.sum())
+
+
 def likeness(notes: Notes, heard: Heard) -> Tensor:
     """How like the recording timed notes are, round each frame, over a `PASSAGE`."""
     notes = notes.excerpt(0, heard.duration)
@@ -122,7 +132,7 @@ def _played(notes: Notes, match: Match) -> Tensor:
 
 def _audible(notes: Notes, heard: Heard) -> Tensor:
     running = pad(heard.at(1).sound, (0, 0, 1, 0)).cumsum_(0)
-    first = (notes.onset / heard.period).round().long().clamp(max=len(heard) - 1)
+    first = (notes.onset / heard.period).round().long().clamp(0, len(heard) - 1)
     end = (notes.offset / heard.period).round().long().clamp(max=len(heard)).maximum(first + 1)
     pitch = notes.pitch.round().long()
     audible = torch.zeros_like(pitch, dtype=torch.bool)
@@ -135,6 +145,7 @@ def _audible(notes: Notes, heard: Heard) -> Tensor:
 
 def _jerk(score: Notes, match: Match) -> float:
     onsets = score.onset.unique().numpy()
+    onsets = onsets[np.diff(onsets, prepend=-np.inf) * match.stretch > CHORD]
     if len(onsets) < 3:
         return 0.0
     played, planned = np.diff(match.warp(onsets)), np.diff(onsets) * match.stretch
