@@ -123,29 +123,27 @@ def synthetic_flute(length: int, generator: torch.Generator) -> Tensor:
 def inharmonic(device: str) -> None:
     """§5.3."""
     rows = []
-    for rate, length, fade, resolution in (
-        (8000, 16_000, 0.02, 60),
-        (44_100, 88_200, 0.02, 60),
-        (96_000, 192_000, 0.02, 60),
-        (8000, 16_000, 0.005, 60),
-        (8000, PAPER_LENGTH, 0.02, 60),
-        (8000, PAPER_LENGTH, 0.02, 150),
+    for rate, length, fade in (
+        (8000, 16_000, 0.02),
+        (44_100, 88_200, 0.02),
+        (96_000, 192_000, 0.02),
+        (8000, 16_000, 0.005),
+        (8000, PAPER_LENGTH, 0.02),
     ):
         scenes = [inharmonic_scene(seed, rate, length, fade) for seed in range(DRAWS // 2)]
-        found = [components(true.sum(0), rate, device, resolution=resolution) for true in scenes]
+        found = [components(true.sum(0), rate, device) for true in scenes]
         scores = torch.stack([matched_scores(*pair) for pair in zip(found, scenes, strict=True)])
         matches = int((scores >= MATCH).sum())
         rows.append(
             [
                 f"{length} samples at {rate / 1000:g} kHz, fades of {fade * 1000:g} ms",
-                resolution,
                 f"{matches} of {scores.numel()}",
                 sum(map(len, found)) - matches,
                 f"{scores.min():.1f}",
                 f"{scores.median():.1f}",
             ]
         )
-    header = ["Signal", "Resolution", "Found", "Others", "Worst SI-SDR (dB)", "Median"]
+    header = ["Signal", "Found", "Others", "Worst SI-SDR (dB)", "Median"]
     table(f"Twelve inharmonic components, {DRAWS // 2} scenes", header, rows)
 
 
@@ -213,38 +211,28 @@ def notes(device: str) -> None:
     table(f"Partials found in {PAPER_LENGTH} samples, mean of five excerpts", header, excerpts)
 
 
+def noisy_flute_counts(
+    length: int, snr: float, resolution: float, generator: torch.Generator, device: str
+) -> list[int]:
+    """Partials found, other components, and MUSIC's two counts, for one draw of the noise."""
+    true, hiss = synthetic_flute(length, generator), torch.randn(length, generator=generator)
+    signal = true.sum(0) + hiss * true.sum(0).norm() / hiss.norm() / 10 ** (snr / 20)
+    found = components(signal, RATE, device, resolution=resolution)
+    parts, peaks = music(signal, len(true))
+    ours, theirs = (int((matched_scores(each, true) >= MATCH).sum()) for each in (found, parts))
+    return [ours, len(found) - ours, theirs, peaks_at_partials(peaks * RATE, FLUTE_HZ, len(true))]
+
+
 def noise(device: str) -> None:
     """§5.2, and noise alone."""
-    generator, count, rows = torch.Generator().manual_seed(0), len(FLUTE_LEVELS), []
-    for length in (PAPER_LENGTH, RATE):
-        for snr in (9, 12, 15, 20):
-            counts = []
-            for _ in range(DRAWS):
-                true = synthetic_flute(length, generator)
-                hiss = torch.randn(length, generator=generator)
-                signal = true.sum(0) + hiss * true.sum(0).norm() / hiss.norm() / 10 ** (snr / 20)
-                found, (parts, peaks) = components(signal, RATE, device), music(signal, count)
-                matches = int((matched_scores(found, true) >= MATCH).sum())
-                counts.append(
-                    [
-                        matches,
-                        len(found) - matches,
-                        int((matched_scores(parts, true) >= MATCH).sum()),
-                        peaks_at_partials(peaks * RATE, FLUTE_HZ, count),
-                    ]
-                )
-            means = map(statistics.mean, zip(*counts, strict=True))
-            rows.append([length, snr, min(counts)[0], *means])
-    header = [
-        "Samples",
-        "SNR (dB)",
-        "Fewest found",
-        "Mean",
-        "Others",
-        "MUSIC eigenvectors",
-        "Peaks",
-    ]
-    table(f"A synthetic flute of {count} partials in white noise, {DRAWS} draws", header, rows)
+    generator, rows = torch.Generator().manual_seed(0), []
+    cases = [(length, snr, 60) for length in (PAPER_LENGTH, RATE) for snr in (9, 12, 15, 20)]
+    for case in (*cases, (RATE, 9, 24)):
+        counts = [noisy_flute_counts(*case, generator, device) for _ in range(DRAWS)]
+        rows.append([*case, min(counts)[0], *map(statistics.mean, zip(*counts, strict=True))])
+    header = ["Samples", "SNR (dB)", "Resolution", "Fewest found", "Mean", "Others"]
+    header += ["MUSIC eigenvectors", "MUSIC peaks"]
+    table(f"A synthetic flute of nine partials in white noise, {DRAWS} draws", header, rows)
 
     rows = []
     for length, draws in ((PAPER_LENGTH, 200), (RATE, 50), (30 * RATE, 5)):

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchphase.dsp.basics import peak_level, power
 from torchphase.models.s_method.numerics import least_divisor
 
-STEPS = 16
-"""Of conjugate gradients. More do not improve the components."""
+STEPS = 32
+"""Of conjugate gradients. A few tones converge in this many, so that their gradients are exact."""
 
 RIDGE = 1e-5
 """White noise assumed under the spectrum's peak, which keeps the solution tame in float32."""

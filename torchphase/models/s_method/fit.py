@@ -10,8 +10,9 @@ from torchphase.dsp.stft import HANN_ENERGY
 from torchphase.models.s_method.numerics import least_divisor
 from torchphase.models.s_method.segments import OVERLAP, Segments
 
-SOUNDING = 40.0
-"""Decibels under its own peak at which a component starts and ends."""
+TAIL = 1e-4
+"""The share of a component's energy before its start, and after its end. A free decay then ends
+40 dB down, and a faint click, unlike with a threshold on the level, moves neither."""
 
 
 @dataclass(frozen=True)
@@ -81,8 +82,8 @@ class Decomposition:
     Attributes:
         components: ``[components, *signal.shape]``, real or complex as the signal is.
         residual: The signal less the components.
-        start: Seconds at which each first comes within `SOUNDING` dB of its own peak.
-        end: Seconds at which it last does.
+        start: Seconds before which each has only `TAIL` of its energy.
+        end: Seconds after which it has as little.
         frequency: Its mean in Hz, weighted by energy. Negative ones occur in complex signals.
         energy: Its sum of squares over channels and samples, in float64.
         fit: The parameters from which the model's ``forward`` makes the components.
@@ -124,7 +125,7 @@ class Decomposition:
 
 def _measures(piece: Tensor, offset: int) -> Tensor:
     """The first sample that sounds, the one after the last, and the energy."""
-    squares = power(piece).sum(0)
-    sounding = (squares >= squares.amax() / 10 ** (SOUNDING / 10)).byte()
-    first, after = offset + sounding.argmax(), offset + len(sounding) - sounding.flip(0).argmax()
-    return torch.stack([first.double(), after.double(), squares.sum().double()])
+    so_far = power(piece).sum(0).cumsum(0, dtype=torch.float64)
+    shares = torch.stack([so_far[-1] * TAIL, so_far[-1] * (1 - TAIL)])
+    first, last = (offset + torch.searchsorted(so_far, shares)).double()
+    return torch.stack([first, last + 1, so_far[-1]])
