@@ -70,4 +70,4 @@ def pitch_panel(track: PitchTrack) -> Curves:
     """The frequency of the voiced frames over time."""
     voiced = torch.where(track.voiced, track.frequency, torch.nan)
     series = [Series("f0", track.time, voiced, "points")]
-    return Curves("Fundamental frequency", "time (s)", "frequency (Hz)", series, log_y=True)
+    return Curves("Fundamental frequency", "time (s)", "frequency (Hz)", series)
