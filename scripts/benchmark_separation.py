@@ -38,7 +38,9 @@ def system(model: Model, device: str, known: Mapping[str, Dictionary] | None = N
     def separate(piece: Piece) -> Tensor:
         dictionary = known[piece.name] if known else None
         audio = piece.audio.to(device)
-        return model.separate(audio, piece.sample_rate, piece.notes, dictionary=dictionary).stems.cpu()
+        return model.separate(
+            audio, piece.sample_rate, piece.notes, dictionary=dictionary
+        ).stems.cpu()
 
     return separate
 
@@ -257,7 +259,9 @@ def memory(device: str) -> None:
         save_notes(path.with_suffix(".csv"), piece.notes)
         words = [f"input={path}", f"output={folder}", f"trainer.accelerator={device}"]
         seconds, peak = run_process([sys.executable, "-m", "torchphase", "separate", *words])
-    print(f"{piece.audio.shape[-1] / piece.sample_rate:.0f} s of audio: {seconds:.1f} s, {peak:.2f} GB")
+    print(
+        f"{piece.audio.shape[-1] / piece.sample_rate:.0f} s of audio: {seconds:.1f} s, {peak:.2f} GB"
+    )
 
 
 if __name__ == "__main__":

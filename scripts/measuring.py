@@ -25,7 +25,9 @@ def run_sections(description: str | None, sections: Sequence[Callable[[str], Non
     arguments = parser.parse_args()
     if arguments.device.startswith("cuda") and not torch.cuda.is_available():
         parser.error("torch finds no CUDA device")
-    print(f"{arguments.device}, {torch.get_num_threads()} threads of {os.cpu_count()} cores,", end=" ")
+    print(
+        f"{arguments.device}, {torch.get_num_threads()} threads of {os.cpu_count()} cores,", end=" "
+    )
     print(f"torch {torch.__version__}")
     for name in arguments.only:
         print(f"\n{name}: {by_name[name].__doc__}", flush=True)

@@ -37,7 +37,10 @@ def takes(take, chorale):
             take(f"in/{n}.wav", replace(chorale, audio=chorale.audio / (n + 1)))
 
         def check():
-            assert {p.name for p in Path("out").iterdir()} == {*map(str, range(count)), "summary.csv"}
+            assert {p.name for p in Path("out").iterdir()} == {
+                *map(str, range(count)),
+                "summary.csv",
+            }
             for n in range(count):
                 total = sum(load_audio(path)[0] for path in Path(f"out/{n}").glob("*.wav"))
                 torch.testing.assert_close(total, chorale.audio / (n + 1))

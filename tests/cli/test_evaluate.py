@@ -46,6 +46,8 @@ def test_the_demo_prints_what_it_measured(cli):
     ours, nmf, *_ = map(float, row.split()[1:])
     piece = Synthetic(1)[0]
     true = piece.stems[piece.notes.parts.index("bass")]
-    assert ours == pytest.approx(si_sdr(load_audio("outputs/demo/bass.wav")[0], true).item(), abs=0.01)
+    assert ours == pytest.approx(
+        si_sdr(load_audio("outputs/demo/bass.wav")[0], true).item(), abs=0.01
+    )
     assert ours > nmf + 2
     assert Path("outputs/demo.png").read_bytes().startswith(b"\x89PNG")

@@ -50,7 +50,8 @@ def test_the_main_job(take, cli, chorale):
     assert torchphase.__version__ in config
     assert yaml.safe_load(config)["model"]["solver"] == "closed_form"
     page = Page(Path("out/take/report.html"))
-    assert all(title in page.text for title in ("Pitch tracks", "Cost", "soprano"))
+    figures = {attributes["alt"] for tag, attributes in page.tags if tag == "img"}
+    assert figures >= {"Pitch tracks", "Cost", "Spectrogram of soprano"}
     assert sum(tag == "audio" for tag, _ in page.tags) >= 5
 
 
@@ -86,7 +87,7 @@ def test_odd_names_of_parts_stay_text_and_harm_nothing(take, cli, chorale):
     assert all(name in page.text for name in names)
     assert "b" not in dict(page.tags)
     for source in (attributes["src"] for _, attributes in page.tags if "src" in attributes):
-        assert source.startswith("data:") or unquote(source) in files
+        assert source.startswith("data:") or unquote(source).removeprefix("./") in files
 
 
 @pytest.mark.parametrize("name", ["C#4 (take 2), a=b", "[live] żółć 音", "it's ${x} 100%", "1.50"])
@@ -130,7 +131,8 @@ def test_a_mistake_gets_its_cause_and_leaves_nothing(take, cli, words, cause):
     Path("backwards.csv").write_text("onset,offset,pitch\n1,0.5,60\n")
     save_notes("late.csv", Notes.from_rows([(0, 1, 60, "a"), (8, 9, 60, "a")]))
     before = everything()
-    message = cli(*words.split(), status=2).err.splitlines()[-1]
+    *earlier, message = cli(*words.split(), status=2).err.splitlines()
+    assert all("as its notes" in line or "%|" in line for line in filter(None, earlier))
     assert message.startswith("torchphase: error: ")
     assert cause in message
     assert everything() == before

@@ -70,7 +70,9 @@ def test_a_checkpoint_of_format_1_opens_whole_and_goes_on(cli):
     words = ("train", "data=synthetic", "stems=false", *kept, "trainer.max_epochs=1", "output=old")
     cli(*words)
     stored = load_dictionary(STORED / "training-v1" / "dictionary.safetensors")
-    torch.testing.assert_close(load_dictionary("old/dictionary.safetensors").tensors(), stored.tensors())
+    torch.testing.assert_close(
+        load_dictionary("old/dictionary.safetensors").tensors(), stored.tensors()
+    )
     assert "going on after epoch 1" in cli(*words, "trainer.max_epochs=2").err
     assert len(losses("old")) == 2
 

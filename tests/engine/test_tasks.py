@@ -55,7 +55,9 @@ def test_a_device_with_no_room_at_all_gets_an_error():
 
 def test_tables_have_each_row_once_in_the_recordings_time():
     Runner(Probe(), chunk=5).analyze(CLOCK, None, findings := Findings())
-    time, value = (torch.cat([t[key] for t in findings.tables["clock"]]) for key in ("time", "value"))
+    time, value = (
+        torch.cat([t[key] for t in findings.tables["clock"]]) for key in ("time", "value")
+    )
     torch.testing.assert_close(value, CLOCK.read(0, CLOCK.length)[0])
     torch.testing.assert_close(time.float(), value)
 
@@ -64,13 +66,17 @@ def test_notes_that_cross_seams_come_out_whole():
     rows = [(0.5, 22, 40, "a"), *((0.3 + 1.1 * i, 1.3 + 1.1 * i, 60, "b") for i in range(20))]
     notes = Notes.from_rows(rows)
     found = Runner(Probe(notes=notes), chunk=4).transcribe(CLOCK, Findings())
-    torch.testing.assert_close((found.onset, found.offset), (notes.onset, notes.offset), atol=1e-4, rtol=0)
+    torch.testing.assert_close(
+        (found.onset, found.offset), (notes.onset, notes.offset), atol=1e-4, rtol=0
+    )
 
 
 def test_a_chunked_piece_is_about_as_good_as_a_whole_one():
     piece = Synthetic(1, 24, sample_rate=8000)[0]
     recording = Recording.of(piece.audio, 8000)
-    whole, chunked = (Runner(ComplexBasis(), chunk=s).stems(recording, piece.notes)[1] for s in (60, 8))
+    whole, chunked = (
+        Runner(ComplexBasis(), chunk=s).stems(recording, piece.notes)[1] for s in (60, 8)
+    )
     assert si_sdr(chunked, piece.stems).mean() > si_sdr(whole, piece.stems).mean() - 1
 
 

@@ -11,8 +11,8 @@ from torchphase.dsp import hann_spectrum, hz_to_midi, midi_to_hz
 from torchphase.engine.metrics import wiener_oracle
 from torchphase.losses import complex_gaussian_nll
 from torchphase.models import NMF, learn_dictionary
-from torchphase.models.complex_basis.model import ADAPTIVE_ITERATIONS
 from torchphase.models.complex_basis.objective import Objective, State
+from torchphase.models.complex_basis.solving import ADAPTIVE_ITERATIONS
 from torchphase.models.complex_basis.start import flattened
 from torchphase.models.dictionary import template_cosine
 

@@ -45,6 +45,8 @@ def test_descent_finds_a_complex_minimum_and_never_ends_higher():
     def cost(point):
         return (point["x"] - goal).abs().square().sum()
 
-    torch.testing.assert_close(descend(cost, start, {"x": 0.2}, 200)[0]["x"], goal, atol=1e-3, rtol=0)
+    torch.testing.assert_close(
+        descend(cost, start, {"x": 0.2}, 200)[0]["x"], goal, atol=1e-3, rtol=0
+    )
     best, history = descend(cost, start, {"x": 1e6}, 5)
     assert cost(best) == history[-1] <= history[0]

@@ -57,18 +57,19 @@ def main(arguments: Sequence[str] | None = None, *, command: str | None = None) 
         print(USAGE, end="", file=sys.stderr)
         return 2
     _set_up_logging()
+    if command not in COMMANDS:
+        return _fail(InputError(f"unknown command {command!r}; choose from {', '.join(COMMANDS)}"))
     try:
-        if command not in COMMANDS:
-            raise InputError(f"unknown command {command!r}; choose from {', '.join(COMMANDS)}")
         return _run_hydra(command, words, launcher)
-    except InputError as error:
-        print(f"torchphase: error: {error}", file=sys.stderr)
-        return 2
-    except OSError as error:
-        print(f"torchphase: error: {error}", file=sys.stderr)
-        return 1
+    except (InputError, OSError) as error:
+        return _fail(error)
     except KeyboardInterrupt:
         return 130
+
+
+def _fail(error: InputError | OSError) -> int:
+    print(f"torchphase: error: {error}", file=sys.stderr)
+    return 2 if isinstance(error, InputError) else 1
 
 
 def _run_hydra(command: str, words: list[str], launcher: list[str]) -> int:
@@ -93,10 +94,15 @@ def _run_hydra(command: str, words: list[str], launcher: list[str]) -> int:
         folders = [s.path for s in run.runtime.config_sources if s.provider == "command-line"]
         # Lightning starts DDP's other processes from sys.argv: they must run this one job.
         sys.argv = [*launcher, *(f"--config-dir={folder}" for folder in folders), *overrides]
-        settings = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-        module = import_module(f"torchphase.cli.{COMMANDS[command]}")
-        with suppress(NotFirstProcess):
-            statuses.append(module.run(command, settings))
+        try:  # here, or Hydra adds lines of its own; and a sweep goes on with its next job
+            settings = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+            module = import_module(f"torchphase.cli.{COMMANDS[command]}")
+            with suppress(NotFirstProcess):
+                statuses.append(module.run(command, settings))
+        except OmegaConfBaseException as error:
+            statuses.append(_fail(InputError(explain(error, command))))
+        except (InputError, OSError) as error:
+            statuses.append(_fail(error))
 
     original, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
     options, overrides = _split_options(words)

@@ -10,8 +10,9 @@ from torch.utils.data import DataLoader, Dataset
 from torchphase.data.corpus import Corpus, Piece
 from torchphase.errors import InputError, check_number
 
-Batch = tuple[int, Piece | InputError] | None
-"""A piece with its index in the corpus, what went wrong in loading it, or padding."""
+Batch = tuple[int, Piece | InputError | None]
+"""A piece's index in the corpus, with the piece, what went wrong in loading it, or None for
+padding. The batch itself is never None: Lightning would skip its step in that process alone."""
 
 
 class CorpusModule(lightning.LightningDataModule):
@@ -55,7 +56,7 @@ class CorpusModule(lightning.LightningDataModule):
 
 
 class _Pieces(Dataset[Batch]):
-    """Padded with None to a multiple of the processes, or the sampler would repeat pieces."""
+    """Padded to a multiple of the processes, or the sampler would repeat pieces."""
 
     def __init__(self, corpus: Corpus, indices: Sequence[int], processes: int) -> None:
         self.corpus = corpus
@@ -66,7 +67,7 @@ class _Pieces(Dataset[Batch]):
 
     def __getitem__(self, position: int) -> Batch:
         if (index := self.indices[position]) is None:
-            return None
+            return -1, None
         try:
             return index, self.corpus[index]
         except InputError as error:  # raised in a worker, it would come back with a traceback

@@ -90,7 +90,9 @@ class Stft:
         for start in (*range(0, half, self.hop), *range(half, self.size, self.hop)):
             width, source = min(self.hop, half - start % half), (start + half) % self.size
             rows = total[..., start : start + count * self.hop].unflatten(-1, (count, self.hop))
-            rows[..., :width].addcmul_(frames[..., source : source + width], window[start : start + width])
+            rows[..., :width].addcmul_(
+                frames[..., source : source + width], window[start : start + width]
+            )
         return total[..., half : half + length]
 
     def _window(self, like: Tensor) -> Tensor:

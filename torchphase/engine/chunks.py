@@ -60,9 +60,8 @@ def in_chunks(
 ) -> Iterator[tuple[Chunk, Result]]:
     """Run ``work`` on chunks of equal length, at most ``seconds`` apart from their context."""
     rate, length, position = recording.sample_rate, recording.length, 0
-    longest = max(
-        round(min(seconds * rate, MOST_SAMPLES / recording.channels)), round(SHORTEST * rate)
-    )
+    shortest = round(SHORTEST * rate)
+    longest = max(round(min(seconds * rate, MOST_SAMPLES / recording.channels)), shortest)
     while position < length:
         pieces = -(-(length - position) // longest)
         own_end, context = position - (position - length) // pieces, round(CONTEXT * rate)
@@ -78,11 +77,10 @@ def in_chunks(
         except (RuntimeError, MemoryError) as error:
             if not _out_of_memory(error):
                 raise
-            longest = -((position - own_end) // 2)
-            if longest < SHORTEST * rate:
-                raise InputError(
-                    f"{device} runs out of memory even in the shortest chunks"
-                ) from None
+            if own_end - position <= shortest:
+                message = f"{device} runs out of memory even in the shortest chunks"
+                raise InputError(message) from None
+            longest = max(-((position - own_end) // 2), shortest)
             log.warning(
                 "%s ran out of memory; going on in chunks of %.0f s", device, longest / rate
             )

@@ -96,7 +96,9 @@ def _notes(runner: Runner, piece: Piece, mode: str) -> tuple[Notes, dict[str, Sc
     transcriber, sources = runner.transcriber(), [recording]
     if not transcriber.model.polyphonic and piece.stems is not None:
         sources = [Recording.of(stem, piece.sample_rate) for stem in piece.stems]
-    notes = Notes.from_rows(row for one in sources for row in transcriber.transcribe(one, Findings()))
+    notes = Notes.from_rows(
+        row for one in sources for row in transcriber.transcribe(one, Findings())
+    )
     return notes, {"notes": note_scores(notes, piece.notes)}
 
 
@@ -120,6 +122,8 @@ def _mean(reports: Iterable[Report]) -> Report:
         for key, value in report.items():
             columns.setdefault(key, []).extend([] if value is None else [value])
     return {
-        key: (_mean if isinstance(values[0], dict) else statistics.fmean)(values) if values else None
+        key: (_mean if isinstance(values[0], dict) else statistics.fmean)(values)
+        if values
+        else None
         for key, values in columns.items()
     }

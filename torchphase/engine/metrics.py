@@ -66,7 +66,9 @@ def note_scores(found: Notes, true: Notes) -> Scores:
             *_intervals(true), *_intervals(found), offset_ratio=None
         )[:3]
     values = (*frames, mir_eval.util.f_measure(*frames), *notes)
-    names = [f"{unit}_{name}" for unit in ("frame", "note") for name in ("precision", "recall", "f")]
+    names = [
+        f"{unit}_{name}" for unit in ("frame", "note") for name in ("precision", "recall", "f")
+    ]
     return dict(zip(names, map(float, values), strict=True))
 
 

@@ -21,9 +21,9 @@ class PieceLoop(lightning.LightningModule):
         self._faults: list[str] = []
 
     def visit(self, batch: Batch, work: Callable[[Piece], None]) -> None:
-        if batch is None or self._faults:
-            return
         index, piece = batch
+        if piece is None or self._faults:
+            return
         self.runner.device = self.device
         torch.manual_seed(self.seed + index)
         try:

@@ -2,9 +2,10 @@
 
 import logging
 import os
+import sys
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from datetime import timedelta
 from typing import Any, TypeVar
 
@@ -47,7 +48,7 @@ def running(settings: Mapping[str, Any], **fixed: Any) -> Iterator[lightning.Tra
     options = {"enable_model_summary": False, **_with_accelerator(settings), **fixed}
     options["inference_mode"] = False  # the autograd solvers build graphs while predicting
     environment = dict(os.environ)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), redirect_stdout(sys.stderr):  # for Lightning's bars
         for message in _NOISE:
             warnings.filterwarnings("ignore", message)
         trainer = _build(options)

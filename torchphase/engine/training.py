@@ -169,7 +169,9 @@ def _state_to_resume(plan: Plan) -> dict[str, Any] | None:
     advice = "give overwrite=true or another output"
     if (plan.output / CHECKPOINT).exists():
         state = read_state(plan.output / CHECKPOINT)
-        if differing := [key for key in plan.recipe if state["recipe"].get(key) != plan.recipe[key]]:
+        if differing := [
+            key for key in plan.recipe if state["recipe"].get(key) != plan.recipe[key]
+        ]:
             raise InputError(f"{plan.output}: holds a run with other {differing[0]}; {advice}")
         return state
     for name in (DICTIONARY, "losses.csv", "config.yaml"):

@@ -1,5 +1,7 @@
 """The `Prior` that a fit so far suggests: steady notes are held tight, lively ones loosely."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -9,6 +11,7 @@ from torchphase.models.complex_basis.constants import Constants
 from torchphase.models.complex_basis.objective import Objective, Prior, State
 from torchphase.models.complex_basis.pooling import Pool
 from torchphase.models.complex_basis.slots import HIGHEST_BEND, Slots
+from torchphase.models.factors import Factors
 
 SHORT, MEDIUM, LONG = 0.03, 0.06, 0.12
 """Seconds over which frequency, variance and level are smoothed."""
@@ -17,6 +20,8 @@ REFERENCE_HOP = 0.0155
 """The stiffness constants hold at this hop, and scale as a random walk's do at others."""
 
 REFERENCE_HZ = 430.0
+"""The phase stiffness holds at this fundamental, and for the same bend in cents at others."""
+
 ATTACK, EDGE = 0.035, 0.01
 """Seconds: the length of an attack, and of the passage into or out of the steady state."""
 
@@ -24,6 +29,10 @@ GLIDE = 370.0
 """Cents per second that count as one unit of vibrato."""
 
 MOST_VIBRATO = 10.0
+CENTS_PER_NEPER = 1200 / math.log(2)
+
+REFERENCE_BINS = 256
+"""A frame's power is spread over this many bins, whatever the bandwidth, to set the floor."""
 
 
 def normalised(slots: Slots, state: State) -> State:
@@ -47,20 +56,31 @@ def fundamental_of(slots: Slots, state: State) -> Tensor:
     )
 
 
+def noise_floor(spectrogram: Tensor, factors: Factors, c: Constants) -> Tensor:
+    """The variance of all that is no fitted partial, shaped as the spectrogram."""
+    frame_power = power(spectrogram).sum(-1, keepdim=True) / REFERENCE_BINS
+    broadband = c.floor_frame * frame_power + c.floor_mean * frame_power.mean() + 1e-6
+    return c.floor_factors * factors.total().square() + broadband
+
+
 def estimate_objective(
     slots: Slots,
     observed: Tensor,
     floor: Tensor,
-    state: State,
-    misfit: Tensor,
     pool: Pool,
     constants: Constants,
+    state: State,
+    misfit: Tensor,
 ) -> Objective:
     """``misfit`` is the power by which each partial last strayed from its mean."""
     c, (gain, phase, partials) = constants, state
     energy, strength = gain.square(), power(partials)
     fundamental = fundamental_of(slots, state).detach()
-    glide = difference(fundamental) / slots.nominal * (1731 / GLIDE / slots.stft.frame_period)
+    glide = (
+        difference(fundamental)
+        / slots.nominal
+        * (CENTS_PER_NEPER / GLIDE / slots.stft.frame_period)
+    )
     glide = (glide.square() * slots.link).clamp(max=MOST_VIBRATO)
     vibrato = slots.expand(slots.mean(glide, energy * slots.inside.square()))
     attack = torch.sigmoid((ATTACK - slots.since_onset) / EDGE)

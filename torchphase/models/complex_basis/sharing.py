@@ -37,7 +37,11 @@ def share_out(
     """
     means, band = means[..., :-1], means.shape[-1] - 1
     low = spectrogram[..., :band] - means.sum(0)
-    high = torch.view_as_real(spectrogram)[..., band:-1, :].unflatten(-2, (-1, POOLED_BINS)).flatten(-2)
+    high = (
+        torch.view_as_real(spectrogram)[..., band:-1, :]
+        .unflatten(-2, (-1, POOLED_BINS))
+        .flatten(-2)
+    )
     target = torch.cat([magnitude(low), high.norm(dim=-1) / POOLED_BINS**0.5], -1)
     bins = torch.arange(long.bins - 1, dtype=target.dtype, device=target.device)
     bins = torch.cat([bins[:band], bins[band + POOLED_BINS // 2 :: POOLED_BINS]])
@@ -55,7 +59,9 @@ def share_out(
     for weight, mean in zip(weights, means, strict=True):
         share = weight / total
         above = torch.view_as_complex((high * share[..., band:, None]).unflatten(-1, (-1, 2)))
-        yield torch.cat([torch.addcmul(mean, low, share[..., :band]), above.flatten(-2), nyquist], -1)
+        yield torch.cat(
+            [torch.addcmul(mean, low, share[..., :band]), above.flatten(-2), nyquist], -1
+        )
 
 
 def _resampled(factors: Factors, short: Stft, long: Stft, frames: int, c: Constants) -> Tensor:

@@ -76,10 +76,8 @@ def _at_partials(slots: Slots, rows: Tensor, row: Tensor) -> Tensor:
 
 def _search(slots: Slots, target: Tensor, share: Tensor) -> Tensor:
     """Each slot's fundamental in bins: where the partials that are mostly its own sum highest."""
-    like = {"dtype": target.dtype, "device": target.device}
-    ratio = torch.exp2(
-        torch.linspace(-SEARCH_CENTS, SEARCH_CENTS, SEARCH_CANDIDATES, **like) / 1200
-    )  # type: ignore[call-overload]
+    steps = torch.arange(SEARCH_CANDIDATES, dtype=target.dtype, device=target.device)
+    ratio = torch.exp2((2 * steps / (SEARCH_CANDIDATES - 1) - 1) * (SEARCH_CENTS / 1200))
     multiple = slots.number[:SEARCH_PARTIALS, None] * ratio
     position = (slots.nominal[:, None] * multiple.flatten()).clamp(max=slots.stft.bins - 1.001)
     rows, below = target.detach().sqrt().index_select(0, slots.frame), position.long()

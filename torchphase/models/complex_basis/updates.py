@@ -81,8 +81,8 @@ def move_activations(
     return State(gain, phase + turn + common, partials * rotation(slots, -common))
 
 
-def adam_steps(objective: Objective, state: State) -> State:
-    """The ``autograd`` solver: all unknowns at once, by the cost's own gradient."""
+def adam_steps(objective: Objective, state: State) -> tuple[State, Tensor]:
+    """The ``autograd`` solver: all unknowns at once, by the gradient; also the residual."""
     prior = objective.prior
     gain_weight, phase_weight = _curvatures(objective, state)
     energy = objective.precision * state.gain.square()[:, None, None] + prior.template_weight
@@ -100,7 +100,8 @@ def adam_steps(objective: Objective, state: State) -> State:
         return State(point["gain"].abs(), point["phase"], partials)
 
     start = {**state._asdict(), "basis": objective.slots.total(torch.zeros_like(state.partials))}
-    return assemble(descend(lambda point: objective(assemble(point)), start, step, ADAM_STEPS)[0])
+    best = assemble(descend(lambda point: objective(assemble(point)), start, step, ADAM_STEPS)[0])
+    return best, objective.residual(best)
 
 
 def _curvatures(objective: Objective, state: State) -> tuple[Tensor, Tensor]:
