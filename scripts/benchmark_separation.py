@@ -259,9 +259,8 @@ def memory(device: str) -> None:
         save_notes(path.with_suffix(".csv"), piece.notes)
         words = [f"input={path}", f"output={folder}", f"trainer.accelerator={device}"]
         seconds, peak = run_process([sys.executable, "-m", "torchphase", "separate", *words])
-    print(
-        f"{piece.audio.shape[-1] / piece.sample_rate:.0f} s of audio: {seconds:.1f} s, {peak:.2f} GB"
-    )
+    duration = piece.audio.shape[-1] / piece.sample_rate
+    print(f"{duration:.0f} s of audio: {seconds:.1f} s, {peak:.2f} GB")
 
 
 if __name__ == "__main__":

@@ -49,5 +49,6 @@ def explain(error: Exception, command: str) -> str:
     if found := re.match(r"Could not override '(.+?)'", text):
         return f"unknown key {found[1]!r}; torchphase {command} --help lists the keys"
     if found := re.match(r"You must specify '(\w+)'", text):
-        return f"{command} needs {found[1]}=NAME; choose from {', '.join(text.split('options:')[-1].split())}"
+        choices = ", ".join(text.split("options:")[-1].split())
+        return f"{command} needs {found[1]}=NAME; choose from {choices}"
     return text.splitlines()[0]

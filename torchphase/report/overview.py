@@ -33,7 +33,7 @@ def spectrogram_panel(
     notes: Notes | None = None,
     loudest: float | None = None,
 ) -> Heatmap:
-    """``frames`` are ``[channels, up to size]`` at `frame_starts`. Colours end at ``loudest`` dB."""
+    """``frames`` are ``[channels, up to size]`` at `frame_starts`. Colours end at ``loudest``."""
     window = torch.hann_window(size) * (4 / size)
     spectra = [power(torch.fft.rfft(f * window[: f.shape[-1]], size)).mean(0) for f in frames]
     top = min(HIGHEST_PITCH, float(hz_to_midi(torch.tensor(sample_rate / 2))))

@@ -31,7 +31,7 @@ def write_report(
     panels: Sequence[Panel],
 ) -> None:
     """``stems`` gives the title of each audio file in ``folder`` by its name."""
-    rate, duration = recording.sample_rate, recording.duration
+    rate, duration, channels = recording.sample_rate, recording.duration, recording.channels
     starts, size = frame_starts(recording.length, rate)
     frames = (recording.read(start, start + size) for start in starts)
     heading = "Recording" if notes is None else "Recording and notes"
@@ -48,7 +48,7 @@ def write_report(
     page = environment.get_template("page.html").render(
         title=title,
         subtitle=subtitle,
-        facts=f"{duration:.1f} s, {rate} Hz, {recording.channels} channel{'s' * (recording.channels > 1)}",
+        facts=f"{duration:.1f} s, {rate} Hz, {channels} channel{'s' * (channels > 1)}",
         version=__version__,
         mixture=_image(mixture, 4.2),
         players=players,
