@@ -23,6 +23,9 @@ SPILL, SPILL_WIDTH = 0.1, 1.5
 """The share of a partial's power that its atoms miss, and how many of their lobes wide it lies.
 To the partials nearby that is noise, which they would otherwise fit with amplitudes that cancel."""
 
+ISOLATED = 0.8
+"""The isolation of a lone note's partials under a basis of 3.6 periods, where their lobes part."""
+
 
 def keys_of(fit: HarmonicFit) -> Tensor:
     """A number for each slot. Slots of one part and semitone have the same, and one spectrum."""
@@ -32,12 +35,16 @@ def keys_of(fit: HarmonicFit) -> Tensor:
 
 
 def with_first_prior(fit: HarmonicFit, atoms: Atoms, target: Tensor, key: Tensor) -> HarmonicFit:
-    """A prior from what each atom hears, tilted toward low partials, in white noise."""
-    heard = _heard_power(fit, atoms, target)
+    """A prior from what each atom hears, tilted toward low partials, in white noise.
+
+    Partials with no neighbour start with a flat one. If they were shrunk, the noise filter would
+    put its poles on what is left of them, and keep it.
+    """
+    heard, overlap = _heard_power(fit, atoms, target), atoms.overlap(SPILL_WIDTH)
     number = torch.arange(1, heard.shape[1] + 1, device=heard.device)
     variance = (FIRST_NOISE * target.square().mean()).clamp(min=QUIETEST_NOISE)
-    fit = replace(fit, variance=variance)
-    return _with_prior(fit, atoms, atoms.overlap(SPILL_WIDTH), heard / number**TILT, key)
+    fit = _with_prior(replace(fit, variance=variance), atoms, overlap, heard / number**TILT, key)
+    return replace(fit, precision=fit.precision * (_isolation(fit, overlap) < ISOLATED))
 
 
 def with_new_prior(
@@ -50,14 +57,18 @@ def with_new_prior(
     """
     heard, overlap = _heard_power(fit, atoms, target), atoms.overlap(SPILL_WIDTH)
     noise = fit.packing.unpack(2 * fit.variance / (atoms.energy(fit.coefficients) + WEAKEST**2))
-    alone = fit.packing.unpack(1 - (overlap * atoms.occupied[:, None]).sum(2)).relu()
-    least = alone.square() * (heard - noise).relu()
+    least = _isolation(fit, overlap).square() * (heard - noise).relu()
     return _with_prior(fit, atoms, overlap, expected.clamp(least, heard), key)
 
 
 def _heard_power(fit: HarmonicFit, atoms: Atoms, target: Tensor) -> Tensor:
     """|θ|² as ``[slots, partials]``, if each atom had the signal to itself."""
     return fit.packing.unpack(power(atoms.project(target)).mean(0)) * (2 / atoms.hop) ** 2
+
+
+def _isolation(fit: HarmonicFit, overlap: Tensor) -> Tensor:
+    """``[slots, partials]``: from 0 for a partial that lies on another to 1 for one by itself."""
+    return fit.packing.unpack(1 - (overlap * fit.packing.occupied[:, None]).sum(2)).relu()
 
 
 def _with_prior(
