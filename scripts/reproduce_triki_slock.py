@@ -234,7 +234,7 @@ def peak_megabytes(work: Callable[[], object], device: str) -> float:
 
 def speed(device: str) -> None:
     model, rows = Periodic(spacing=SPACING), []
-    for seconds, microphones in ((1, 1), (1, 2), (1, 4), (10, 2), (10, 4), (100, 2)):
+    for seconds, microphones in ((1, 1), (1, 2), (1, 4), (10, 2), (10, 4)):
         piece = repeated(scene(0, microphones), seconds)
 
         def work(piece: Piece = piece) -> float:
@@ -243,7 +243,7 @@ def speed(device: str) -> None:
             return time.perf_counter() - start
 
         memory = peak_megabytes(work, device)
-        taken = statistics.median(work() for _ in range(max(1, 9 // seconds)))
+        taken = statistics.median(work() for _ in range(max(1, 5 // seconds)))
         rows.append(
             [seconds, microphones, f"{taken:.3f}", f"{seconds / taken:.1f}", f"{memory:.0f}"]
         )

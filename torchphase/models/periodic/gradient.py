@@ -47,7 +47,7 @@ def descend_from(
             move["signature"].split(notes),
             *(move[n].split(knots) for n in ("amplitude", "warp")),
         )
-        tones = tuple(_moved(*each, limit) for each in zip(fit.tones, *moves, strict=True))
+        tones = tuple(_moved(*each, limit=limit) for each in zip(fit.tones, *moves, strict=True))
         delay = (fit.delay + move["delay"]).clamp(-fit.reach, fit.reach)
         gain = fit.gain * (1 + move["gain"]) if fit.gain.shape[1] > 1 else fit.gain
         return replace(fit, tones=tones, delay=delay, gain=gain)
@@ -58,7 +58,9 @@ def descend_from(
     return replace(moved(best), costs=costs[::STEPS_PER_SWEEP])
 
 
-def _moved(tones: Tones, signature: Tensor, amplitude: Tensor, warp: Tensor, limit: float) -> Tones:
+def _moved(
+    tones: Tones, signature: Tensor, amplitude: Tensor, warp: Tensor, *, limit: float
+) -> Tones:
     voice = tones.voice
     amplitude = voice.smooth(amplitude, SMOOTHING) * voice.expand(voice.mean(tones.amplitude))
     tones = replace(
