@@ -36,7 +36,7 @@ RANK, REGISTER = 3.0, 0.1
 RANK_PERIOD = 0.02
 """Seconds between the moments at which the notes above and below are counted."""
 
-DISCARD = 12.0
+DISCARD = 10.0
 """The cost of leaving a note out, per unit of its log odds."""
 
 RING = 0.2

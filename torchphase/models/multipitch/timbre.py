@@ -47,7 +47,7 @@ QUIETEST = 0.003
 TILT = 0.5
 """Partial p counts p^-0.5 towards a timbre: high ones change most with loudness."""
 
-TIMBRE_WEIGHT, RANGE_WEIGHT = 1.5, 0.7
+TIMBRE_WEIGHT, RANGE_WEIGHT = 2.5, 0.7
 """Against the costs of overlaps and leaps in `assign_parts`."""
 
 SAMPLES, NEIGHBOURS = 8, 8
