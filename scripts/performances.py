@@ -2,6 +2,7 @@
 
 import csv
 import functools
+import itertools
 import random
 from dataclasses import replace
 
@@ -49,7 +50,7 @@ def piano_study(seed: int, bars: int = 10) -> Piece:
             elif step % 2 == 0:
                 rows += [(onset, onset + 0.3, pitch(root + up), "left") for up in (0, 4, 9)]
         cuts = [0, *sorted(chance.sample(range(1, 8), chance.randrange(1, 6))), 8]
-        for first, last in zip(cuts, cuts[1:], strict=False):
+        for first, last in itertools.pairwise(cuts):
             tune = min(22, max(13, tune + chance.choice((-2, -1, -1, 0, 1, 1, 2))))
             rows.append((start + 0.15 * first, start + 0.15 * last, pitch(tune), "right"))
     return on_piano(Notes.from_rows(rows), seed, f"study-{seed}")

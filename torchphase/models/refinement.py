@@ -47,6 +47,9 @@ FAINT times its mean level. A string that dies away slowly thus keeps its tail."
 OVERHANG = 0.03
 """Seconds by which an offset may move later. Separation loses more by a late one than an early."""
 
+SILENT = 1e-5
+"""A level below this, in audio whose peak is 1, is rounding noise."""
+
 SHORTEST = 0.03
 """Seconds that a note keeps, if it had them."""
 
@@ -88,7 +91,7 @@ def _levels(audio: Tensor, stft: Stft, notes: Notes, keys: Keys) -> Tensor:
     factors = Factors(torch.lerp(given, roll(REACH + RISE), OUTSIDE), spectra, keys)
     for _ in iterate(PLACING_PASSES):
         factors = factors.with_new_activations(target)
-    return factors.activations
+    return factors.activations * (factors.activations > SILENT)
 
 
 def _placed(levels: Tensor, period: float, notes: Notes, key: Tensor) -> Notes:
@@ -136,7 +139,7 @@ def _offsets(levels: Tensor, period: float, notes: Notes, key: Tensor) -> Tensor
     last = by_note(frame * (votes == by_note(votes, "amax")[note]), "amax")
     end = torch.minimum((last.double() + 0.5) * period, latest)
     end = end.maximum(torch.minimum(notes.onset + SHORTEST, notes.offset))
-    beyond = (last == frames - 1) & (notes.offset > end)
+    beyond = (last == frames - 1) & (notes.offset > end) | (notes.offset <= 0)
     return torch.where((mean > 0) & ~beyond, end, notes.offset)
 
 

@@ -175,7 +175,7 @@ def _doubts(evidence: Evidence, alike: Tensor, heard: Heard) -> list[str]:
         astray = time[sounding][alike < UNLIKE_PASSAGE * alike.quantile(0.75)]
         if len(astray):
             doubts.append(
-                f"the recording leaves the score near {astray[0]:.0f} s; is a repeat not written out?"
+                f"the recording leaves the score near {astray[0]:.0f} s; is a repeat missing?"
             )
     return doubts
 

@@ -30,6 +30,9 @@ RING, RING_SHARE = 0.15, 0.4
 FRESH, FRESH_SHARE = 0.5, 0.7
 """It is louder by this share for at most its first seconds, as struck and plucked notes are."""
 
+REPEAT_WEIGHT = 1.5
+"""The attack of a repeated chord counts this much more, for nothing else tells when it comes."""
+
 ATTACK_FRAMES = 87
 """Attacks are measured against the strongest within this many frames, about two seconds."""
 
@@ -93,11 +96,16 @@ def written(
     roll = (1 + FRESH_SHARE) * starts - FRESH_SHARE * steps(stale)
     roll -= (1 - RING_SHARE) * steps(notes.offset) + RING_SHARE * steps(notes.offset + RING)
     combs = _combs((pitches if shifts is None else pitches + shifts[:, None]).float())
-    sound = _without_envelope((roll.cumsum(0).clamp_(min=0) @ combs.square()).sqrt_())
+    roll = roll.cumsum_(0).clamp_(min=0)
+    sound = _without_envelope((roll @ combs.square()).sqrt_())
     sound = normalize(sound, dim=-1, eps=0.5)
     if not attacks:
         return Features(sound)
-    return Features(sound, normalize(starts @ _without_envelope(combs), dim=-1, eps=1.0))
+    attack = normalize(starts @ _without_envelope(combs), dim=-1, eps=1.0)
+    again = (starts * (pad(roll, (0, 0, 1, -1)) > RING_SHARE / 2)).sum(1) / starts.sum(1).clamp(
+        min=1
+    )
+    return Features(sound, attack * (1 + REPEAT_WEIGHT * again[:, None] ** 2))
 
 
 def _combs(pitch: Tensor) -> Tensor:

@@ -26,7 +26,9 @@ PAUSE = 0.02
 """The most that a held frame costs, however unlike the score: a breath, a cough, a page turn."""
 
 ATTACK_WEIGHT = 1.8
-OMISSION, OMISSION_SECONDS = 0.08, 0.3
+"""A matching attack earns as much as this many frames of a perfect match."""
+
+OMISSION, OMISSION_SECONDS = 0.04, 0.15
 """Leaving out the score's start or end costs this for each frame of the recording, times the
 share left out, and as much as these seconds of a perfect match earn."""
 

@@ -1,0 +1,181 @@
+import io
+import random
+
+import mido
+import pytest
+from mido import Message, MetaMessage
+
+from torchphase.errors import InputError
+from torchphase.io import load_notes, save_notes
+from torchphase.io.midi import parse_midi
+from torchphase.score import Notes
+
+
+def note(on, off, pitch=60, channel=0):
+    return [
+        (on, Message("note_on", note=pitch, channel=channel)),
+        (off, Message("note_off", note=pitch, channel=channel)),
+    ]
+
+
+def control(tick, number, value=0, channel=0):
+    return [(tick, Message("control_change", control=number, value=value, channel=channel))]
+
+
+def meta(kind, tick=0, **values):
+    return [(tick, MetaMessage(kind, **values))]
+
+
+def midi(*tracks, type=1, division=500):
+    """At the default tempo a tick is a millisecond."""
+    file = mido.MidiFile(type=type, ticks_per_beat=division)
+    for events in tracks:
+        track, now = file.add_track(), 0
+        for tick, message in sorted(events, key=lambda event: event[0]):
+            track.append(message.copy(time=tick - now))
+            now = tick
+    file.save(file=(data := io.BytesIO()))
+    return data.getvalue()
+
+
+def spans(data):
+    return [(round(1000 * on), round(1000 * off), pitch) for on, off, pitch, _ in parse_midi(data)]
+
+
+def test_tempo_changes_in_another_track_bend_a_note():
+    tempi = meta("set_tempo", 500, tempo=1_000_000) + meta("set_tempo", 1500, tempo=250_000)
+    data = midi(tempi, note(0, 1000) + note(1000, 2000, 62))
+    assert spans(data) == [(0, 1500, 60), (1500, 2750, 62)]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_times_agree_with_mido(seed):
+    chance = random.Random(seed)
+    tracks = [
+        meta("set_tempo", chance.randrange(4000), tempo=chance.randrange(200_000, 900_000))
+        + note(on := chance.randrange(3000), on + chance.randrange(1, 900), pitch)
+        for pitch in range(50, 58)
+    ]
+    data, now, expected = midi(*tracks, division=96), 0.0, {}
+    for message in mido.MidiFile(file=io.BytesIO(data)):
+        now += message.time
+        if not message.is_meta:
+            expected.setdefault(message.note, []).append(now)
+    found = {pitch: pytest.approx([on, off]) for on, off, pitch, _ in parse_midi(data)}
+    assert found == expected
+
+
+@pytest.mark.parametrize(("frames", "end"), [(25, 1000), (29, 834)])
+def test_smpte_time_ignores_the_tempo(frames, end):
+    data = midi(meta("set_tempo", tempo=100_000) + note(0, 1000), division=-frames * 256 + 40)
+    assert spans(data) == [(0, end, 60)]
+
+
+@pytest.mark.parametrize(
+    ("events", "expected"),
+    [
+        (control(50, 64, 127) + note(0, 100) + control(400, 64), [(0, 400)]),
+        (control(150, 64, 127) + note(0, 100) + control(400, 64), [(0, 100)]),
+        (control(0, 64, 127) + note(0, 500) + control(400, 64), [(0, 500)]),
+        (control(0, 64, 63) + note(0, 100) + control(400, 64), [(0, 100)]),
+        (control(0, 64, 127, channel=1) + note(0, 100) + control(400, 7), [(0, 100)]),
+        (control(0, 64, 127) + note(0, 100) + control(400, 7), [(0, 400)]),
+        (control(0, 64, 127) + note(0, 100) + control(300, 121) + control(400, 7), [(0, 300)]),
+        (
+            control(0, 64, 127) + note(0, 100) + note(200, 300) + control(400, 64),
+            [(0, 200), (200, 400)],
+        ),
+        (note(100, 200) + note(0, 100), [(0, 100), (100, 200)]),
+        ([note(0, 0)[0], (100, Message("note_on", note=60, velocity=0))], [(0, 100)]),
+        (note(0, 0)[:1] + control(300, 123) + control(400, 7), [(0, 300)]),
+        (note(0, 0)[:1] + control(400, 7), [(0, 400)]),
+        (note(0, 50)[1:] + note(100, 100) + note(200, 300), [(200, 300)]),
+    ],
+    ids=[
+        "pedal holds",
+        "pedal too late",
+        "key outlasts pedal",
+        "half pedal",
+        "pedal of another channel",
+        "pedal never lifted",
+        "controllers reset",
+        "struck again under the pedal",
+        "struck before the release at one tick",
+        "velocity 0",
+        "all notes off",
+        "never released",
+        "stray release and empty note",
+    ],
+)
+def test_where_a_note_ends(events, expected):
+    assert [row[:2] for row in spans(midi(events))] == expected
+
+
+@pytest.mark.parametrize(("port", "end"), [(0, 400), (1, 100)])
+def test_a_pedal_reaches_other_tracks_on_its_port(port, end):
+    pedal = control(0, 64, 127) + control(400, 64)
+    assert spans(midi(pedal, meta("midi_port", port=port) + note(0, 100))) == [(0, end, 60)]
+
+
+def test_type_0_has_a_part_for_each_channel_but_the_drums():
+    data = midi(note(0, 100, 60, 0) + note(0, 100, 48, 3) + note(0, 100, 36, 9), type=0)
+    assert [row[2:] for row in parse_midi(data)] == [(48, "channel 4"), (60, "channel 1")]
+
+
+def test_every_track_with_notes_gets_a_name_of_its_own():
+    titles = [
+        "Violin",
+        "Violin",
+        "Violin 2",
+        "",
+        " \0",
+        "Flûte",
+        "Flöte".encode().decode("latin-1"),
+    ]
+    tracks = [meta("track_name", name=title) + note(0, 100) for title in titles]
+    drums = meta("track_name", name="Drums") + note(0, 100, channel=9)
+    oboe = meta("instrument_name", name="Oboe") + note(0, 100) + note(0, 100, 62, channel=1)
+    notes = parse_midi(midi(meta("track_name", name="Title"), drums, *tracks, oboe))
+    assert notes.parts == (
+        *("Violin", "Violin 2", "Violin 2 2", "track 4", "track 5"),
+        *("Flûte", "Flöte", "Oboe"),
+    )
+    assert notes.part.bincount().tolist() == [1] * 7 + [2]
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (midi(note(0, 100), type=2), "type 2"),
+        (midi(note(0, 100, channel=9)), "only drums"),
+        (midi(note(0, 100), division=0), "no ticks"),
+        (midi(note(0, 100))[:-5], "damaged"),
+    ],
+    ids=["type 2", "drums", "no division", "cut short"],
+)
+def test_unusable_files_are_named_as_such(data, message):
+    with pytest.raises(InputError, match=message):
+        parse_midi(data)
+
+
+def test_damage_gives_notes_or_an_input_error():
+    chance, refused = random.Random(0), 0
+    whole = midi(meta("set_tempo", tempo=400_000), control(0, 64, 127) + note(0, 300) + note(9, 20))
+    for _ in range(300):
+        data = bytearray(whole)
+        data[chance.randrange(4, len(data))] = chance.randrange(256)
+        try:
+            notes = parse_midi(bytes(data))
+            assert (notes.offset > notes.onset).all()
+        except InputError:
+            refused += 1
+    assert 0 < refused < 300
+
+
+def test_twenty_parts_come_back_as_they_were_written(tmp_path):
+    rows = [(i + n / 4, i + n / 4 + 0.25, 40 + i, f"声部 {i}") for i in range(20) for n in range(3)]
+    notes = Notes.from_rows(rows)
+    save_notes(tmp_path / "a.mid", notes)
+    found = load_notes(tmp_path / "a.mid")
+    assert found.parts == notes.parts
+    assert [pytest.approx(row) for row in found] == rows
