@@ -8,6 +8,7 @@ import math
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 
 import torch
 from material import data_root
@@ -256,37 +257,32 @@ def dense_decomposition(signal: Tensor, count: int) -> Tensor:
     return torch.stack(found[:count])
 
 
-def seconds_of(work: Callable[[], Tensor], repeats: int) -> float:
-    """The median time of ``work``, which must end by bringing its result to the CPU."""
+def timed(work: Callable[[], Tensor], repeats: int) -> tuple[Tensor, float]:
+    """The result of ``work``, brought to the CPU, and the median of the seconds that it takes."""
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
-        work()
+        result = work().cpu()
         times.append(time.perf_counter() - start)
-    return statistics.median(times)
+    return result, statistics.median(times)
 
 
 def speed(device: str) -> None:
     where = f"on {device}, {torch.get_num_threads()} threads"
     true = synthetic_flute(PAPER_LENGTH, torch.Generator().manual_seed(0))
     signal = true.sum(0).to(device)
-    ways = {
-        "Dense SVD": (lambda: dense_decomposition(signal, len(true)).cpu(), 3),
-        "SMethod": (lambda: components(signal, RATE, device), 51),
-    }
-    dense, rows = ways["Dense SVD"][0](), []
-    taken = {name: seconds_of(work, repeats) for name, (work, repeats) in ways.items()}
-    for name, (work, _) in ways.items():
-        found = work()
-        rows.append(
-            [
-                name,
-                f"{1000 * taken[name]:.1f}",
-                f"{taken['Dense SVD'] / taken[name]:.0f}",
-                int((matched_scores(found, dense) >= MATCH).sum()),
-                f"{matched_scores(found, true).min():.1f}",
-            ]
-        )
+    dense, slow = timed(partial(dense_decomposition, signal, len(true)), 3)
+    banded, quick = timed(partial(components, signal, RATE, device), 21)
+    rows = [
+        [
+            name,
+            f"{1000 * seconds:.1f}",
+            f"{slow / seconds:.0f}",
+            int((matched_scores(found, dense) >= MATCH).sum()),
+            f"{matched_scores(found, true).min():.1f}",
+        ]
+        for name, found, seconds in (("Dense SVD", dense, slow), ("SMethod", banded, quick))
+    ]
     header = ["Solver", "Time (ms)", "Times faster", "Same components", "Worst SI-SDR (dB)"]
     table(f"{PAPER_LENGTH} samples of the synthetic flute {where}", header, rows)
 
@@ -295,7 +291,7 @@ def speed(device: str) -> None:
         audio, rate = load_audio(data_root() / "phrases" / f"{name}.flac")
         for times in (1, 2, 4):
             longer = audio[0].repeat(times)
-            seconds = seconds_of(lambda x=longer, r=rate: components(x, r, device), 3)
+            _, seconds = timed(partial(components, longer, rate, device), 3 if times == 1 else 1)
             length = len(longer) / rate
             rows.append([name, f"{length:.1f}", f"{seconds:.2f}", f"{length / seconds:.0f}"])
     table(f"Recordings {where}", ["Recording", "Length (s)", "Time (s)", "Times real time"], rows)
