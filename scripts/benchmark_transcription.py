@@ -128,7 +128,7 @@ def octave_trials(piece: Piece, device: str) -> Tensor:
 def misordered(is_note: Tensor, odds: Tensor) -> float:
     """The per cent of (note, partial) pairs in which the partial has the higher odds: 1 − AUC."""
     real, false = odds[is_note > 0], odds[is_note == 0]
-    return 100 * mannwhitneyu(false, real).statistic / (len(real) * len(false))
+    return 100 * float(mannwhitneyu(false, real).statistic) / (len(real) * len(false))
 
 
 def lockstep(device: str) -> None:
