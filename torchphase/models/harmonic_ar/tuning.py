@@ -36,6 +36,9 @@ the phases of a wind instrument's note may feign a smaller one."""
 JITTER = 0.003
 """Variance in rad² of a phase that no signal-to-noise ratio removes."""
 
+BY_CHANCE = 5.0
+"""The signal-to-noise ratio that an empty partial may show. Its phase would confirm any guess."""
+
 CLEAR = 10.0
 """The signal-to-noise ratio below which a phase slips too often to be given its full weight."""
 
@@ -116,6 +119,7 @@ def with_new_pitch(
     slip = (turned * phasor(-(advance + advance.roll(-1, 0)) / 2)).angle()
 
     ratio = power(amplitude).sum(0) / uncertainty.double().clamp(min=1e-30)
+    ratio = (ratio - BY_CHANCE).relu()
     whole = (grid.knot > 0) & ((grid.knot + 1) * grid.hop <= grid.length)
     weight = ratio.square() / (ratio + CLEAR) / (1 + JITTER * ratio)
     weight = weight * torch.where(whole, 1.0, 0.1)[:, None]
