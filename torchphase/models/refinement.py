@@ -139,7 +139,8 @@ def _offsets(levels: Tensor, period: float, notes: Notes, key: Tensor) -> Tensor
     last = by_note(frame * (votes == by_note(votes, "amax")[note]), "amax")
     end = torch.minimum((last.double() + 0.5) * period, latest)
     end = end.maximum(torch.minimum(notes.onset + SHORTEST, notes.offset))
-    beyond = (last == frames - 1) & (notes.offset > end) | (notes.offset <= 0)
+    edge = (frames - 1) * period
+    beyond = (end > edge - WINDOW) & (notes.offset > edge) | (notes.offset <= 0)
     return torch.where((mean > 0) & ~beyond, end, notes.offset)
 
 

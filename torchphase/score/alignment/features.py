@@ -30,11 +30,11 @@ RING, RING_SHARE = 0.15, 0.4
 FRESH, FRESH_SHARE = 0.5, 0.7
 """It is louder by this share for at most its first seconds, as struck and plucked notes are."""
 
-REPEAT_WEIGHT = 1.5
-"""The attack of a repeated chord counts this much more, for nothing else tells when it comes."""
+CREST_FRAMES, CREST_POWER = 7, 2
+"""A rise is narrowed to its crest, or two notes of one pitch could both claim it."""
 
-ATTACK_FRAMES = 87
-"""Attacks are measured against the strongest within this many frames, about two seconds."""
+ATTACK_FRAMES = 43
+"""Attacks are measured against the strongest within this many frames, about a second."""
 
 
 @dataclass(frozen=True)
@@ -101,11 +101,7 @@ def written(
     sound = normalize(sound, dim=-1, eps=0.5)
     if not attacks:
         return Features(sound)
-    attack = normalize(starts @ _without_envelope(combs), dim=-1, eps=1.0)
-    again = (starts * (pad(roll, (0, 0, 1, -1)) > RING_SHARE / 2)).sum(1) / starts.sum(1).clamp(
-        min=1
-    )
-    return Features(sound, attack * (1 + REPEAT_WEIGHT * again[:, None] ** 2))
+    return Features(sound, normalize(starts @ _without_envelope(combs), dim=-1, eps=1.0))
 
 
 def _combs(pitch: Tensor) -> Tensor:
@@ -133,6 +129,8 @@ def _without_envelope(bands: Tensor) -> Tensor:
 def _attacks(bands: Tensor, quiet: Tensor) -> Tensor:
     """The rise of each band across a frame, against the strongest rise nearby."""
     padded = pad(bands, (0, 0, 2, 0))
-    rise = _without_envelope((padded[2:] - padded[:-2]).clamp_(min=0))
+    rise = (padded[2:] - padded[:-2]).clamp_(min=0)
+    crest = max_pool1d(rise.T, CREST_FRAMES, 1, CREST_FRAMES // 2).T.add_(1e-12)
+    rise = _without_envelope(rise.mul_((rise / crest) ** CREST_POWER))
     strongest = max_pool1d(rise.norm(dim=1)[None], ATTACK_FRAMES, 1, ATTACK_FRAMES // 2)[0]
     return rise / (strongest[:, None] + quiet)

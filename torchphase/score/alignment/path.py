@@ -25,7 +25,7 @@ ROUGH_STIFFNESS = 2.0
 PAUSE = 0.02
 """The most that a held frame costs, however unlike the score: a breath, a cough, a page turn."""
 
-ATTACK_WEIGHT = 1.8
+ATTACK_WEIGHT = 2.4
 """A matching attack earns as much as this many frames of a perfect match."""
 
 OMISSION, OMISSION_SECONDS = 0.04, 0.15
