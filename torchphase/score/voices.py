@@ -54,8 +54,8 @@ def assign_parts(notes: Notes, parts: Sequence[str], cost: Tensor, odds: Tensor)
         cost: How badly each part suits each note, ``[notes, parts]``, in nats.
         odds: The log odds that each note is real, ``[notes]``.
     """
-    cost = (cost - cost.amin(1, keepdim=True)).cpu().numpy()
-    part = notes.part.new_tensor(_beam_search(notes, cost, DISCARD * odds.cpu().numpy()))
+    extra = (cost - cost.amin(1, keepdim=True)).cpu().numpy()
+    part = notes.part.new_tensor(_beam_search(notes, extra, DISCARD * odds.cpu().numpy()))
     return _legato(replace(notes, part=part, parts=tuple(parts))[part < len(parts)])
 
 
