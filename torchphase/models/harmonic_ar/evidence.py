@@ -50,15 +50,15 @@ class Evidence:
     """ln p(y | f0) − ln p(y | noise alone) for ``excerpts[count, samples]``."""
 
     def __init__(self, excerpts: Tensor, sample_rate: int) -> None:
-        length, like = excerpts.shape[1], {"dtype": excerpts.dtype, "device": excerpts.device}
+        length, dtype, device = excerpts.shape[1], excerpts.dtype, excerpts.device
         self._bin_width = sample_rate / length
-        spectrum = torch.fft.rfft(excerpts * torch.hann_window(length, **like))
+        spectrum = torch.fft.rfft(excerpts * torch.hann_window(length, dtype=dtype, device=device))
         periodogram = power(spectrum[:, : max(2, int(BAND / self._bin_width))])
         floor = DEPTH * periodogram.amax(1, keepdim=True) + QUIETEST_NOISE
         noise = noise_spectrum(periodogram + floor, self._bin_width)
         self._ratio = (periodogram / noise)[:, None, None]
-        self._hz = self._bin_width * torch.arange(periodogram.shape[1], **like)
-        self._levels = torch.tensor(LEVELS[1:], **like)[:, None]
+        self._hz = self._bin_width * torch.arange(periodogram.shape[1], dtype=dtype, device=device)
+        self._levels = torch.tensor(LEVELS[1:], dtype=dtype, device=device)[:, None]
         self._noise_alone = torch.log1p(self._ratio / TAILS)
 
     def __call__(self, f0: Tensor) -> Tensor:

@@ -158,7 +158,8 @@ class HarmonicAR(Model):
     def _analyze(
         self, audio: Tensor, sample_rate: int, notes: Notes | None, progress: Progress
     ) -> Analysis:
-        melody, tables = None, {}
+        melody = None
+        tables: dict[str, Table] = {}
         if notes is None:
             melody, tables = self._melody(audio, sample_rate, _part_of(progress, 0, 0.3))
             notes = melody.notes

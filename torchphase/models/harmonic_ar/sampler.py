@@ -59,10 +59,11 @@ class SpectrumProposal:
         self.low, self.high = math.log2(fmin), math.log2(fmax)
         self._cells = math.ceil(1200 * (self.high - self.low) / CELL)
         self._width = (self.high - self.low) / self._cells
-        length, like = excerpts.shape[1], {"dtype": excerpts.dtype, "device": excerpts.device}
-        tapered = excerpts * torch.hann_window(length, **like)
+        length, dtype, device = excerpts.shape[1], excerpts.dtype, excerpts.device
+        tapered = excerpts * torch.hann_window(length, dtype=dtype, device=device)
         spectrum = magnitude(torch.fft.rfft(tapered, 4 * length))
-        hz = torch.exp2(self.low + self._width * (torch.arange(self._cells, **like) + 0.5))
+        centres = torch.arange(self._cells, dtype=dtype, device=device) + 0.5
+        hz = torch.exp2(self.low + self._width * centres)
         mass = spectrum[:, (hz * (4 * length / sample_rate)).round().long()] * hz
         mass = mass / mass.sum(1, keepdim=True)
         self._mass = mass * (1 - UNIFORM_SHARE) + UNIFORM_SHARE / self._cells

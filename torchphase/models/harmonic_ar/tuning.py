@@ -114,7 +114,7 @@ def with_new_pitch(
     """
     grid = fit.grid
     advance = fit.frequency.double() * (2 * math.pi * grid.hop / grid.sample_rate)
-    amplitude = fit.amplitude.cdouble()
+    amplitude = fit.amplitude.to(torch.complex128)
     turned = (amplitude.roll(-1, 1) * amplitude.conj()).sum(0)
     slip = (turned * phasor(-(advance + advance.roll(-1, 0)) / 2)).angle()
 
