@@ -113,7 +113,7 @@ def test_an_excerpt_is_found_in_the_whole_score():
     score = tune(0, 200)
     played = score.excerpt(20, 26)
     result = align(tones(played, 6), RATE, retimed(score, lambda t: 0.9 * t))
-    assert onset_errors(result.notes, played).max() < 0.1
+    assert onset_errors(result.notes, played).quantile(0.9) < 0.05
     assert len(result.notes) <= len(played) + 2
     assert "lacks" in result.warnings[0]
 

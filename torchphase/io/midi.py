@@ -40,7 +40,7 @@ def parse_midi(data: bytes) -> Notes:
             events.append((tick, number, message))
     events.sort(key=lambda event: event[0])
     seconds = _clock(events, file.ticks_per_beat)
-    played = [(seconds(on), seconds(off), *rest) for on, off, *rest in _played(events)]
+    played = [(seconds(on), seconds(off), key, voice) for on, off, key, voice in _played(events)]
     played = [note for note in played if note[1] > note[0]]
     if not played and any(m.type == "note_on" and m.channel == DRUM_CHANNEL for *_, m in events):
         raise InputError("holds only drums (channel 10), which have no pitch")

@@ -110,7 +110,8 @@ def _onsets(levels: Tensor, period: float, notes: Notes, key: Tensor) -> Tensor:
     time, given = frame.double() * period, notes.onset[:, None]
     before, after = (side[:, None] for side in _neighbours(notes.onset, key))
     free = (2 * time > before + given) & (2 * time < given + after)
-    free &= (time < notes.offset[:, None] - SHORTEST) & (given >= 0)
+    free &= time < notes.offset[:, None] - SHORTEST
+    free &= (given >= 0) & (given <= (levels.shape[1] - 1) * period)
     merit = rise[key[:, None], frame] * free * torch.exp(-0.5 * ((time - given) / SPREAD) ** 2)
     best, where = merit.max(1, keepdim=True)
     return torch.where(best > 0, time.gather(1, where), given)[:, 0]

@@ -29,8 +29,9 @@ and room for the players' own intonation."""
 RETUNED = (0.15, 0.49)
 """The notes take on a tuning within these bounds, so that they still round to the written pitch."""
 
-BETTER_KEY = 1.25
-"""Another key is named if its path earns this many times as much."""
+BETTER_KEY, LEAST_GAIN = 1.25, 0.2
+"""Another key is named if its path earns this many times as much, and as much as these seconds
+of a perfect match."""
 
 DISTINCT_KEY = 1.8
 """A score that earns this many times as much in its own key as in any other is never refused."""
@@ -126,7 +127,8 @@ def _in_key(score: Notes, heard: Heard, tuning: float) -> tuple[int, Evidence, l
         return Evidence.of(notes, heard, best_match(notes, heard))
 
     evidence, warnings = evidence_at(shift), []
-    if rival != shift and gains.max() > BETTER_KEY * near.max() and evidence_at(rival).sure():
+    better = gains.max() > (BETTER_KEY * near.max()).clamp(min=LEAST_GAIN)
+    if better and evidence_at(rival).sure():
         count = round(rival + tuning)
         where = (
             f"{abs(count)} semitone{'s' * (abs(count) > 1)} {'higher' if count > 0 else 'lower'}"
