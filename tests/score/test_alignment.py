@@ -1,3 +1,4 @@
+import contextlib
 import math
 import random
 from dataclasses import replace
@@ -174,3 +175,21 @@ def test_a_real_quartet(recordings):
     assert (errors < 0.1).double().mean() > 0.85
     with pytest.raises(InputError, match="another piece"):
         align(piece.audio, piece.sample_rate, other.score)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_any_scrap_gives_notes_within_it_or_an_input_error(piece, seed):
+    chance = random.Random(seed)
+    audio = piece.audio[:, 9000 : 9000 + chance.choice((2, 100, 900, 9000))]
+    starts = [
+        chance.choice((0, 1e-3, 1, 1e4)) * chance.random() for _ in range(chance.randint(1, 5))
+    ]
+    score = Notes.from_rows(
+        (t, t + chance.choice((1e-3, 0.3, 500)), chance.choice((0, 48, 60, 64, 127)), "a")
+        for t in starts
+    )
+    with contextlib.suppress(InputError):
+        notes = align(audio, RATE, score).notes
+        assert len(notes)
+        assert (notes.offset > notes.onset).all()
+        assert ((notes.onset >= 0) & (notes.onset < audio.shape[-1] / RATE)).all()

@@ -33,8 +33,9 @@ BETTER_KEY, LEAST_GAIN = 1.25, 0.2
 """Another key is named if its path earns this many times as much, and as much as these seconds
 of a perfect match."""
 
-DISTINCT_KEY = 1.8
-"""A score that earns this many times as much in its own key as in any other is never refused."""
+DISTINCT_KEY, FEW_NOTES = 1.8, 3
+"""A score is not called another piece if it earns this many times as much in its own key as in any
+other, or has too few notes to tell."""
 
 PATH_LAG, TIMED_SECONDS, TIMED_LOSS = 0.01, 0.04, 0.28
 """Written times stand if most onsets lie within TIMED_SECONDS of the path, which runs a little
@@ -140,8 +141,8 @@ def _in_key(score: Notes, heard: Heard, tuning: float) -> tuple[int, Evidence, l
             )
         warnings.append(f"the recording may sound {where} than the notes")
     others = gains[(shifts - shift) % 12 != 0].max().clamp(min=0)
-    distinct = len(evidence.notes) and near.max() > DISTINCT_KEY * others
-    if evidence.wrong() and not distinct:
+    excused = near.max() > DISTINCT_KEY * others or len(score) <= FEW_NOTES
+    if not len(evidence.notes) or (evidence.wrong() and not excused):
         raise InputError(
             "does not match the recording at any tempo or in any key: is it another piece? "
             "If its times are right as they stand, give align=false"
