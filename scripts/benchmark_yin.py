@@ -3,7 +3,6 @@
 TORCHPHASE_DATA=... python scripts/benchmark_yin.py [--only SECTION] [--device cuda]
 """
 
-import argparse
 import time
 from collections.abc import Callable
 
@@ -13,10 +12,11 @@ import mir_eval
 import numpy as np
 import scipy.io
 import torch
+from measuring import run_sections
 from torch import Tensor
 
 from torchphase.data.bach10 import FIRST_FRAME, FRAME_PERIOD, PARTS, Bach10
-from torchphase.dsp.yin import yin
+from torchphase.dsp.pitch import yin
 from torchphase.io import load_audio
 
 FMIN, FMAX, HOP = 65.0, 2093.0, 0.01
@@ -99,15 +99,5 @@ def speed(device: str) -> None:
         print(f"  {name:20} {seconds / best:.0f} times real time, {ratio:.1f} times librosa.yin")
 
 
-def main() -> None:
-    sections = {section.__name__: section for section in (bach10, vocadito, speed)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
-    parser.add_argument("--device", default="cpu")
-    arguments = parser.parse_args()
-    for name in arguments.only:
-        sections[name](arguments.device)
-
-
 if __name__ == "__main__":
-    main()
+    run_sections(__doc__, [bach10, vocadito, speed])

@@ -30,7 +30,7 @@ def run_sections(description: str | None, sections: Sequence[Callable[[str], Non
     )
     print(f"torch {torch.__version__}")
     for name in arguments.only:
-        print(f"\n{name}: {by_name[name].__doc__}", flush=True)
+        print(f"\n# {name}. {by_name[name].__doc__ or ''}", flush=True)
         by_name[name](arguments.device)
 
 

@@ -3,7 +3,6 @@
 TORCHPHASE_DATA=... python scripts/reproduce_kirchhoff.py [--only SECTION] [--device cuda]
 """
 
-import argparse
 import math
 import statistics
 import time
@@ -12,6 +11,7 @@ from dataclasses import replace
 
 import material
 import torch
+from measuring import run_sections
 from torch import Tensor
 
 from torchphase.data import Piece
@@ -210,15 +210,5 @@ def speed(device: str) -> None:
         row(label, [audio.shape[-1] / rate / min(taken)], 0)
 
 
-def main() -> None:
-    sections = {job.__name__: job for job in (synthetic, takes, bach10, experiment, speed)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
-    parser.add_argument("--device", default="cpu")
-    arguments = parser.parse_args()
-    for name in arguments.only:
-        sections[name](arguments.device)
-
-
 if __name__ == "__main__":
-    main()
+    run_sections(__doc__, [synthetic, takes, bach10, experiment, speed])

@@ -3,7 +3,6 @@
 TORCHPHASE_DATA=DIR python scripts/reproduce_morioka.py [--only SECTION ...] [--device cuda]
 """
 
-import argparse
 import csv
 import math
 import time
@@ -17,6 +16,7 @@ import scipy.signal
 import torch
 import yaml
 from material import data_root, excerpt, guitar_chord
+from measuring import run_sections
 from torch import Tensor
 
 from torchphase.data import Bach10
@@ -326,19 +326,7 @@ def _ica_race(contrast: str, device: str) -> list[str]:
         ]
 
 
-def main() -> None:
-    sections = {
-        f.__name__: f
-        for f in (sampler, precision, stiff_string, clarinet, piano, ica, separation, speed)
-    }
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
-    parser.add_argument("--device", default="cpu")
-    arguments = parser.parse_args()
-    for name in arguments.only:
-        print(f"## {name}\n\n{sections[name].__doc__}\n")
-        sections[name](arguments.device)
-
-
 if __name__ == "__main__":
-    main()
+    run_sections(
+        __doc__, [sampler, precision, stiff_string, clarinet, piano, ica, separation, speed]
+    )

@@ -3,7 +3,6 @@
 python scripts/reproduce_orovic.py [--only inharmonic notes noise speed] [--device cuda]
 """
 
-import argparse
 import math
 import statistics
 import time
@@ -12,6 +11,7 @@ from functools import partial
 
 import torch
 from material import data_root
+from measuring import run_sections
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 from torchaudio.functional import resample
@@ -297,15 +297,5 @@ def speed(device: str) -> None:
     table(f"Recordings {where}", ["Recording", "Length (s)", "Time (s)", "Times real time"], rows)
 
 
-def main() -> None:
-    sections = {section.__name__: section for section in (inharmonic, notes, noise, speed)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
-    parser.add_argument("--device", default="cpu")
-    arguments = parser.parse_args()
-    for name in arguments.only:
-        sections[name](arguments.device)
-
-
 if __name__ == "__main__":
-    main()
+    run_sections(__doc__, [inharmonic, notes, noise, speed])

@@ -4,7 +4,6 @@ Every delay here is made without the model's own code: synthetic notes are evalu
 times, and recordings go through a windowed sinc. ``guitar`` and ``bach10`` need TORCHPHASE_DATA.
 """
 
-import argparse
 import math
 import statistics
 import time
@@ -16,6 +15,7 @@ import material
 import numpy as np
 import scipy.signal
 import torch
+from measuring import run_sections
 from torch import Tensor
 
 from torchphase.data import Bach10, Piece
@@ -251,15 +251,5 @@ def speed(device: str) -> None:
     table(f"Speed on {device}, {torch.get_num_threads()} threads", header, rows)
 
 
-def main() -> None:
-    sections = {section.__name__: section for section in (plucks, guitar, bach10, speed)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
-    parser.add_argument("--device", default="cpu")
-    arguments = parser.parse_args()
-    for name in arguments.only:
-        sections[name](arguments.device)
-
-
 if __name__ == "__main__":
-    main()
+    run_sections(__doc__, [plucks, guitar, bach10, speed])

@@ -2,29 +2,31 @@
 
 import re
 import shlex
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
-from torchphase.io import save_notes
+from torchphase.io import save_audio, save_notes
 
 ROOT = Path(__file__).parents[1]
-PAGES = [
-    "README.md",
-    *(f"docs/{name}.md" for name in ("batches", "commands", "extending", "training")),
-    *(f"docs/models/{name}.md" for name in ("complex_basis", "nmf")),
-]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+WITH_EXAMPLES = [page for page in PAGES if re.search("```(sh|python)", page.read_text("utf-8"))]
 
 
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.stem)
 def test_the_examples_run(page, take, cli, chorale, monkeypatch, tmp_path):
-    for name in ("quartet.wav", "rehearsals/monday.wav", "rehearsals/friday.wav", "solo.wav"):
+    solo = replace(chorale, audio=chorale.stems[0], notes=chorale.notes[chorale.notes.part == 0])
+    for name in ("quartet.wav", "rehearsals/monday.wav", "rehearsals/friday.wav"):
         take(name)
+    for name in ("solo.wav", "scales/major.wav"):
+        take(name, solo)
     Path("solo.csv").unlink()
+    save_audio("note.wav", solo.audio[:, 2000:3000], solo.sample_rate)
     save_notes("score.mid", chorale.notes)
     monkeypatch.syspath_prepend(tmp_path)
     ran = 0
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S):
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", page.read_text("utf-8"), re.S):
         if named := re.match(r"# (\S+\.(py|yaml))\n", code):
             Path(named[1]).parent.mkdir(parents=True, exist_ok=True)
             Path(named[1]).write_text(code, "utf-8")
@@ -39,6 +41,6 @@ def test_the_examples_run(page, take, cli, chorale, monkeypatch, tmp_path):
 
 
 def test_every_link_leads_somewhere():
-    for page in (ROOT / "README.md", *(ROOT / "docs").rglob("*.md")):
+    for page in PAGES:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page}: {target}"

@@ -1,4 +1,4 @@
-_target_: torchphase.models.embedding_ica.EmbeddingICA
+_target_: torchphase.models.EmbeddingICA
 start: null  # seconds; null takes the loudest excerpt
 duration: 0.1  # seconds of the excerpt
 window: 200  # rows of the embedding; null takes the suggested number

@@ -1,4 +1,4 @@
-_target_: torchphase.models.harmonic_ar.HarmonicAR
+_target_: torchphase.models.HarmonicAR
 solver: closed_form  # or autograd
 iterations: 2  # of least squares and Yule-Walker, or 20 steps of Adam each
 rounds: 3  # before the solver, to settle pitch, inharmonicity and prior

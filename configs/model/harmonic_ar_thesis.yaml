@@ -1,5 +1,5 @@
 # Chapter 4 of Morioka (2003) as printed, for comparison. Its sampler often finds a wrong pitch.
-_target_: torchphase.models.harmonic_ar.HarmonicAR
+_target_: torchphase.models.HarmonicAR
 solver: closed_form
 iterations: 5
 rounds: 0  # nothing is tuned or learned before the solver

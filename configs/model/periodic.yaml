@@ -1,4 +1,4 @@
-_target_: torchphase.models.periodic.Periodic
+_target_: torchphase.models.Periodic
 solver: closed_form  # or autograd
 iterations: 6  # sweeps over all sources
 amplitude: least_squares  # or energy

@@ -1,4 +1,4 @@
-_target_: torchphase.models.phase_offsets.PhaseOffsets
+_target_: torchphase.models.PhaseOffsets
 solver: closed_form  # or autograd
 iterations: null  # 10 for closed_form, 100 for autograd
 window: 0.0464  # seconds; longer if the lowest note needs it

@@ -1,4 +1,4 @@
-_target_: torchphase.models.s_method.SMethod
+_target_: torchphase.models.SMethod
 resolution: 60.0  # Hz between two components that must come apart
 segment: null  # seconds decomposed at once; by default 6 / resolution
 max_components: null  # keep the strongest so many; by default 64, or as many as fit in 400 MB

@@ -1,4 +1,4 @@
-_target_: torchphase.models.yin.Yin
+_target_: torchphase.models.Yin
 fmin: 40.0  # Hz; a frame lasts two of its periods
 fmax: 2100.0  # Hz
 hop: 0.01  # seconds

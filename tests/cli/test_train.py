@@ -64,12 +64,13 @@ def test_a_killed_run_goes_on_to_the_same_dictionary(cli):
 
 
 def test_a_checkpoint_of_format_1_opens_whole_and_goes_on(cli):
-    shutil.copytree(STORED / "training-v1", "old")
+    shutil.unpack_archive(STORED / "training-v1.zip", "old")
+    stored = load_dictionary("old/dictionary.safetensors")
+    Path("old/dictionary.safetensors").unlink()
     config = yaml.safe_load(Path("old/config.yaml").read_text())
     kept = [f"{g}.{key}={value}" for g in ("model", "data") for key, value in config[g].items()]
     words = ("train", "data=synthetic", "stems=false", *kept, "trainer.max_epochs=1", "output=old")
     cli(*words)
-    stored = load_dictionary(STORED / "training-v1" / "dictionary.safetensors")
     torch.testing.assert_close(
         load_dictionary("old/dictionary.safetensors").tensors(), stored.tensors()
     )

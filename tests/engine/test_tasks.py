@@ -8,6 +8,7 @@ from torchphase.engine import jobs
 from torchphase.engine.tasks import Findings, Runner
 from torchphase.io.audio import Recording
 from torchphase.models import Analysis, Separation, Transcription
+from torchphase.score.voices import group_voices
 
 RATE = 1000
 CLOCK = Recording.of(torch.arange(23_456)[None] / RATE, RATE)
@@ -88,3 +89,14 @@ def test_a_file_too_long_for_memory_gives_the_same_stems(take, cli, monkeypatch,
     memory, disk = (sorted((tmp_path / name / "take").iterdir()) for name in ("memory", "disk"))
     assert [path.name for path in memory] == [path.name for path in disk]
     torch.testing.assert_close(load_audio("disk/take/bass.wav"), load_audio("memory/take/bass.wav"))
+
+
+def test_a_voice_keeps_its_name_when_a_higher_one_enters_in_a_later_chunk():
+    class Voices(Probe):
+        def _transcribe(self, *arguments):
+            notes = super()._transcribe(*arguments).notes
+            return Transcription(notes=group_voices(notes, torch.ones(len(notes))))
+
+    rows = [(i, i + 0.9, 48, "") for i in range(23)] + [(i, i + 0.9, 72, "") for i in range(14, 23)]
+    found = Runner(Voices(notes=Notes.from_rows(rows)), chunk=6).transcribe(CLOCK, Findings())
+    assert {row[2:] for row in found} == {(72, "voice_1"), (48, "voice_2")}

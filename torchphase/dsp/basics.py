@@ -38,6 +38,11 @@ def wrap(angle: Tensor) -> Tensor:
     return torch.remainder(angle + math.pi, 2 * math.pi) - math.pi
 
 
+def detuning(pitch: Tensor, weight: Tensor | float = 1.0) -> Tensor:
+    """Semitones, within ±½, by which MIDI pitches lie above whole numbers: a circular mean."""
+    return (weight * phasor(2 * math.pi * pitch)).sum().angle() / (2 * math.pi)
+
+
 def peak_level(audio: Tensor) -> Tensor:
     """The largest absolute sample, or 1 for silence: dividing by it frees a fit from the level."""
     peak = audio.detach().abs().amax()

@@ -119,6 +119,8 @@ def _fill(
                 folder, recording, runner.separate(recording, notes, findings, progress)
             )
     if notes is not None and notes is not job.notes:
+        if not len(notes):
+            log.warning("%s: no notes were found in it", job.source)
         save_notes(folder / "notes.csv", notes)
         save_notes(folder / "notes.mid", notes)
     for name, pieces in findings.tables.items():

@@ -15,6 +15,7 @@ from torchphase.models import Analysis, ComplexBasis, Dictionary, Model, Separat
 from torchphase.models.base import Progress
 from torchphase.models.results import Panel, Table, Templates
 from torchphase.score.notes import Notes, Row
+from torchphase.score.voices import group_voices, voice_names
 
 TIME_COLUMNS = ("time", "start", "end", "onset", "offset")
 NOTE_MARGIN = 0.3
@@ -22,6 +23,9 @@ NOTE_MARGIN = 0.3
 
 SEAM_GAP = 0.05
 """Two chunks' notes of one pitch are one note if both come this near to the seam, in seconds."""
+
+SURE = 100.0
+"""Log odds at which no note is left out when voices are regrouped."""
 
 Names = tuple[str, ...] | None
 SomeNotes = TypeVar("SomeNotes", Notes, Notes | None)
@@ -144,12 +148,16 @@ class Runner:
             )
 
         rows: list[Row] = []
-        parts: dict[str, None] = {}
+        casts: dict[tuple[str, ...], None] = {}
         for chunk, result in in_chunks(recording, self.chunk, self.device, work, progress):
             findings.add(chunk, result)
-            parts |= dict.fromkeys(result.notes.parts)
+            casts[result.notes.parts] = None
             _join_notes(rows, chunk, result.notes.shifted(chunk.offset))
-        return Notes.from_rows(rows, parts=list(parts))
+        notes = Notes.from_rows(rows, parts=[part for cast in casts for part in cast])
+        if sum(map(bool, casts)) > 1 and notes.parts == voice_names(len(notes.parts)):
+            # Chunks that heard different numbers of voices mean different things by one name.
+            return group_voices(notes, torch.full_like(notes.pitch, SURE))
+        return notes
 
 
 def _heard(notes: SomeNotes, chunk: Chunk) -> SomeNotes:

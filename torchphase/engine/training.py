@@ -152,7 +152,11 @@ def train(
     state = None if plan.overwrite else _state_to_resume(plan)
     if state:
         learner.restore(state)
-    fixed = {"enable_checkpointing": False, "num_sanity_val_steps": 0, "log_every_n_steps": 1}
+    fixed: dict[str, Any] = {
+        "enable_checkpointing": False,
+        "num_sanity_val_steps": 0,
+        "log_every_n_steps": 1,
+    }
     fixed |= {"limit_val_batches": 1.0 if data.held_out else 0, "default_root_dir": plan.output}
     with running({"logger": False, **trainer}, **fixed) as loop:
         if len(learner.history) < trainer["max_epochs"]:

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from torchphase.dsp import ica
 from torchphase.dsp.basics import downmix, hz_to_midi, peak_level
-from torchphase.dsp.yin import yin
+from torchphase.dsp.pitch import yin
 from torchphase.errors import InputError, check_number
 from torchphase.models.base import Model, Progress
 from torchphase.models.results import Analysis, Curves, Heatmap, Panel, Series, Table

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchphase.dsp.basics import downmix
-from torchphase.dsp.yin import PitchTrack, check_settings, yin
+from torchphase.dsp.pitch import PitchTrack, check_settings, yin
 from torchphase.models.base import Model, Progress
 from torchphase.models.results import Analysis, Curves, Series, Table
 from torchphase.score import Notes

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
 from torch import Tensor
 
 from torchphase.models.results import Curves, Heatmap, Panel, Series
@@ -47,7 +48,7 @@ def _draw_curves(axes: Axes, panel: Curves) -> None:
     if panel.log_y:
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter("{x:g}")
-        axes.yaxis.set_minor_formatter("")
+        axes.yaxis.set_minor_formatter(LogFormatter())  # labels only where decades are too few
     axes.grid(alpha=0.25)
     axes.margins(x=0.005)
     if len(handles) > 1:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
-from torchphase.dsp.basics import phasor
+from torchphase.dsp.basics import detuning
 from torchphase.score.notes import DEFAULT_PART, Notes
 
 SMALLEST_STEP = 0.7
@@ -50,7 +50,7 @@ def segment_notes(
     pitch, level = pitch.detach().cpu().double(), level.detach().cpu().double()
     least = max(1, round(shortest / frame_period))
     pitch = _without_vibrato(pitch, max(1, round(VIBRATO_TIME / frame_period / 2)))
-    pitch = pitch - _tuning(pitch)
+    pitch = pitch - detuning(pitch[pitch.isfinite()])
     sounding = (pitch > -0.5) & (pitch < 127.5)
     key = _majority(torch.where(sounding, pitch.round(), _REST), least - 1)
     pitch = torch.where((pitch - key).abs() < 1, pitch, key)
@@ -82,11 +82,6 @@ def _without_vibrato(pitch: Tensor, reach: int) -> Tensor:
     narrowness = -swing.nan_to_num(math.inf)[None]
     narrowest = max_pool1d(narrowness, 2 * reach + 1, 1, reach, return_indices=True)[1][0]
     return torch.where(vibrato[narrowest], centre[narrowest], pitch)
-
-
-def _tuning(pitch: Tensor) -> Tensor:
-    """Semitones, within ±½, by which pitches lie above A4 = 440 Hz. NaN is ignored."""
-    return phasor(2 * math.pi * pitch[pitch.isfinite()]).sum().angle() / (2 * math.pi)
 
 
 def _majority(key: Tensor, reach: int) -> Tensor:

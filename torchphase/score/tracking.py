@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
+from torchphase.dsp.basics import detuning
 from torchphase.score.notes import DEFAULT_PART, Notes
 
 SEMITONES = 128
@@ -122,10 +123,8 @@ def steadied(pitch: Tensor, usable: Tensor, reach: int) -> Tensor:
 
 
 def semitone_rows(pitch: Tensor, weight: Tensor) -> Tensor:
-    """The nearest semitones in the recording's own tuning, which is a weighted circular mean."""
-    angle = 2 * math.pi * pitch
-    tuning = torch.atan2((weight * angle.sin()).sum(), (weight * angle.cos()).sum())
-    return (pitch - tuning / (2 * math.pi)).round().long().clamp(0, SEMITONES - 1)
+    """The nearest semitones in the recording's own tuning."""
+    return (pitch - detuning(pitch, weight)).round().long().clamp(0, SEMITONES - 1)
 
 
 def _dips(level: Tensor, active: Tensor, reach: int) -> Tensor:

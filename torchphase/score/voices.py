@@ -32,7 +32,6 @@ MOST_VOICES, VOICE_SHARE = 8, 0.2
 RANK, REGISTER = 3.0, 0.1
 """The cost per note above or below for which a voice has no room, and per semitone off centre."""
 
-
 RANK_PERIOD = 0.02
 """Seconds between the moments at which the notes above and below are counted."""
 
@@ -69,7 +68,11 @@ def group_voices(notes: Notes, odds: Tensor) -> Notes:
     weight = (notes.offset - notes.onset)[:, None] * (-RANK * crowding).softmax(1)
     centre = notes.pitch @ weight / weight.sum(0)
     cost = RANK * crowding + REGISTER * (notes.pitch[:, None] - centre).abs()
-    return assign_parts(notes, [f"voice_{number + 1}" for number in voice.tolist()], cost, odds)
+    return assign_parts(notes, voice_names(len(voice)), cost, odds)
+
+
+def voice_names(count: int) -> tuple[str, ...]:
+    return tuple(f"voice_{number + 1}" for number in range(count))
 
 
 def _beam_search(notes: Notes, cost: np.ndarray, discard: np.ndarray) -> list[int]:

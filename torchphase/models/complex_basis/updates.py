@@ -37,7 +37,7 @@ def fit_partials(objective: Objective, state: State) -> tuple[State, Tensor]:
     solve = ChainSolver(weight, prior.drift_stiffness)
     force = prior.template_weight * (partials - prior.template)
     force = force + chain_force(prior.drift_stiffness, partials)
-    direction = last_slope = None
+    direction, last_slope = None, partials.real.new_ones(())
     for _ in range(CONJUGATE_STEPS):
         downhill = objective.pull(residual) * carrier.conj() - force
         step = solve(downhill)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchphase.dsp.basics import downmix, midi_to_hz
-from torchphase.dsp.yin import yin
+from torchphase.dsp.pitch import yin
 from torchphase.errors import InputError, check_choice, check_number
 from torchphase.models.base import Model, Progress, checked_audio, nothing_separated
 from torchphase.models.descent import SOLVERS

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchphase.dsp.basics import hz_to_midi, magnitude, midi_to_hz, phasor
+from torchphase.dsp.pitch import PitchTrack
 from torchphase.dsp.stft import Stft
-from torchphase.dsp.yin import PitchTrack
 from torchphase.errors import InputError
 from torchphase.models.phase_offsets.equations import Bins, Pooling, phase_error, ratio
 from torchphase.models.phase_offsets.lobes import SILENCE, main_lobes, spectrogram_blocks

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchphase.dsp.basics import downmix, hz_to_midi, midi_to_hz, peak_level
+from torchphase.dsp.pitch import PitchTrack, yin
 from torchphase.dsp.stft import Stft
-from torchphase.dsp.yin import PitchTrack, yin
 from torchphase.errors import InputError, check_choice, check_number
 from torchphase.losses.log_complex import log_complex_cost
 from torchphase.models.base import Model, Progress

@@ -6,7 +6,7 @@ import torch
 
 from tests.support import device_guard
 from torchphase.dsp.basics import wrap
-from torchphase.dsp.yin import (
+from torchphase.dsp.pitch import (
     best_local_period,
     cumulative_mean_normalised,
     difference_function,
