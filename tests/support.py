@@ -60,7 +60,7 @@ def device_guard():
     """Fails on a tensor made without a device, and on a host synchronisation in an iteration."""
     with torch.device("meta"), IterationWatch() as watch:
         yield watch
-    assert not watch.stalls
+    assert not watch.stalls, watch.stalls
 
 
 def start(*words, **environment):

@@ -148,12 +148,12 @@ def test_the_level_does_not_matter(chorale, level):
     assert si_sdr(stems / level, expected).min() > 60
 
 
-@pytest.mark.parametrize("rate", [16000, 192000])
+@pytest.mark.parametrize("rate", [44100, 176400])
 def test_the_sample_rate_does_not_matter(rate):
-    piece = Synthetic(1, 10, sample_rate=RATE)[0]
-    stems = torchaudio.functional.resample(piece.stems, RATE, rate)
+    piece = Synthetic(1, 4, sample_rate=11025)[0]
+    stems = torchaudio.functional.resample(piece.stems, 11025, rate)
     faster = replace(piece, audio=stems.sum(0), stems=stems, sample_rate=rate)
-    assert score(ComplexBasis(), faster) == pytest.approx(score(ComplexBasis(), piece), abs=1)
+    assert score(ComplexBasis(), faster) == pytest.approx(score(ComplexBasis(), piece), abs=0.3)
 
 
 def test_panning_helps_and_opposed_channels_or_an_offset_do_no_harm(chorale):

@@ -1,5 +1,6 @@
 """Notes, and what can be done with them before any model is fitted."""
 
+from torchphase.score.alignment import align
 from torchphase.score.notes import Notes
 
-__all__ = ["Notes"]
+__all__ = ["Notes", "align"]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchphase.dsp.basics import detuning
 from torchphase.errors import InputError
 from torchphase.score.alignment.evidence import (
     PASSAGE,
@@ -15,7 +16,7 @@ from torchphase.score.alignment.evidence import (
     support_as_timed,
 )
 from torchphase.score.alignment.features import Heard
-from torchphase.score.alignment.peaks import Peaks, mean_detuning
+from torchphase.score.alignment.peaks import Peaks
 from torchphase.score.alignment.warping import best_match, key_gains
 from torchphase.score.notes import EARLIEST_ONSET, Notes
 
@@ -94,7 +95,7 @@ def align_peaks(peaks: Peaks, score: Notes) -> Alignment:
     if not peaks.height.any():
         raise InputError("cannot be aligned: the recording is silent")
     with torch.device("cpu"):
-        own = mean_detuning(score.pitch, score.offset - score.onset)
+        own = float(detuning(score.pitch, score.offset - score.onset))
         plain = _transposed(score, -own).shifted(-float(score.onset.min()))
         heard = Heard(peaks, tuning := peaks.tuning())
         shift, evidence, warnings = _in_key(plain, heard, tuning - own)

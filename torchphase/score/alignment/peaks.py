@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from torchphase.dsp import Stft, hz_to_midi
-from torchphase.dsp.basics import downmix, peak_level, power
+from torchphase.dsp.basics import detuning, downmix, peak_level, power
 
 WINDOW, HOP = 0.0929, 0.023225
 """Seconds. The window parts the partials of a low chord; the hop is the path's resolution."""
@@ -66,13 +66,7 @@ class Peaks:
 
     def tuning(self) -> float:
         """Semitones from equal temperament at 440 Hz, from −0.5 to 0.5."""
-        return mean_detuning(self.pitch, self.height)
-
-
-def mean_detuning(pitch: Tensor, weight: Tensor) -> float:
-    """The circular mean of the pitches' distances from whole semitones."""
-    angle = 2 * torch.pi * pitch.frac()
-    return float((angle.sin() * weight).sum().atan2((angle.cos() * weight).sum())) / (2 * torch.pi)
+        return float(detuning(self.pitch, self.height))
 
 
 def _pick(spectrogram: Tensor, stft: Stft) -> tuple[Tensor, Tensor]:
