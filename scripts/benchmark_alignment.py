@@ -31,7 +31,7 @@ from torchphase.score.alignment import align, onset_errors
 def timed(piece: Piece, runner: Runner, score: Notes | None = None) -> Notes:
     score = piece.score if score is None else score
     assert score is not None
-    return aligned(Recording.of(piece.audio, piece.sample_rate), score, runner, Findings())
+    return aligned("score", Recording.of(piece.audio, piece.sample_rate), score, runner, Findings())
 
 
 def shares(errors: Tensor) -> str:
@@ -153,7 +153,9 @@ def length(pieces: list[Piece], runner: Runner) -> None:
             del piece
             with path.open("rb") as store:
                 before, start = _reset_peak_memory(), time.process_time()
-                found = aligned(Recording(store, rate, 1, samples), score, runner, Findings())
+                found = aligned(
+                    "score", Recording(store, rate, 1, samples), score, runner, Findings()
+                )
                 spent, grown = time.process_time() - start, _peak_memory() - before
         print(
             f"{samples / rate / 60:4.1f} min: {spent:5.1f} CPU-s, {grown:4.0f} MB more, "

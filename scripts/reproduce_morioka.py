@@ -5,7 +5,6 @@ TORCHPHASE_DATA=DIR python scripts/reproduce_morioka.py [--only SECTION ...] [--
 
 import csv
 import math
-import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -16,7 +15,7 @@ import scipy.signal
 import torch
 import yaml
 from material import data_root, excerpt, guitar_chord
-from measuring import run_sections
+from measuring import best_seconds, run_sections
 from torch import Tensor
 
 from torchphase.data import Bach10
@@ -242,31 +241,22 @@ def dense_fit(y: Tensor, f0: float, partials: int, order: int, iterations: int) 
     return mean
 
 
-def seconds(work: Callable[[], object], repeats: int = 3) -> float:
-    """The shortest time of some runs."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        if torch.cuda.is_initialized():
-            torch.cuda.synchronize()
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
 def speed(device: str) -> None:
     """Wall times, and FastICA beside scikit-learn's."""
     tone = normalised(noisy_tone(330.0, 0, 10, 10, 0)[0][:EXCERPT].double().to(device))
     notes, model = whole_note(tone, 69 + 12 * math.log2(330 / 440)), thesis_model()
     settings = (330.0, model.partials, model.order, model.iterations)
     ours, literal = model.separate(tone, RATE, notes).stems[0], dense_fit(tone, *settings)
-    banded, dense = (
-        seconds(lambda: model.separate(tone, RATE, notes), 7),
-        seconds(lambda: dense_fit(tone, *settings), 2),
-    )
-    sampling = seconds(lambda: HarmonicAR().sample(tone.float(), RATE))
     phrase, rate = load_audio(data_root() / "phrases" / "sax-phrase.flac")
-    analysis = seconds(lambda: HarmonicAR().analyze(phrase.to(device), rate))
+    banded, dense, sampling, analysis = best_seconds(
+        [
+            lambda: model.separate(tone, RATE, notes),
+            lambda: dense_fit(tone, *settings),
+            lambda: HarmonicAR().sample(tone.float(), RATE),
+            lambda: HarmonicAR().analyze(phrase.to(device), rate),
+        ],
+        repeats=7,
+    )
     difference = (ours - literal).norm() / literal.norm()
     table(
         ("Task", "Seconds", "Comparison"),
@@ -321,7 +311,7 @@ def _ica_race(contrast: str, device: str) -> list[str]:
         worst = [abs(np.corrcoef(sources, run())[:20, 20:]).max(1).min() for run in runs]
         return [
             contrast,
-            *(f"{seconds(run):.3f}" for run in runs),
+            *(f"{seconds:.3f}" for seconds in best_seconds(runs)),
             " / ".join(f"{w:.3f}" for w in worst),
         ]
 

@@ -18,7 +18,7 @@ def piece():
 @pytest.mark.parametrize("chunk", [60.0, 2.0])
 def test_both_ends_of_the_notes_are_found_whatever_the_chunks(piece, chunk):
     recording, findings = Recording.of(piece.audio, 8000), Findings()
-    notes = aligned(recording, piece.score, Runner(NMF(), chunk=chunk), findings)
+    notes = aligned("score", recording, piece.score, Runner(NMF(), chunk=chunk), findings)
     assert onset_errors(notes, piece.notes).quantile(0.9) < 0.04
     for part in range(4):
         found, true = (both.offset[both.part == part] for both in (notes, piece.notes))
@@ -27,13 +27,15 @@ def test_both_ends_of_the_notes_are_found_whatever_the_chunks(piece, chunk):
 
 
 def test_exact_notes_come_back_untouched(piece):
-    notes = aligned(Recording.of(piece.audio, 8000), piece.notes, Runner(NMF()), Findings())
+    notes = aligned(
+        "score", Recording.of(piece.audio, 8000), piece.notes, Runner(NMF()), Findings()
+    )
     assert list(notes) == list(piece.notes)
 
 
 def test_notes_past_a_cut_recording_are_left_out_with_a_warning(piece, caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("torchphase"), "propagate", True)
     recording = Recording.of(piece.audio[:, : 5 * 8000], 8000)
-    notes = aligned(recording, piece.score, Runner(NMF()), Findings())
+    notes = aligned("score", recording, piece.score, Runner(NMF()), Findings())
     notes.check_within(5)
     assert "the recording lacks" in caplog.text

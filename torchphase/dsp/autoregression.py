@@ -69,11 +69,9 @@ def levinson(correlation: Tensor) -> tuple[Tensor, Tensor]:
 def coefficients_of(reflections: Tensor) -> Tensor:
     """α from ``reflections[..., order]``. The filter is stable if they all lie within ±1."""
     coefficients = reflections[..., :0]
-    for index in range(reflections.shape[-1]):
-        reflection = reflections[..., index : index + 1]
-        coefficients = torch.cat(
-            [coefficients - reflection * coefficients.flip(-1), reflection], -1
-        )
+    for reflection in reflections[..., None].unbind(-2):
+        earlier = torch.addcmul(coefficients, reflection, coefficients.flip(-1), value=-1)
+        coefficients = torch.cat([earlier, reflection], -1)
     return coefficients
 
 

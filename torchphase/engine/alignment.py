@@ -19,8 +19,13 @@ from torchphase.score.alignment.peaks import Peaks
 log = logging.getLogger(__name__)
 
 
-def aligned(recording: Recording, score: Notes, runner: Runner, findings: Findings) -> Notes:
-    """The score's notes where they are played. A figure of the path is added to ``findings``."""
+def aligned(
+    name: object, recording: Recording, score: Notes, runner: Runner, findings: Findings
+) -> Notes:
+    """The score's notes where they are played. A figure of the path is added to ``findings``.
+
+    ``name`` stands before what is logged.
+    """
 
     def read(start: int, end: int) -> Tensor:
         return recording.read(start, end).to(runner.device)
@@ -30,12 +35,13 @@ def aligned(recording: Recording, score: Notes, runner: Runner, findings: Findin
         alignment.notes if alignment.as_written else _refined(recording, alignment.notes, runner)
     )
     log.info(
-        "%s %d notes from %.1f to %.1f s; the tuning is %+d cents",
+        "%s: %s %d notes from %.1f to %.1f s; the tuning is %+d cents",
+        name,
         "kept the written times of" if alignment.as_written else "aligned",
         *(len(notes), notes.onset.min(), notes.offset.max(), round(alignment.tuning)),
     )
     for warning in alignment.warnings:
-        log.warning("%s", warning)
+        log.warning("%s: %s", name, warning)
     findings.panels.append(_path_panel(notes, alignment.written))
     return Notes.from_rows(notes, parts=notes.parts)
 

@@ -125,7 +125,10 @@ class _Predictor(lightning.LightningModule):
             outcome = Outcome(job.source, job.folder.path, "done")
         except Exception as error:
             outcome = _failure(job.source, job.folder.path, error)
-        progress(1.0)
+        if outcome.status == "done" or len(self.sizes) > 1:
+            progress(1.0)
+        else:
+            self.bar.leave = False
         outcome.seconds = time.perf_counter() - started
         return outcome
 

@@ -90,7 +90,7 @@ def _notes(runner: Runner, piece: Piece, mode: str) -> tuple[Notes, dict[str, Sc
     if mode == "aligned":
         if piece.score is None:
             raise InputError("has no unaligned score")
-        notes = aligned(recording, piece.score, runner, Findings())
+        notes = aligned(piece.name, recording, piece.score, runner, Findings())
         near = (onset_errors(notes, piece.notes) <= 0.1).double().mean().item()
         return notes, {"notes": note_scores(notes, piece.notes) | {"onsets_within_100ms": near}}
     transcriber, sources = runner.transcriber(), [recording]

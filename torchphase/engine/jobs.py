@@ -141,7 +141,7 @@ def _timed_notes(
         return None
     with blaming(job.notes_path):
         if is_midi(job.notes_path) if settings.align == "auto" else settings.align:
-            return aligned(recording, job.notes, runner, findings)
+            return aligned(job.notes_path, recording, job.notes, runner, findings)
         job.notes.check_within(recording.duration)
     if (overhang := float(job.notes.offset.max()) - recording.duration) > OVERHANG:
         log.warning("%s: the notes outlast the recording by %.1f s", job.notes_path, overhang)

@@ -105,7 +105,7 @@ class EmbeddingICA(Model):
         windows = tuple(m for m in WINDOWS if 2 * m * delay <= len(excerpt))
         if len(windows) < 2:
             needed = 2 * WINDOWS[1] * delay
-            raise InputError(f"the excerpt has {len(excerpt)} samples, but needs at least {needed}")
+            raise InputError(f"{len(excerpt)} samples are too short; it needs at least {needed}")
 
         level = peak_level(excerpt)
         scaled = excerpt / level

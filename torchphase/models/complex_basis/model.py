@@ -63,7 +63,7 @@ class ComplexBasis(Model):
         window: float = 0.058,
         hop: float = 0.0232,
         partials: int = 12,
-        bandwidth: float = 5500.0,
+        bandwidth: float = 4400.0,
         lead: float = 0.06,
         release: float = 0.12,
     ) -> None:

@@ -39,6 +39,7 @@ class Atoms:
             phasor(turn[:, None] * self._time[:: self._columns, None]) * occupied[:, None]
         )
         self._fine = torch.view_as_real(phasor(turn[:, None] * -steps[:, None])).flatten(2)
+        self._kept: tuple[tuple[slice, int], tuple[Tensor, Tensor]] | None = None
 
     def synthesize(self, amplitude: Tensor) -> Tensor:
         """Dθ: from complex ``[signals, knots, atoms]`` to ``[signals, samples]``."""
@@ -65,6 +66,11 @@ class Atoms:
             ``[knots, 2 * atoms, 2 * hop + tail]`` in the order of the amplitudes' real and
             imaginary parts, and ``[knots, 1, 2 * hop + tail]``: 1 on samples of the signal.
         """
+        if self._kept is None or self._kept[0] != (knots, tail):  # each pass asks for the same
+            self._kept = (knots, tail), self._made_columns(knots, tail)
+        return self._kept[1]
+
+    def _made_columns(self, knots: slice, tail: int) -> tuple[Tensor, Tensor]:
         whole = self.turn.new_ones(1, self.length)
         inside = self._frames(whole, 2 * self.hop + tail)[0, knots, None]
         time, basis = pad(self._time, (0, tail)), pad(self._basis, (0, tail))
