@@ -8,6 +8,9 @@ from torchphase.dsp.basics import peak_level
 SHARING_WINDOWS = 4
 """The leftover is shared out at a window this many times the fit's."""
 
+DRIFT_BINS = 2
+"""The main lobe of an offset, which may change over time. It is left to the residual."""
+
 WORKING_RMS = 16
 """The level at which the constants hold, and at which the fixed guards near 1e-6 are negligible."""
 
@@ -38,5 +41,6 @@ class Bands:
         rms = centred.square().sum(0).mean().sqrt().clamp(min=1e-6).detach()
         self.level = peak * rms / WORKING_RMS
         self.spectrogram = self.full(centred * (WORKING_RMS / rms))
+        self.spectrogram[..., :DRIFT_BINS] = 0
         band = self.spectrogram[..., : self.long.bins]
         self.audio = self.long.inverse(band, -(-audio.shape[-1] // factor))

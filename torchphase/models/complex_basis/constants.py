@@ -16,7 +16,7 @@ class Constants:
     # The variance of all that is no partial, in proportion to
     floor_factors: float = 0.000369  # the NMF's power in the bin
     floor_frame: float = 0.0697  # the frame's power
-    floor_mean: float = 0.0272  # the recording's power
+    floor_passage: float = 0.0272  # the power round the frame
 
     # Templates from the part's other notes and the dictionary
     least_trust: float = 0.0217  # of a wholly buried partial

@@ -162,7 +162,7 @@ class ComplexBasis(Model):
         slots = Slots(notes, bands.short, bands.audio, self.partials, self.lead, self.release)
         start, observed = initialise(slots, spectrogram, constants), flattened(spectrogram)
         pool = Pool(slots, start.trust, dictionary, constants)
-        floor = flattened(noise_floor(spectrogram, start.factors, constants))
+        floor = flattened(noise_floor(spectrogram, bands.short, start.factors, constants))
 
         estimate = partial(estimate_objective, slots, observed, floor, pool, constants)
         state, objective, costs = solve(

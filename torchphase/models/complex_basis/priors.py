@@ -5,6 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from torch.nn.functional import pad
+
+from torchphase.dsp import Stft
 from torchphase.dsp.basics import power
 from torchphase.dsp.tridiagonal import difference
 from torchphase.models.complex_basis.constants import Constants
@@ -31,6 +34,10 @@ GLIDE = 370.0
 MOST_VIBRATO = 10.0
 CENTS_PER_NEPER = 1200 / math.log(2)
 
+PASSAGE = 0.5
+"""Seconds either side of a frame that set its floor too. No more, or a loud passage would drown
+a quiet one."""
+
 REFERENCE_BINS = 256
 """A frame's power is spread over this many bins, whatever the bandwidth, to set the floor."""
 
@@ -56,11 +63,12 @@ def fundamental_of(slots: Slots, state: State) -> Tensor:
     )
 
 
-def noise_floor(spectrogram: Tensor, factors: Factors, c: Constants) -> Tensor:
+def noise_floor(spectrogram: Tensor, stft: Stft, factors: Factors, c: Constants) -> Tensor:
     """The variance of all that is no fitted partial, shaped as the spectrogram."""
-    frame_power = power(spectrogram).sum(-1, keepdim=True) / REFERENCE_BINS
-    broadband = c.floor_frame * frame_power + c.floor_mean * frame_power.mean() + 1e-6
-    return c.floor_factors * factors.total().square() + broadband
+    frame_power, reach = power(spectrogram).sum(-1) / REFERENCE_BINS, round(PASSAGE / stft.frame_period)
+    around = pad(frame_power.mean(0), (reach, reach)).unfold(0, 2 * reach + 1, 1).mean(1)
+    broadband = c.floor_frame * frame_power + c.floor_passage * around + 1e-8
+    return c.floor_factors * factors.total().square() + broadband[..., None]
 
 
 def estimate_objective(
