@@ -99,3 +99,20 @@ def excerpt(piece: Piece, start: float, seconds: float) -> Piece:
     stems = piece.stems[..., first : first + round(seconds * piece.sample_rate)]
     notes = piece.notes.excerpt(start, start + seconds)
     return replace(piece, audio=stems.sum(0), stems=stems, notes=notes)
+
+
+def unbalanced(piece: Piece, seed: int, decibels: float) -> Piece:
+    """Each part louder or quieter by up to ``decibels``."""
+    assert piece.stems is not None
+    chance = random.Random(seed)
+    gains = [10 ** (chance.uniform(-decibels, decibels) / 20) for _ in piece.stems]
+    stems = piece.stems * torch.tensor(gains)[:, None, None]
+    return replace(piece, audio=stems.sum(0), stems=stems)
+
+
+def transposed(piece: Piece, semitones: int) -> Piece:
+    """Played back faster or slower."""
+    ratio, notes = 2 ** (semitones / 12), piece.notes
+    times = {"onset": notes.onset / ratio, "offset": notes.offset / ratio}
+    notes = replace(notes, pitch=notes.pitch + semitones, **times)
+    return replace(piece, sample_rate=round(piece.sample_rate * ratio), notes=notes)

@@ -1,8 +1,8 @@
 """Train the constants of ``complex_basis`` through its solver, for the SI-SDR of its stems.
 
-It uses Bach10 pieces 1, 2 and 4 and chords from tones/, with reverberation, wrong note times and
-missing parts mixed in. Pieces 3 and 5 and the guitar are never seen. The result is written as
-JSON, to be copied into torchphase/models/complex_basis/constants.py.
+It uses Bach10 pieces 1, 2 and 4 and chords from tones/, with reverberation, wrong note times,
+other balances and registers, and missing parts mixed in. Pieces 3 and 5 and the guitar are never
+seen. The result is written as JSON, to be copied into models/complex_basis/constants.py.
 """
 
 import argparse
@@ -55,6 +55,10 @@ class Examples(Dataset):
             start = chance.uniform(0, whole.audio.shape[-1] / whole.sample_rate - SECONDS)
             piece = material.excerpt(whole, start, SECONDS)
             dictionary = self.dictionaries[index % 4] if chance.random() < 0.25 else None
+        if chance.random() < 0.4:
+            piece = material.unbalanced(piece, seed, 10)
+        if dictionary is None and chance.random() < 0.25:
+            piece = material.transposed(piece, chance.randint(-7, 17))
         if chance.random() < (0.4 if index % 4 == 3 else 0.12):
             piece = material.reverberated(piece, seed, decay=chance.uniform(0.4, 1.4))
         if chance.random() < 0.4:

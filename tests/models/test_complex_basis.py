@@ -166,6 +166,22 @@ def test_panning_helps_and_opposed_channels_or_an_offset_do_no_harm(chorale):
     assert score(ComplexBasis(), opposed) > mono - 0.5
 
 
+def test_a_quiet_passage_beside_a_loud_one_comes_apart_as_well():
+    piece = Synthetic(1, 10, sample_rate=RATE)[0]
+    half = piece.audio.shape[-1] // 2
+    level = torch.where(torch.arange(piece.audio.shape[-1]) < half, 1, 0.01)
+    scores = []
+    for audio in (piece.audio, (piece.audio + 0.01) * level):
+        stems = ComplexBasis().separate(audio, RATE, piece.notes).stems
+        scores.append(si_sdr(stems[..., half + RATE // 2 :], piece.stems[..., half + RATE // 2 :]))
+    assert scores[1].mean() > scores[0].mean() - 1
+
+
+def test_the_fitted_band_widens_for_high_notes():
+    notes = Notes.from_rows([(0, 0.1, 105, "piccolo")])
+    assert ComplexBasis().fit(torch.randn(4800), 48000, notes).stft.sample_rate > 2 * 5 * 3520
+
+
 def test_a_dictionary_from_other_mixtures_helps_and_a_foreign_one_does_nothing():
     *others, piece = Synthetic(5, 6, sample_rate=RATE)
     model = ComplexBasis()

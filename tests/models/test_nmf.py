@@ -33,3 +33,8 @@ def test_a_shortened_step_still_lowers_the_cost(chorale):
 def test_it_parts_a_chorale(chorale):
     stems = NMF().separate(chorale.audio, chorale.sample_rate, chorale.notes).stems
     assert (si_sdr(stems, chorale.stems) > si_sdr(chorale.audio, chorale.stems) + 3).all()
+
+
+def test_an_offset_goes_to_the_residual(chorale):
+    clean, offset = (NMF().separate(chorale.audio + dc, 8000, chorale.notes) for dc in (0, 0.3))
+    assert si_sdr(offset.stems, clean.stems).min() > 40

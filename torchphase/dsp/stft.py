@@ -100,3 +100,13 @@ class Stft:
 
     def _centring(self, like: Tensor) -> Tensor:
         return 1 - 2 * (torch.arange(self.bins, dtype=like.dtype, device=like.device) % 2)
+
+
+def centred_spectrogram(stft: Stft, audio: Tensor) -> Tensor:
+    """The transform without the audio's offset, whose main lobe is the first two bins.
+
+    The mean goes first, or the step at either end would spread to all bins.
+    """
+    spectrogram = stft(audio - audio.mean(-1, keepdim=True))
+    spectrogram[..., :2] = 0
+    return spectrogram

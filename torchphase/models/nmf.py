@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchphase.dsp import Stft
 from torchphase.dsp.basics import magnitude, peak_level
+from torchphase.dsp.stft import centred_spectrogram
 from torchphase.errors import check_number
 from torchphase.losses import kl_divergence
 from torchphase.models.base import Model, Progress, iterate, nothing_separated
@@ -79,7 +80,7 @@ class NMF(Model):
             return nothing_separated(audio, notes)
         stft = Stft.from_seconds(sample_rate, window=self.window, hop=self.hop)
         level = peak_level(audio)
-        spectrogram = stft(audio / level)
+        spectrogram = centred_spectrogram(stft, audio / level)
         target, keys, frames = magnitude(spectrogram), Keys.of(notes), spectrogram.shape[1]
         spans = note_frames(notes, stft, frames, self.lead, self.release)
         templates = harmonic_templates(keys, stft, audio, BETWEEN_PARTIALS)

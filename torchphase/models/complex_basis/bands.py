@@ -4,12 +4,10 @@ from torch import Tensor
 
 from torchphase.dsp import Stft
 from torchphase.dsp.basics import peak_level
+from torchphase.dsp.stft import centred_spectrogram
 
 SHARING_WINDOWS = 4
 """The leftover is shared out at a window this many times the fit's."""
-
-DRIFT_BINS = 2
-"""The main lobe of an offset, which may change over time. It is left to the residual."""
 
 WORKING_RMS = 16
 """The level at which the constants hold, and at which the fixed guards near 1e-6 are negligible."""
@@ -36,11 +34,9 @@ class Bands:
         self.long = Stft(sample_rate / factor, size, size // 3)
         self.full = Stft(sample_rate, size * factor, size // 3 * factor)
         peak = peak_level(audio)
-        centred = audio / peak
-        centred = centred - centred.mean(-1, keepdim=True)
-        rms = centred.square().sum(0).mean().sqrt().clamp(min=1e-6).detach()
+        scaled = audio / peak
+        rms = scaled.detach().var(-1, correction=0).sum().sqrt().clamp(min=1e-6)
         self.level = peak * rms / WORKING_RMS
-        self.spectrogram = self.full(centred * (WORKING_RMS / rms))
-        self.spectrogram[..., :DRIFT_BINS] = 0
+        self.spectrogram = centred_spectrogram(self.full, scaled * (WORKING_RMS / rms))
         band = self.spectrogram[..., : self.long.bins]
         self.audio = self.long.inverse(band, -(-audio.shape[-1] // factor))

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchphase.dsp import hz_to_midi
+from torchphase.dsp import hz_to_midi, midi_to_hz
 from torchphase.dsp.basics import power
 from torchphase.errors import InputError, check_choice, check_number
 from torchphase.models.base import Model, Progress, checked_audio, nothing_separated
@@ -33,6 +33,9 @@ from torchphase.models.results import (
     cost_panel,
 )
 from torchphase.score import Notes
+
+FEWEST_PARTIALS = 5
+"""The fitted band widens until it holds this many partials of the highest note."""
 
 
 class ComplexBasis(Model):
@@ -101,7 +104,7 @@ class ComplexBasis(Model):
         if not len(notes):
             raise InputError("there are no notes to fit")
         notes.check_polyphony()
-        bands = self._bands(checked_audio(audio, sample_rate), sample_rate)
+        bands = self._bands(checked_audio(audio, sample_rate), sample_rate, notes)
         return self._fit(bands, notes, dictionary, None)[0]
 
     def _separate(
@@ -114,7 +117,7 @@ class ComplexBasis(Model):
     ) -> Separation:
         if not len(notes):
             return nothing_separated(audio, notes)
-        bands = self._bands(audio, sample_rate)
+        bands = self._bands(audio, sample_rate, notes)
         fit, start = self._fit(bands, notes, dictionary, progress)
         means = self(replace(fit, gain=fit.gain / bands.level))
         means = bands.long(bands.short.inverse(means, bands.audio.shape[-1]))
@@ -142,14 +145,15 @@ class ComplexBasis(Model):
         if not len(notes):
             empty = audio.new_zeros(0, self.partials)
             return Templates(notes, empty + 0j, empty)
-        fit, start = self._fit(self._bands(audio, sample_rate), notes, dictionary, None)
+        fit, start = self._fit(self._bands(audio, sample_rate, notes), notes, dictionary, None)
         loudest = power(fit.basis).sum(1).argmax(1)
         basis = fit.basis.take_along_dim(loudest[:, None, None], 2)[..., 0]
         sounding = fit.slots.mean(fit.gain / fit.level, fit.slots.inside) > 0.01
         return Templates(notes, basis, start.trust * sounding[:, None])
 
-    def _bands(self, audio: Tensor, sample_rate: int) -> Bands:
-        return Bands(audio, sample_rate, self.window, self.hop, self.bandwidth)
+    def _bands(self, audio: Tensor, sample_rate: int, notes: Notes) -> Bands:
+        bandwidth = max(self.bandwidth, FEWEST_PARTIALS * float(midi_to_hz(notes.pitch.max())))
+        return Bands(audio, sample_rate, self.window, self.hop, bandwidth)
 
     def _fit(
         self,

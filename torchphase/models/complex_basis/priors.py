@@ -4,7 +4,6 @@ import math
 
 import torch
 from torch import Tensor
-
 from torch.nn.functional import pad
 
 from torchphase.dsp import Stft
@@ -65,7 +64,10 @@ def fundamental_of(slots: Slots, state: State) -> Tensor:
 
 def noise_floor(spectrogram: Tensor, stft: Stft, factors: Factors, c: Constants) -> Tensor:
     """The variance of all that is no fitted partial, shaped as the spectrogram."""
-    frame_power, reach = power(spectrogram).sum(-1) / REFERENCE_BINS, round(PASSAGE / stft.frame_period)
+    frame_power, reach = (
+        power(spectrogram).sum(-1) / REFERENCE_BINS,
+        round(PASSAGE / stft.frame_period),
+    )
     around = pad(frame_power.mean(0), (reach, reach)).unfold(0, 2 * reach + 1, 1).mean(1)
     broadband = c.floor_frame * frame_power + c.floor_passage * around + 1e-8
     return c.floor_factors * factors.total().square() + broadband[..., None]
