@@ -150,8 +150,8 @@ def test_the_level_does_not_matter(chorale, level):
 
 @pytest.mark.parametrize("rate", [44100, 176400])
 def test_the_sample_rate_does_not_matter(rate):
-    piece = Synthetic(1, 4, sample_rate=11025)[0]
-    stems = torchaudio.functional.resample(piece.stems, 11025, rate)
+    piece = Synthetic(1, 4, sample_rate=8820)[0]  # the rate of their fitted band
+    stems = torchaudio.functional.resample(piece.stems, 8820, rate)
     faster = replace(piece, audio=stems.sum(0), stems=stems, sample_rate=rate)
     assert score(ComplexBasis(), faster) == pytest.approx(score(ComplexBasis(), piece), abs=0.3)
 

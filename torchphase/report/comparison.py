@@ -10,16 +10,16 @@ from torchphase.dsp import Stft, midi_to_hz
 from torchphase.dsp.basics import power
 from torchphase.models import Curves, Series
 from torchphase.report.figures import render
-from torchphase.report.overview import WINDOW, frame_starts, spectrogram_panel
+from torchphase.report.overview import WINDOW, spectrogram_panel
 
 
 def comparison_figure(piece: Piece, estimates: Mapping[str, Tensor], part: str) -> bytes:
     """``estimates`` are stems shaped as the piece's, by the name of their model."""
     assert piece.stems is not None
     rate, length, index = piece.sample_rate, piece.audio.shape[-1], piece.notes.parts.index(part)
-    starts, size = frame_starts(length, rate)
-    frames = (piece.audio[:, start : start + size] for start in starts)
-    mixture = spectrogram_panel("The mixture", frames, size, rate, length / rate, notes=piece.notes)
+    mixture = spectrogram_panel(
+        "The mixture", lambda start, end: piece.audio[:, start:end], length, rate, notes=piece.notes
+    )
 
     stft = Stft.from_seconds(rate, window=WINDOW, hop=WINDOW / 8)
     time = torch.arange(stft.frames(length)) * stft.frame_period

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import imsave
 from matplotlib.ticker import LogFormatter
 from torch import Tensor
 
@@ -32,9 +33,18 @@ def render(panels: Sequence[Panel], *, height: float = HEIGHT) -> bytes:
             axes = figure.add_axes((0.07, low / len(panels), 0.78, (high - low) / len(panels)))
             _draw_heatmap(axes, panel) if isinstance(panel, Heatmap) else _draw_curves(axes, panel)
             axes.set(xlabel=panel.x_label, ylabel=panel.y_label)
-            axes.set_title(panel.title, loc="left", fontweight="bold")
+            # A given height spares matplotlib a slow search for one.
+            axes.set_title(panel.title, loc="left", fontweight="bold", y=1.0)
         image = io.BytesIO()
         figure.savefig(image, format="png", pil_kwargs={"compress_level": 3})
+    return image.getvalue()
+
+
+def render_bare(panel: Heatmap) -> bytes:
+    """A heatmap's cells alone, one to a pixel."""
+    image, (low, high) = io.BytesIO(), panel.limits or (None, None)
+    values, quick = panel.values.T.numpy(), {"compress_level": 1}
+    imsave(image, values, low, high, "magma", "png", "lower", pil_kwargs=quick)
     return image.getvalue()
 
 

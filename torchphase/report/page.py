@@ -1,7 +1,7 @@
 """report.html: one file that opens offline, with players for the stems beside it."""
 
 import base64
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from urllib.parse import quote
 
@@ -13,8 +13,8 @@ from torch import Tensor
 from torchphase import __version__
 from torchphase.io.audio import Recording
 from torchphase.models.results import Heatmap, Panel
-from torchphase.report.figures import render
-from torchphase.report.overview import frame_starts, spectrogram_panel
+from torchphase.report.figures import render, render_bare
+from torchphase.report.overview import spectrogram_panel
 from torchphase.score import Notes
 
 MOST_FIGURES = 16
@@ -32,17 +32,12 @@ def write_report(
 ) -> None:
     """``stems`` gives the title of each audio file in ``folder`` by its name."""
     rate, duration, channels = recording.sample_rate, recording.duration, recording.channels
-    starts, size = frame_starts(recording.length, rate)
-    frames = (recording.read(start, start + size) for start in starts)
     heading = "Recording" if notes is None else "Recording and notes"
-    mixture = spectrogram_panel(heading, frames, size, rate, duration, notes=notes)
+    mixture = spectrogram_panel(heading, recording.read, recording.length, rate, notes=notes)
     players = []
     for index, (name, label) in enumerate(stems.items()):
-        image = None
-        if index < MOST_FIGURES or index == len(stems) - 1:
-            stem = _frames(folder / name, starts, size)
-            loudest = mixture.limits and mixture.limits[1]
-            image = _image(spectrogram_panel("", stem, size, rate, duration, loudest=loudest), 2.4)
+        shown = index < MOST_FIGURES or index == len(stems) - 1
+        image = _stem_image(folder / name, mixture) if shown else None
         players.append({"title": label, "url": "./" + quote(name), "name": name, "image": image})
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, ""), autoescape=True)
     page = environment.get_template("page.html").render(
@@ -65,12 +60,22 @@ def write_report(
     (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
 
 
-def _frames(path: Path, starts: list[int], size: int) -> Iterator[Tensor]:
+def _stem_image(path: Path, mixture: Heatmap) -> str:
+    """On the mixture's axes and scale, which spares it the time that axes take to draw."""
     with path.open("rb") as raw, soundfile.SoundFile(raw.fileno(), closefd=False) as file:
-        for start in starts:
+
+        def read(start: int, end: int) -> Tensor:
             file.seek(start)
-            yield torch.from_numpy(file.read(size, dtype="float32", always_2d=True)).T
+            return torch.from_numpy(file.read(end - start, dtype="float32", always_2d=True)).T
+
+        loudest = mixture.limits[1] if mixture.limits else None
+        panel = spectrogram_panel("", read, file.frames, file.samplerate, loudest=loudest)
+    return _data_url(render_bare(panel))
 
 
 def _image(panel: Panel, height: float) -> str:
-    return "data:image/png;base64," + base64.b64encode(render([panel], height=height)).decode()
+    return _data_url(render([panel], height=height))
+
+
+def _data_url(png: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(png).decode()
