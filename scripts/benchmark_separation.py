@@ -83,6 +83,7 @@ def quality(device: str) -> None:
         "nmf": system(NMF(), device),
         **{f"oracle mask, {size}": oracle(size) for size in ORACLE_WINDOWS},
         "complex_basis": default(),
+        "  20 iterations": system(ComplexBasis(iterations=20), device),
         "  dictionary of mixtures": default(left_out(device, stems=False)),
         "  dictionary of stems": default(left_out(device, stems=True)),
     }
@@ -90,7 +91,7 @@ def quality(device: str) -> None:
 
 
 def conditions(device: str) -> None:
-    """Bach10 at other sample rates, and with wrong note times"""
+    """Bach10 at other sample rates, balances and registers, and with wrong note times"""
 
     def resampled(piece: Piece, rate: int) -> Piece:
         stems = torchaudio.functional.resample(piece.stems, piece.sample_rate, rate)
@@ -100,10 +101,17 @@ def conditions(device: str) -> None:
         return replace(piece, notes=material.jittered(piece.notes, 0, seconds))
 
     changes = {f"{rate} Hz": partial(resampled, rate=rate) for rate in (8000, 16000, 96000)}
+    changes["parts up to 10 dB louder or quieter"] = partial(
+        material.unbalanced, seed=0, decibels=10
+    )
+    changes["an octave higher and twice as fast"] = partial(material.transposed, semitones=12)
     changes["times off by up to 50 ms"] = partial(mistimed, seconds=0.05)
-    separate = system(ComplexBasis(), device)
-    scores = [mean_score(separate, map(change, bach10())) for change in changes.values()]
-    print_table({"condition": list(changes), "SI-SDR": scores})
+    systems = {"nmf": system(NMF(), device), "complex_basis": system(ComplexBasis(), device)}
+    columns = {
+        name: [mean_score(separate, map(change, bach10())) for change in changes.values()]
+        for name, separate in systems.items()
+    }
+    print_table({"SI-SDR": list(changes), **columns})
 
 
 def unlike(device: str) -> None:
