@@ -18,9 +18,9 @@ hydra:
     template: |
       usage: torchphase ${hydra.job.config_name} [key=value ...] [--cfg job] [--multirun]
 
-      Choose with group=name:
+      Choose with group=name (data is for train and evaluate, experiment for train):
 
       $APP_CONFIG_GROUPS
-      Set with key=value (??? must be given):
+      Set with key=value (??? must be given; docs/commands.md explains each):
 
       $CONFIG

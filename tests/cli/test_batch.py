@@ -1,5 +1,6 @@
 import csv
 import errno
+import signal
 import socket
 from collections import Counter
 from dataclasses import replace
@@ -105,6 +106,21 @@ def test_after_a_kill_the_same_command_does_the_rest(takes, cli):
     assert outcomes() == {"skipped": len(before), "done": 25 - len(before)}
     assert before.items() <= finished().items()
     check()
+
+
+def test_ctrl_c_keeps_what_is_finished(takes, cli, monkeypatch):
+    takes(2)
+    write = WavWriter.write
+
+    def interrupt(writer, audio):
+        if finished():
+            raise KeyboardInterrupt
+        write(writer, audio)
+
+    monkeypatch.setattr(WavWriter, "write", interrupt)
+    monkeypatch.setattr(signal, "signal", lambda *_: None)  # Lightning would ignore SIGINT for good
+    assert "interrupted" in cli(*WORDS, status=130).err
+    assert [path.name for path in Path("out").iterdir()] == ["0"]
 
 
 def test_two_processes_do_each_file_once(takes):

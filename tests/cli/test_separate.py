@@ -1,4 +1,5 @@
 import json
+import re
 from dataclasses import replace
 from html.parser import HTMLParser
 from pathlib import Path
@@ -167,3 +168,18 @@ def test_a_sweep_gives_each_job_its_folder(take, cli):
     cli("separate", f"input={take()}", "--multirun", "model.iterations=1,3", "output=s", *QUICK)
     configs = [yaml.safe_load(Path(f"s/{job}/take/config.yaml").read_text()) for job in (0, 1)]
     assert [config["model"]["iterations"] for config in configs] == [1, 3]
+
+
+def test_a_report_is_added_when_asked_for_and_never_in_the_way(take, cli):
+    words = ("separate", f"input={take()}", "model=nmf")
+    cli(*words, "report=false")
+    cli(*words)
+    assert "already" in cli(*words, "report=false").out
+    assert Path("outputs/take/report.html").exists()
+    assert "differ in model" in cli(*words, "model.lead=0", status=2).err
+
+
+def test_parts_that_the_dictionary_lacks_are_named(take, cli):
+    stored = Path(__file__).parents[1] / "stored" / "dictionary-v1.safetensors"
+    printed = cli("separate", f"input={take()}", f"dictionary={stored}", "report=false")
+    assert re.search("the dictionary lacks .*'tenor'", printed.err)

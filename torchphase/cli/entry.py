@@ -64,6 +64,7 @@ def main(arguments: Sequence[str] | None = None, *, command: str | None = None) 
     except (InputError, OSError) as error:
         return _fail(error)
     except KeyboardInterrupt:
+        print("\ntorchphase: interrupted; what was finished is kept", file=sys.stderr)
         return 130
 
 

@@ -37,7 +37,7 @@ def run(command: Literal["separate", "transcribe", "analyze"], config: Config) -
             "put each one's notes beside it instead"
         )
     dictionary = path_of(config, "dictionary")
-    recipe = {key: config.get(key) for key in ("model", "align", "report", "chunk")}
+    recipe = {key: config.get(key) for key in ("model", "align", "chunk")}
     recipe |= {"command": command, "dictionary": digest(dictionary)}
     settings = Settings(
         command, notes, dictionary, align, config["report"], config["overwrite"], recipe, config

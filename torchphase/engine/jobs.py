@@ -16,6 +16,7 @@ from torchphase.io.finding import notes_beside
 from torchphase.io.notes import is_midi
 from torchphase.io.results import ResultFolder, digest, write_config
 from torchphase.io.tables import write_table
+from torchphase.models import Dictionary
 from torchphase.models.base import Progress
 from torchphase.score import Notes
 
@@ -72,7 +73,7 @@ def prepare(source: Path, destination: Path, settings: Settings) -> Job | None:
     recipe = {**settings.recipe, "input": digest(source), "notes": digest(notes_path)}
     inputs = [path for path in (notes_path, settings.dictionary) if path]
     folder = ResultFolder(destination, recipe, source, inputs)
-    if not folder.needs_work(settings.overwrite):
+    if not folder.needs_work(settings.overwrite, ["report.html"] * settings.report):
         return None
     if notes_path and not settings.notes:
         log.info("%s: taking %s as its notes", source, notes_path.name)
@@ -115,6 +116,7 @@ def _fill(
             if notes is None and runner.model.needs_notes:
                 log.info("%s: has no notes, so they are transcribed first", job.source)
                 notes = runner.transcriber().transcribe(recording, findings)
+            _warn_of_unknown_parts(job, notes, runner.dictionary)
             stems = write_stems(
                 folder, recording, runner.separate(recording, notes, findings, progress)
             )
@@ -132,6 +134,15 @@ def _fill(
         subtitle = f"{settings.command} with {type(runner.model).__name__}"
         write_report(folder, job.source.name, subtitle, recording, notes, stems, findings.panels)
     return stems
+
+
+def _warn_of_unknown_parts(job: Job, notes: Notes | None, dictionary: Dictionary | None) -> None:
+    if notes is None or dictionary is None:
+        return
+    known = {part.casefold() for part in dictionary.parts}
+    if unknown := [part for part in notes.parts if part.casefold() not in known]:
+        names = (", ".join(map(repr, parts)) for parts in (unknown, dictionary.parts))
+        log.warning("%s: the dictionary lacks %s; it has %s", job.source, *names)
 
 
 def _timed_notes(

@@ -56,6 +56,10 @@ def running(settings: Mapping[str, Any], **fixed: Any) -> Iterator[lightning.Tra
             trainer = _build({**options, "strategy": DDPStrategy(timeout=PATIENCE)})
         try:
             yield trainer
+        except SystemExit as end:  # Lightning answers Ctrl-C with the status of a failure
+            if isinstance(end.__context__, KeyboardInterrupt):
+                raise KeyboardInterrupt from None
+            raise
         except InputError:
             if trainer.is_global_zero:
                 raise

@@ -51,8 +51,11 @@ class ResultFolder:
         tag = hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]
         self._staging, self._old = (path.with_name(f".{tag}.{end}") for end in ("partial", "old"))
 
-    def needs_work(self, overwrite: bool) -> bool:
-        """False if the same results are there already. Raises if others are in the way."""
+    def needs_work(self, overwrite: bool, wanted: Sequence[str] = ()) -> bool:
+        """False if the same results are there already. Raises if others are in the way.
+
+        ``wanted`` names files that the same recipe may have been run without.
+        """
         if self._old.exists() and not self.path.exists():  # killed between the two renames
             self._old.rename(self.path)
         if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
@@ -68,10 +71,13 @@ class ResultFolder:
         manifest = self._manifest()
         if overwrite:
             return True
-        if manifest.get("recipe") != self.recipe:
-            what = "results of other input or settings" if manifest else "other files"
+        if (recipe := manifest.get("recipe")) != self.recipe:
+            what = "other files"
+            if isinstance(recipe, dict):
+                keys = [k for k in self.recipe | recipe if recipe.get(k) != self.recipe.get(k)]
+                what = f"results that differ in {', '.join(keys) or 'settings'}"
             raise InputError(f"{self.path}: holds {what}; give overwrite=true or another output")
-        return not all(
+        return not set(wanted) <= manifest["files"].keys() or not all(
             _size(self.path / name) == size
             for name, size in manifest["files"].items()
             if name.endswith(".wav") or not (self.path / name).exists()
