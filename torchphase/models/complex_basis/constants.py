@@ -22,7 +22,7 @@ class Constants:
     least_trust: float = 0.0153  # of a wholly buried partial
     pitch_reach: float = 0.629  # semitones over which another note's say falls to 1/e
     own_weight: float = 0.209  # a note's say in its own amplitudes, where another has 1
-    dictionary_weight: float = 3.13  # the say of a well-known entry
+    dictionary_weight: float = 1.0  # not as trained: more helps short clips and harms whole pieces
     pool_contrast: float = 0.372  # exponent that stresses where the pool differs from the note
     chance_notes: float = 0.107  # imagined notes of random phase
     phase_weight: float = 0.936  # length of the prior's mean, for offsets that always repeat
