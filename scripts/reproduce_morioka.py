@@ -311,7 +311,7 @@ def _ica_race(contrast: str, device: str) -> list[str]:
         worst = [abs(np.corrcoef(sources, run())[:20, 20:]).max(1).min() for run in runs]
         return [
             contrast,
-            *(f"{seconds:.3f}" for seconds in best_seconds(runs)),
+            *(f"{best_seconds([run])[0]:.3f}" for run in runs),
             " / ".join(f"{w:.3f}" for w in worst),
         ]
 

@@ -5,7 +5,9 @@ from torchphase.dsp.banded import BlockBanded
 
 
 @pytest.mark.parametrize("blocks", [1, 2, 3, 4, 5, 6, 7, 12, 13, 22, 33])
-def test_it_agrees_with_the_dense_inverse(blocks):
+@pytest.mark.parametrize("dense_rows", [0, 20, 512])
+def test_it_agrees_with_the_dense_inverse(blocks, dense_rows, monkeypatch):
+    monkeypatch.setattr("torchphase.dsp.banded.DENSE_ROWS", dense_rows)
     size = 3
     block = torch.arange(blocks * size) // size
     distance = block[:, None] - block

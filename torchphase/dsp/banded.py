@@ -6,6 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+DENSE_ROWS = 512
+"""A matrix up to this size is factorised whole in less time than a level of reduction takes."""
+
 
 def inverse_of_definite(matrices: Tensor) -> Tensor:
     """Invert positive definite matrices. Unlike `torch.inverse`, it never waits on a GPU."""
@@ -19,7 +22,7 @@ class BlockBanded:
     """A symmetric positive definite matrix with two bands of blocks beside its diagonal.
 
     Pairs of blocks form a block-tridiagonal matrix, which is factorised by cyclic reduction: each
-    level eliminates every other block in one batch.
+    level eliminates every other block in one batch, until what is left is small.
 
     Args:
         bands: Three tensors ``[blocks, size, size]``. ``bands[k][i]`` is block (i, i + k), and is
@@ -30,7 +33,7 @@ class BlockBanded:
         self._count, self._size = bands[0].shape[:2]
         diagonal, upper = _paired(*bands)
         self._levels: list[tuple[Tensor, Tensor, Tensor]] = []
-        while len(diagonal) > 1:
+        while len(diagonal) > max(1, DENSE_ROWS // (2 * self._size)):
             kept, gone = (len(diagonal) + 1) // 2, len(diagonal) // 2
             inverse = inverse_of_definite(diagonal[1::2])
             left, right = upper[::2][:gone].mT, upper[1::2]
@@ -38,7 +41,7 @@ class BlockBanded:
             self._levels.append((inverse, to_left, to_right))
             diagonal = diagonal[::2] - _onto_kept(left.mT @ to_left, right.mT @ to_right, kept)
             upper = _resized(-left.mT @ to_right, kept)
-        self._last = inverse_of_definite(diagonal)
+        self._factor = torch.linalg.cholesky_ex(_dense(diagonal, upper)).L
 
     def solve(self, target: Tensor) -> Tensor:
         """The solution for ``target[blocks, size, columns]``."""
@@ -49,7 +52,7 @@ class BlockBanded:
             even, odd = target[::2], target[1::2]
             eliminated.append(odd)
             target = even - _onto_kept(to_left.mT @ odd, to_right.mT @ odd, len(even))
-        even = self._last @ target
+        even = self._solve_last(target.flatten(0, 1)).reshape(target.shape)
         for inverse, to_left, to_right in reversed(self._levels):
             before, after = _neighbours(even, len(inverse))
             even = _interleaved(
@@ -59,7 +62,10 @@ class BlockBanded:
 
     def inverse_diagonal(self) -> Tensor:
         """The diagonal of the inverse, ``[blocks, size]``, by Takahashi's recurrence."""
-        diagonal, upper = self._last, torch.zeros_like(self._last)
+        last = self._solve_last(torch.ones_like(self._factor[0]).diag())
+        last = last.unflatten(1, (-1, 2 * self._size)).unflatten(0, (-1, 2 * self._size))
+        diagonal, upper = (last.diagonal(band, 0, 2).permute(2, 0, 1) for band in (0, 1))
+        upper = _resized(upper, len(diagonal))
         for inverse, to_left, to_right in reversed(self._levels):
             before, after = _neighbours(diagonal, len(inverse))
             across = upper[: len(inverse)]
@@ -69,6 +75,18 @@ class BlockBanded:
             upper = _interleaved(_resized(with_left.mT, len(diagonal)), with_right)
             diagonal = _interleaved(diagonal, own)
         return diagonal.diagonal(dim1=1, dim2=2).reshape(-1, self._size)[: self._count]
+
+    def _solve_last(self, target: Tensor) -> Tensor:
+        halfway = torch.linalg.solve_triangular(self._factor, target, upper=False)
+        return torch.linalg.solve_triangular(self._factor.mT, halfway, upper=True)
+
+
+def _dense(diagonal: Tensor, upper: Tensor) -> Tensor:
+    count, size = diagonal.shape[:2]
+    matrix = diagonal.new_zeros(count, size, count, size)
+    for band, blocks in ((0, diagonal), (1, upper[:-1]), (-1, upper[:-1].mT)):
+        matrix.diagonal(band, 0, 2).copy_(blocks.permute(1, 2, 0))
+    return matrix.view(count * size, -1)
 
 
 def _paired(own: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
