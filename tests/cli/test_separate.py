@@ -133,7 +133,7 @@ def test_a_mistake_gets_its_cause_and_leaves_nothing(take, cli, words, cause):
     save_notes("late.csv", Notes.from_rows([(0, 1, 60, "a"), (8, 9, 60, "a")]))
     before = everything()
     *earlier, message = cli(*words.split(), status=2).err.splitlines()
-    assert all("as its notes" in line or "%|" in line for line in filter(None, earlier))
+    assert all("as its notes" in line or "%|" in line for line in filter(str.strip, earlier))
     assert message.startswith("torchphase: error: ")
     assert cause in message
     assert everything() == before

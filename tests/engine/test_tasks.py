@@ -73,10 +73,10 @@ def test_notes_that_cross_seams_come_out_whole():
 
 
 def test_a_chunked_piece_is_about_as_good_as_a_whole_one():
-    piece = Synthetic(1, 24, sample_rate=8000)[0]
+    piece = Synthetic(1, 60, sample_rate=8000)[0]
     recording = Recording.of(piece.audio, 8000)
     whole, chunked = (
-        Runner(ComplexBasis(), chunk=s).stems(recording, piece.notes)[1] for s in (60, 8)
+        Runner(ComplexBasis(), chunk=s).stems(recording, piece.notes)[1] for s in (60, 25)
     )
     assert si_sdr(chunked, piece.stems).mean() > si_sdr(whole, piece.stems).mean() - 1
 

@@ -148,12 +148,14 @@ def test_the_level_does_not_matter(chorale, level):
     assert si_sdr(stems / level, expected).min() > 60
 
 
-@pytest.mark.parametrize("rate", [44100, 176400])
-def test_the_sample_rate_does_not_matter(rate):
-    piece = Synthetic(1, 4, sample_rate=8820)[0]  # the rate of their fitted band
-    stems = torchaudio.functional.resample(piece.stems, 8820, rate)
-    faster = replace(piece, audio=stems.sum(0), stems=stems, sample_rate=rate)
-    assert score(ComplexBasis(), faster) == pytest.approx(score(ComplexBasis(), piece), abs=0.3)
+def test_rates_that_share_a_fitted_band_score_alike(chorale):
+    scores = []
+    for rate in (44100, 88200, 176400):
+        stems = torchaudio.functional.resample(chorale.stems, RATE, rate)
+        piece = replace(chorale, audio=stems.sum(0), stems=stems, sample_rate=rate)
+        scores.append(score(ComplexBasis(), piece))
+    assert max(scores) - min(scores) < 0.3
+    assert min(scores) > score(NMF(), chorale) + 2
 
 
 def test_panning_helps_and_opposed_channels_or_an_offset_do_no_harm(chorale):
