@@ -40,7 +40,7 @@ def wrap(angle: Tensor) -> Tensor:
 
 def detuning(pitch: Tensor, weight: Tensor | float = 1.0) -> Tensor:
     """Semitones, within ±½, by which MIDI pitches lie above whole numbers: a circular mean."""
-    return (weight * phasor(2 * math.pi * pitch)).sum().angle() / (2 * math.pi)
+    return (weight * phasor(2 * math.pi * pitch.frac())).sum().angle() / (2 * math.pi)
 
 
 def peak_level(audio: Tensor) -> Tensor:
