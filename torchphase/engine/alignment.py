@@ -9,7 +9,7 @@ from torch import Tensor
 from torchphase.engine.chunks import Chunk, in_chunks
 from torchphase.engine.tasks import Findings, Runner
 from torchphase.io.audio import Recording
-from torchphase.models.base import Progress
+from torchphase.models.base import Progress, no_progress
 from torchphase.models.refinement import SHORTEST, refine_notes
 from torchphase.models.results import Curves, Series
 from torchphase.score import Notes
@@ -57,7 +57,9 @@ def _refined(recording: Recording, notes: Notes, runner: Runner) -> Notes:
         return near.nonzero()[:, 0], found
 
     ended = torch.zeros_like(onset, dtype=torch.bool)
-    for chunk, (index, found) in in_chunks(recording, runner.chunk, runner.device, work, _ignore):
+    for chunk, (index, found) in in_chunks(
+        recording, runner.chunk, runner.device, work, no_progress
+    ):
         begins = chunk.owns(notes.onset[index])
         onset[index[begins]] = found.onset[begins]
         over = (found.offset < chunk.own_end / chunk.sample_rate) | (chunk.own_end == chunk.end)
@@ -73,7 +75,3 @@ def _path_panel(notes: Notes, written: Notes) -> Curves:
         if (own := notes.part == index).any()
     ]
     return Curves("Alignment: each onset", "time (s)", "time in the score (s)", series)
-
-
-def _ignore(share: float) -> None:
-    pass

@@ -12,7 +12,7 @@ from torchphase.engine.chunks import Chunk, Crossfade, in_chunks
 from torchphase.engine.components import continued
 from torchphase.io.audio import Recording
 from torchphase.models import Analysis, ComplexBasis, Dictionary, Model, Separation, Transcription
-from torchphase.models.base import Progress
+from torchphase.models.base import Progress, no_progress
 from torchphase.models.results import Panel, Table, Templates
 from torchphase.score.notes import Notes, Row
 from torchphase.score.voices import group_voices, voice_names
@@ -62,10 +62,6 @@ def _owned(chunk: Chunk, table: Table) -> Table:
     }
 
 
-def _silent(share: float) -> None:
-    pass
-
-
 @dataclass
 class Runner:
     """A model, and how to run it."""
@@ -84,7 +80,7 @@ class Runner:
         recording: Recording,
         notes: Notes | None,
         findings: Findings,
-        progress: Progress = _silent,
+        progress: Progress = no_progress,
     ) -> Iterator[tuple[Names, Tensor]]:
         """The parts' names and consecutive pieces of their stems, on the CPU.
 
@@ -122,7 +118,7 @@ class Runner:
             heard = _heard(notes, chunk)
             return self.model.measure(audio, chunk.sample_rate, heard, dictionary=self.dictionary)
 
-        for chunk, found in in_chunks(recording, self.chunk, self.device, work, _silent):
+        for chunk, found in in_chunks(recording, self.chunk, self.device, work, no_progress):
             own = chunk.owns((found.notes.onset + found.notes.offset) / 2 + chunk.offset)
             yield Templates(found.notes[own], found.partials.cpu()[own], found.trust.cpu()[own])
 
@@ -131,7 +127,7 @@ class Runner:
         recording: Recording,
         notes: Notes | None,
         findings: Findings,
-        progress: Progress = _silent,
+        progress: Progress = no_progress,
     ) -> None:
         def work(audio: Tensor, chunk: Chunk, told: Progress) -> Analysis:
             return self.model.analyze(audio, chunk.sample_rate, _heard(notes, chunk), progress=told)
@@ -140,7 +136,7 @@ class Runner:
             findings.add(chunk, result)
 
     def transcribe(
-        self, recording: Recording, findings: Findings, progress: Progress = _silent
+        self, recording: Recording, findings: Findings, progress: Progress = no_progress
     ) -> Notes:
         def work(audio: Tensor, chunk: Chunk, told: Progress) -> Transcription:
             return self.model.transcribe(

@@ -56,7 +56,7 @@ class Model(nn.Module):
             notes = Notes.from_rows([])
         notes.check_polyphony()
         channels = checked_audio(audio, sample_rate)
-        result = self._separate(channels, sample_rate, notes, dictionary, progress or _ignore)
+        result = self._separate(channels, sample_rate, notes, dictionary, progress or no_progress)
         if audio.dim() == 1:
             return replace(result, stems=result.stems[:, 0], residual=result.residual[0])
         return result
@@ -71,7 +71,7 @@ class Model(nn.Module):
     ) -> Analysis:
         """Describe the audio in tables and figures."""
         channels = checked_audio(audio, sample_rate)
-        return self._analyze(channels, sample_rate, notes, progress or _ignore)
+        return self._analyze(channels, sample_rate, notes, progress or no_progress)
 
     def transcribe(
         self,
@@ -83,7 +83,7 @@ class Model(nn.Module):
     ) -> Transcription:
         """Find the notes."""
         channels = checked_audio(audio, sample_rate)
-        return self._transcribe(channels, sample_rate, dictionary, progress or _ignore)
+        return self._transcribe(channels, sample_rate, dictionary, progress or no_progress)
 
     def measure(
         self, audio: Tensor, sample_rate: int, notes: Notes, *, dictionary: Dictionary | None = None
@@ -159,5 +159,5 @@ def nothing_separated(audio: Tensor, notes: Notes) -> Separation:
     return Separation(stems=stems, residual=audio.clone(), parts=notes.parts)
 
 
-def _ignore(share: float) -> None:
-    pass
+def no_progress(share: float) -> None:
+    """The `Progress` that tells nobody."""
