@@ -7,7 +7,11 @@ import pytest
 
 import torchphase
 
-LAYERS = ["errors", "dsp", "losses", "score", "models", "io", "data", "report", "engine", "cli"]
+MODULES = ["errors", "progress"]
+LAYERS = [
+    *("dsp", "optim", "losses", "score", "priors", "transcription", "models"),
+    *("io", "data", "report", "inference", "evaluation", "training", "cli"),
+]
 FIRST_USER = {
     **dict.fromkeys(["av", "mido", "pathlib", "safetensors", "soundfile", "yaml"], "io"),
     "lightning": "data",
@@ -28,15 +32,15 @@ def imports(path):
 
 
 def test_every_folder_is_a_layer():
-    assert {path.parent.name for path in PACKAGE.glob("*/*.py")} == set(LAYERS[1:])
+    assert {path.parent.name for path in PACKAGE.glob("*/*.py")} == set(LAYERS)
 
 
-@pytest.mark.parametrize("layer", LAYERS[1:])
+@pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_imports_only_those_before_it(layer):
     for path in (PACKAGE / layer).rglob("*.py"):
         for top, *rest in imports(path):
             home = rest[0] if top == "torchphase" else FIRST_USER.get(top, "errors")
-            allowed = [*LAYERS[: LAYERS.index(layer) + 1], "__version__"]
+            allowed = [*MODULES, *LAYERS[: LAYERS.index(layer) + 1], "__version__"]
             assert home in allowed, f"{path} imports {'.'.join([top, *rest])}"
 
 

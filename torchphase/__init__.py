@@ -42,6 +42,6 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"torchphase.{_HOMES[name]}"), name)
-    if name in ("dsp", "io", "losses", "models", "score"):
+    if name in ("dsp", "io", "losses", "models", "priors", "score"):
         return import_module(f"torchphase.{name}")
     raise AttributeError(f"module 'torchphase' has no attribute {name!r}")

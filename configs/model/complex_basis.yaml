@@ -1,3 +1,8 @@
+defaults:
+  - likelihood: gaussian
+  - prior: fixed
+  - _self_
+
 _target_: torchphase.models.ComplexBasis
 solver: closed_form  # or autograd
 iterations: 5

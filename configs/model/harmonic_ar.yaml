@@ -1,3 +1,7 @@
+defaults:
+  - likelihood: ar_noise
+  - _self_
+
 _target_: torchphase.models.HarmonicAR
 solver: closed_form  # or autograd
 iterations: 2  # of least squares and Yule-Walker, or 20 steps of Adam each

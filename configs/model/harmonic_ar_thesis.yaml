@@ -1,4 +1,8 @@
 # Chapter 4 of Morioka (2003) as printed, for comparison. Its sampler often finds a wrong pitch.
+defaults:
+  - likelihood: ar_noise
+  - _self_
+
 _target_: torchphase.models.HarmonicAR
 solver: closed_form
 iterations: 5

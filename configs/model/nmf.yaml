@@ -1,4 +1,5 @@
 _target_: torchphase.models.NMF
+solver: closed_form  # or autograd
 window: 0.0929  # seconds
 hop: 0.023225
 iterations: 10

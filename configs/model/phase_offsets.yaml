@@ -1,3 +1,7 @@
+defaults:
+  - likelihood: log_complex
+  - _self_
+
 _target_: torchphase.models.PhaseOffsets
 solver: closed_form  # or autograd
 iterations: null  # 10 for closed_form, 100 for autograd

@@ -11,7 +11,7 @@ from torchphase import load_dictionary
 from torchphase.cli import main
 from torchphase.cli.entry import config_folder
 from torchphase.data import Synthetic
-from torchphase.engine.checkpoints import KEY
+from torchphase.training.checkpoints import KEY
 
 WORDS = ("train", "experiment=quick", "data.sample_rate=8000", "data.pieces=4", "data.chords=3")
 STORED = Path(__file__).parents[1] / "stored"

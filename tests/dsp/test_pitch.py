@@ -5,12 +5,12 @@ import pytest
 import torch
 
 from tests.support import device_guard
-from torchphase.dsp.basics import wrap
+from torchphase.dsp.peaks import parabola
+from torchphase.dsp.phasors import wrap
 from torchphase.dsp.pitch import (
     best_local_period,
     cumulative_mean_normalised,
     difference_function,
-    parabola,
     yin,
 )
 from torchphase.errors import InputError

@@ -8,13 +8,11 @@ from tests.support import device_guard, si_sdr
 from torchphase import ComplexBasis, InputError, Notes
 from torchphase.data import Bach10, Synthetic
 from torchphase.dsp import hann_spectrum, hz_to_midi, midi_to_hz
-from torchphase.engine.metrics import wiener_oracle
+from torchphase.evaluation.metrics import wiener_oracle
 from torchphase.losses import complex_gaussian_nll
 from torchphase.models import NMF, learn_dictionary
-from torchphase.models.complex_basis.objective import Objective, State
-from torchphase.models.complex_basis.solving import ADAPTIVE_ITERATIONS
-from torchphase.models.complex_basis.start import flattened
-from torchphase.models.dictionary import template_cosine
+from torchphase.models.complex_basis.solver import ADAPTIVE_ITERATIONS
+from torchphase.priors.dictionary import template_cosine
 
 RATE = 8000
 TIME = torch.arange(RATE, dtype=torch.float64) / RATE
@@ -65,12 +63,11 @@ def test_the_cost_is_the_gaussian_likelihood_once_the_priors_are_off(small):
     assert model.cost(fit).item() == pytest.approx(fit.costs[-1].item())
     names = [name for name in vars(fit.prior) if name.endswith(("weight", "stiffness"))]
     prior = replace(fit.prior, **{name: 0 * getattr(fit.prior, name) for name in names})
-    observed = flattened(fit.spectrogram / fit.level)
-    objective = Objective(fit.slots, observed, fit.frequency / fit.stft.bin_width, prior)
-    mean = flattened(model(fit).sum(0) / fit.level)
-    state = State(fit.gain / fit.level, fit.phase, fit.slots.expand(fit.basis) + fit.drift)
-    expected = complex_gaussian_nll(observed, mean, 1 / objective.weight)
-    torch.testing.assert_close(objective(state), expected)
+    variance = model._objective(fit).variance.T.view_as(fit.spectrogram)
+    expected = complex_gaussian_nll(
+        fit.spectrogram / fit.level, model(fit).sum(0) / fit.level, variance
+    )
+    torch.testing.assert_close(model.cost(replace(fit, prior=prior)), expected / variance.numel())
 
 
 @pytest.mark.parametrize("name", ["gain", "phase", "frequency", "basis", "drift"])

@@ -3,7 +3,7 @@ from sklearn.decomposition import non_negative_factorization
 
 from tests.support import si_sdr
 from torchphase.models import NMF
-from torchphase.models.factors import Factors, Keys
+from torchphase.score.factors import Factors, Keys
 
 
 def random_factors(chorale):

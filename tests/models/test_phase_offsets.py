@@ -6,13 +6,14 @@ import torch
 
 from tests.support import device_guard
 from torchphase.dsp import Stft
-from torchphase.dsp.basics import midi_to_hz, phasor, wrap
+from torchphase.dsp.phasors import phasor, wrap
+from torchphase.dsp.tuning import midi_to_hz
 from torchphase.errors import InputError
 from torchphase.io import load_audio, load_notes
 from torchphase.models import learn_dictionary
-from torchphase.models.dictionary import template_cosine
 from torchphase.models.phase_offsets import PhaseOffsets, equations
 from torchphase.models.phase_offsets.lobes import highest, spectrogram_blocks
+from torchphase.priors.dictionary import template_cosine
 from torchphase.score import Notes
 
 RATE = 16000

@@ -210,7 +210,7 @@ def test_any_signal_is_the_sum_of_its_components_and_residual(seed):
     audio[:, chance.randrange(length)] += chance.choice([0, 30])
     model = SMethod(resolution=chance.choice([5, 60, 900]), gap=chance.choice([0, 0.15]))
     result = model.separate(audio, rate)
-    torch.testing.assert_close(result.stems.sum(0) + result.residual, audio)
+    torch.testing.assert_close(model(result.fit).sum(0) + result.residual, audio)
     table = model.analyze(audio, rate).tables["components"]
     torch.testing.assert_close(table["energy"].float(), result.stems.square().sum((1, 2)))
     assert (table["energy"].diff() <= 0).all()

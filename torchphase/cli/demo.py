@@ -5,11 +5,11 @@ from pathlib import Path
 import torch
 
 from torchphase.cli import inference
-from torchphase.cli.building import Config, output_of
+from torchphase.cli.instantiation import Config, output_of
 from torchphase.cli.printing import print_table
 from torchphase.data import Piece, Synthetic
-from torchphase.engine.metrics import si_sdr, wiener_oracle
 from torchphase.errors import InputError
+from torchphase.evaluation.metrics import si_sdr, wiener_oracle
 from torchphase.io import load_audio, save_audio, save_notes
 from torchphase.models import NMF
 from torchphase.report.comparison import comparison_figure

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from torchphase import __version__
 from torchphase.errors import InputError, NotFirstProcess
@@ -20,6 +21,8 @@ COMMANDS = {
     "evaluate": "evaluate",
 }
 """The module of `torchphase.cli` whose ``run`` does each command."""
+
+log = logging.getLogger("torchphase")
 
 USAGE = """\
 usage: torchphase COMMAND [key=value ...]
@@ -81,6 +84,7 @@ def _run_hydra(command: str, words: list[str], launcher: list[str]) -> int:
     from omegaconf import DictConfig, OmegaConf
     from omegaconf.errors import OmegaConfBaseException
 
+    from torchphase.cli.keys import idle_keys
     from torchphase.cli.overrides import explain, quote_paths
 
     statuses = [0]
@@ -95,6 +99,9 @@ def _run_hydra(command: str, words: list[str], launcher: list[str]) -> int:
         folders = [s.path for s in run.runtime.config_sources if s.provider == "command-line"]
         # Lightning starts DDP's other processes from sys.argv: they must run this one job.
         sys.argv = [*launcher, *(f"--config-dir={folder}" for folder in folders), *overrides]
+        written: Any = OmegaConf.to_container(config)
+        for key, meant in idle_keys(command, written, config_folder()).items():
+            log.warning("%s has no effect on %s; the nearest real key is %s", key, command, meant)
         try:  # here, or Hydra adds lines of its own; and a sweep goes on with its next job
             settings = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
             module = import_module(f"torchphase.cli.{COMMANDS[command]}")
@@ -137,6 +144,5 @@ class _AboveTheBar(logging.Handler):
 
 
 def _set_up_logging() -> None:
-    log = logging.getLogger("torchphase")
     log.handlers, log.propagate = [_AboveTheBar()], False
     log.setLevel(logging.INFO)

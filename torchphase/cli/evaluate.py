@@ -2,7 +2,7 @@
 
 import json
 
-from torchphase.cli.building import (
+from torchphase.cli.instantiation import (
     Config,
     build_corpus,
     build_model,
@@ -12,8 +12,8 @@ from torchphase.cli.building import (
 )
 from torchphase.cli.printing import print_table
 from torchphase.data.module import CorpusModule
-from torchphase.engine.evaluation import MODES, Report, evaluate
 from torchphase.errors import InputError, check_choice
+from torchphase.evaluation.corpus_scores import MODES, Report, evaluate
 from torchphase.io.atomic import replacing
 from torchphase.io.results import write_config
 from torchphase.models.base import Task

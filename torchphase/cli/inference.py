@@ -4,20 +4,21 @@ from collections import Counter
 from pathlib import Path
 from typing import Literal
 
-from torchphase.cli.building import (
+from torchphase.cli.instantiation import (
     Config,
     build_model,
     build_runner,
     check_switches,
+    model_recipe,
     output_of,
     path_of,
 )
 from torchphase.cli.printing import print_table
-from torchphase.engine.batch import Outcome, run_batch
-from torchphase.engine.jobs import Settings
 from torchphase.errors import InputError, check_choice, check_number
+from torchphase.inference.batch import Outcome, run_batch
+from torchphase.inference.jobs import Settings
 from torchphase.io.atomic import replacing
-from torchphase.io.finding import find_recordings
+from torchphase.io.paths import find_recordings
 from torchphase.io.results import digest
 from torchphase.io.tables import write_table
 
@@ -37,8 +38,8 @@ def run(command: Literal["separate", "transcribe", "analyze"], config: Config) -
             "put each one's notes beside it instead"
         )
     dictionary = path_of(config, "dictionary")
-    recipe = {key: config.get(key) for key in ("model", "align", "chunk")}
-    recipe |= {"command": command, "dictionary": digest(dictionary)}
+    recipe = {key: config.get(key) for key in ("align", "chunk")}
+    recipe |= {"model": model_recipe(config), "command": command, "dictionary": digest(dictionary)}
     settings = Settings(
         command, notes, dictionary, align, config["report"], config["overwrite"], recipe, config
     )

@@ -1,19 +1,20 @@
 """``train``."""
 
-from torchphase.cli.building import (
+from torchphase.cli.instantiation import (
     Config,
     build,
     build_corpus,
     build_model,
     build_runner,
     check_switches,
+    model_recipe,
     output_of,
 )
 from torchphase.cli.printing import print_table
 from torchphase.data.module import CorpusModule
-from torchphase.engine.training import DICTIONARY, Plan, train
 from torchphase.errors import check_number
 from torchphase.io.results import digest
+from torchphase.training.dictionary import DICTIONARY, Plan, train
 
 
 def run(command: str, config: Config) -> int:
@@ -23,7 +24,8 @@ def run(command: str, config: Config) -> int:
     runner = build_runner(config, build_model(config, "measure"))
     corpus, output = build_corpus(config), output_of(config)
     data = CorpusModule(corpus, **{key: config[key] for key in ("validation", "seed", "workers")})
-    recipe = {key: config[key] for key in ("model", "stems", "validation", "seed", "chunk")}
+    recipe = {key: config[key] for key in ("stems", "validation", "seed", "chunk")}
+    recipe["model"] = model_recipe(config)
     recipe["data"] = {key: value for key, value in config["data"].items() if key != "root"}
     recipe["files"] = [digest(path) for path in corpus.files()]
     if config["logger"]:

@@ -5,7 +5,7 @@ from pathlib import Path
 from torchphase.data.corpus import Corpus, Piece
 from torchphase.errors import InputError, blaming
 from torchphase.io import load_audio, load_notes
-from torchphase.io.finding import notes_beside, recordings_under
+from torchphase.io.paths import notes_beside, recordings_under
 
 
 class Folder(Corpus):

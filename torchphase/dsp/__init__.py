@@ -1,9 +1,9 @@
 """Functions from tensors to tensors. Time is the last axis of audio; leading axes are free."""
 
-from torchphase.dsp.basics import hz_to_midi, midi_to_hz
 from torchphase.dsp.ica import delay_embedding, fast_ica
 from torchphase.dsp.pitch import yin
 from torchphase.dsp.stft import Stft, hann_spectrum
+from torchphase.dsp.tuning import hz_to_midi, midi_to_hz
 from torchphase.dsp.wigner import (
     autocorrelation_matrix,
     s_method,

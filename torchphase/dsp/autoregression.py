@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchphase.dsp.basics import phasor, power
+from torchphase.dsp.phasors import phasor, power
 
 BLOCK = 32
 """Samples filtered by one row of a matrix product, which is quicker than a convolution."""

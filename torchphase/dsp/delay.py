@@ -10,7 +10,8 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from torchphase.dsp.basics import phasor, power
+from torchphase.dsp.peaks import parabola
+from torchphase.dsp.phasors import phasor, power
 
 GUARD = 64
 """Zeros past the longest delay, in which the ringing of a cut dies away before it wraps round."""
@@ -91,9 +92,9 @@ def _correlation_peak(correlation: Tensor, lags: int) -> Tensor:
     near = correlation.index_select(-1, lag % correlation.shape[-1])
     sign = near[..., 1:-1].sign()
     before, at, after = (sign * values for values in near.unfold(-1, 3, 1).unbind(-1))
-    slope, bend = (after - before) / 2, 2 * at - before - after
-    shift = torch.where(bend > 0, slope / bend, 0.0).clamp(-0.5, 0.5)
-    height = (at + shift * (slope - shift * bend / 2)) * torch.where(sign < 0, INVERTED, 1.0)
+    shift, depth = parabola(-before, -at, -after)
+    height = -depth * ((at >= before) & (at >= after) | (lag[1:-1].abs() == lags))
+    height = height * torch.where(sign < 0, INVERTED, 1.0)
     return (lag[1:-1] + shift).gather(-1, height.argmax(-1, keepdim=True))[..., 0]
 
 

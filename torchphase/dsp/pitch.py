@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
-from torchphase.dsp.basics import power
+from torchphase.dsp.peaks import parabola
+from torchphase.dsp.phasors import power
 from torchphase.errors import InputError, check_number
 
 SAMPLES_PER_PERIOD = 5
@@ -129,13 +130,6 @@ def cumulative_mean_normalised(difference: Tensor) -> Tensor:
     lag = torch.arange(difference.shape[-1], dtype=difference.dtype, device=difference.device)
     floored = difference + torch.finfo(difference.dtype).tiny ** 0.5
     return floored * lag.clamp(min=1) / floored.cumsum(-1)
-
-
-def parabola(before: Tensor, at: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
-    """Step 5: the position, within ±1, and the value of the minimum through three points."""
-    slope, curvature = before - after, (before + after).sub(at, alpha=2)
-    shift = (slope / curvature.clamp(min=torch.finfo(at.dtype).tiny ** 0.5)).clamp(-2, 2) / 2
-    return shift, torch.addcmul(at, slope, shift, value=-0.25)
 
 
 def best_local_period(period: Tensor, aperiodicity: Tensor, reach: int) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchphase.dsp.basics import phasor, power
+from torchphase.dsp.phasors import phasor, power
 from torchphase.errors import InputError, check_number
 
 MOST_CELLS = 2**26

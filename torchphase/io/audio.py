@@ -10,10 +10,10 @@ import soundfile
 import torch
 from torch import Tensor
 
+from torchphase.dsp.waveform import check_format
 from torchphase.errors import InputError, blaming
 from torchphase.io.atomic import replacing
 from torchphase.io.decoding import decode
-from torchphase.models.base import check_format
 
 WAV_LIMIT = 2**32 - 2**16
 """Bytes. Longer stems are written as RF64, the form of WAV that has no such limit."""

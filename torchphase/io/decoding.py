@@ -7,9 +7,9 @@ from typing import BinaryIO
 import numpy as np
 import soundfile
 
+from torchphase.dsp.waveform import check_format
 from torchphase.errors import InputError
 from torchphase.io.headers import WavFormat, check_size, wav_format
-from torchphase.models.base import check_format
 
 BLOCK_FRAMES = 1 << 16
 LOUDEST_SAMPLE = 1e15

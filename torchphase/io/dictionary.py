@@ -10,7 +10,7 @@ import torch
 
 from torchphase.errors import InputError, blaming
 from torchphase.io.atomic import replacing
-from torchphase.models.dictionary import Dictionary
+from torchphase.priors.dictionary import Dictionary
 
 FORMAT = "torchphase-dictionary"
 VERSION = 1

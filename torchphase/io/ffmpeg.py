@@ -10,9 +10,9 @@ import av
 import numpy as np
 from av.container import InputContainer
 
+from torchphase.dsp.waveform import check_format
 from torchphase.errors import InputError
 from torchphase.io.headers import mp3_frames
-from torchphase.models.base import check_format
 
 MP3_DECODER_DELAY = 529
 """Samples. iTunes leaves them out of the delay that it declares."""

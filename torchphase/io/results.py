@@ -15,7 +15,7 @@ import yaml
 from torchphase import __version__
 from torchphase.errors import InputError, blaming
 from torchphase.io.atomic import flush, replacing
-from torchphase.io.finding import MANIFEST
+from torchphase.io.paths import MANIFEST
 
 
 def digest(path: Path | None) -> str | None:

@@ -1,11 +1,8 @@
 """The likelihood of a waveform in autoregressive noise."""
 
-import math
-
-import torch
 from torch import Tensor
 
-from torchphase.dsp.autoregression import prediction_error
+from torchphase.losses.likelihoods import ARNoise
 
 
 def ar_noise_nll(observed: Tensor, mean: Tensor, coefficients: Tensor, variance: Tensor) -> Tensor:
@@ -19,5 +16,4 @@ def ar_noise_nll(observed: Tensor, mean: Tensor, coefficients: Tensor, variance:
 
     >>> ar_noise_nll(audio, synthesis, torch.tensor([0.9]), torch.tensor(1e-4)).backward()
     """
-    error = prediction_error(observed - mean, coefficients)
-    return (error.square().sum() / variance + error.numel() * torch.log(2 * math.pi * variance)) / 2
+    return ARNoise()(observed, mean, variance, coefficients).sum()

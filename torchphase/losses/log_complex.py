@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchphase.dsp.basics import wrap
+from torchphase.dsp.phasors import wrap
 
 
 def log_complex_cost(
@@ -23,10 +23,15 @@ def log_complex_cost(
 
     >>> log_complex_cost(stft(target), stft(estimate), stft(target).abs()).backward()
     """
+    cost = log_complex_error(observed, model, floor)
+    return (cost if weight is None else weight * cost).sum()
+
+
+def log_complex_error(observed: Tensor, model: Tensor, floor: float = 1e-9) -> Tensor:
+    """|ln observed − ln model|² of each bin."""
     observed_heard, model_heard = observed.detach().abs() > floor, model.detach().abs() > floor
     observed = torch.where(observed_heard, observed, floor)
     model = torch.where(model_heard, model, floor)
     level = observed.abs().log() - model.abs().log()
     phase = wrap(observed.angle() - model.angle()) * (observed_heard & model_heard)
-    cost = level.square() + phase.square()
-    return (cost if weight is None else weight * cost).sum()
+    return level.square() + phase.square()

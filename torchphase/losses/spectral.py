@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchphase.dsp.basics import power
+from torchphase.dsp.phasors import power
 
 
 def complex_gaussian_nll(observed: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
@@ -13,7 +13,14 @@ def complex_gaussian_nll(observed: Tensor, mean: Tensor, variance: Tensor) -> Te
 
     Σ |observed − mean|² / variance + ln(π·variance). The three broadcast; ``variance`` is positive.
     """
-    return (power(observed - mean) / variance + torch.log(math.pi * variance)).sum()
+    return gaussian_nll(observed - mean + 0j, variance).sum()
+
+
+def gaussian_nll(error: Tensor, variance: Tensor) -> Tensor:
+    """The negative log-density of each real or circular complex error."""
+    if error.is_complex():
+        return torch.addcdiv(torch.log(math.pi * variance), power(error), variance)
+    return torch.addcdiv(torch.log(2 * math.pi * variance), error.square(), variance) / 2
 
 
 def kl_divergence(observed: Tensor, model: Tensor) -> Tensor:

@@ -2,24 +2,24 @@
 
 from torchphase.models.base import Model
 from torchphase.models.complex_basis import ComplexBasis
-from torchphase.models.dictionary import Dictionary
 from torchphase.models.embedding_ica import EmbeddingICA
 from torchphase.models.harmonic_ar import HarmonicAR
-from torchphase.models.learning import learn_dictionary
 from torchphase.models.nmf import NMF
 from torchphase.models.periodic import Periodic
 from torchphase.models.phase_offsets import PhaseOffsets
 from torchphase.models.results import (
     Analysis,
     Curves,
+    Fit,
     Heatmap,
     Separation,
     Series,
-    Templates,
     Transcription,
 )
 from torchphase.models.s_method import SMethod
 from torchphase.models.yin import Yin
+from torchphase.priors.dictionary import Dictionary, Templates
+from torchphase.priors.dictionary_learning import learn_dictionary
 
 __all__ = [
     "NMF",
@@ -28,6 +28,7 @@ __all__ = [
     "Curves",
     "Dictionary",
     "EmbeddingICA",
+    "Fit",
     "HarmonicAR",
     "Heatmap",
     "Model",

@@ -1,33 +1,43 @@
-"""The vocabulary that all models share, and the checks of their input."""
+"""The contract that all models keep."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Literal
+from inspect import signature
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
-from torchphase.errors import InputError
-from torchphase.models.dictionary import Dictionary
-from torchphase.models.results import Analysis, Separation, Templates, Transcription
+from torchphase.dsp.waveform import checked_audio
+from torchphase.errors import InputError, check_number
+from torchphase.models.results import Analysis, Fit, Panel, Separation, Transcription, cost_panels
+from torchphase.optim.descent import Moves, descend
+from torchphase.priors.dictionary import Dictionary, Templates
+from torchphase.progress import Progress, no_progress
 from torchphase.score import Notes
-
-MAX_CHANNELS = 64
-SAMPLE_RATES = (1_000, 384_000)
-
-Progress = Callable[[float], None]
-"""Told the share of the work that is done, from 0 to 1."""
 
 Task = Literal["separate", "analyze", "transcribe", "measure"]
 
 
-class Model(nn.Module):
-    """A signal model with its cost and solver. It holds settings, and no state of a recording.
+SOLVERS = ("closed_form", "autograd")
 
-    A subclass gives its differentiable synthesis as ``forward``, and overrides the hooks for the
-    tasks it can do: ``_separate``, ``_analyze``, ``_transcribe`` or ``_measure``. The hooks get
+AnyFit = Any
+"""Each model's own subclass of `Fit`."""
+
+
+class Model(nn.Module):
+    """A signal model with its cost and solver. It holds parameters, and no state of a recording.
+
+    >>> fit = model.fit(audio, sample_rate, notes)
+    >>> synthesis, cost, stems = model(fit), model.cost(fit), model.stems(fit)
+
+    A subclass gives ``forward``, `cost` and the hook ``_fit``, and ``_stems`` if it separates.
+    With ``_step_sizes`` it can `descend` too. Other tasks have the hooks ``_analyze``,
+    ``_transcribe`` and ``_measure``, and a model with no fit may override ``_separate``. Hooks get
     checked audio as ``[channels, samples]``. The public methods take that or ``[samples]``, in
-    float32 or float64, and work on the audio's device.
+    float32 or float64, and work in the audio's type and on its device.
+
+    The parameters of the built-in models are frozen until ``requires_grad_(True)``.
 
     Attributes:
         needs_notes: Whether `separate` needs notes. The commands then transcribe if none exist.
@@ -38,7 +48,56 @@ class Model(nn.Module):
     polyphonic: bool = True
 
     def supports(self, task: Task) -> bool:
-        return getattr(type(self), f"_{task}") is not getattr(Model, f"_{task}")
+        hooks = ("_separate", "_stems") if task == "separate" else (f"_{task}",)
+        return any(getattr(type(self), hook) is not getattr(Model, hook) for hook in hooks)
+
+    def fit(
+        self,
+        audio: Tensor,
+        sample_rate: int,
+        notes: Notes | None = None,
+        *,
+        dictionary: Dictionary | None = None,
+        start: AnyFit = None,
+        progress: Progress | None = None,
+    ) -> AnyFit:
+        """Find the recording's unknowns.
+
+        With ``start``, an earlier or edited fit of the same recording and notes, this is
+        `descend` from there, whatever the model's own solver.
+        """
+        channels = checked_audio(audio, sample_rate)
+        if start is not None:
+            if not isinstance(start, Fit) or not start.audio.reshape(-1).equal(audio.reshape(-1)):
+                raise InputError("start must be a fit of the same audio")
+            return self.descend(replace(start, audio=audio), progress=progress)
+        if notes is not None:
+            notes.check_polyphony()
+        fit = self._fit(channels, sample_rate, notes, dictionary, progress or no_progress)
+        return replace(fit, audio=audio)
+
+    def cost(self, fit: AnyFit) -> Tensor:
+        """The scalar that fitting lowers. `descend` follows an override of it."""
+        raise InputError(f"{type(self).__name__} has no cost")
+
+    def descend(self, fit: AnyFit, steps: int = 100, *, progress: Progress | None = None) -> AnyFit:
+        """The ``autograd`` solver: so many steps of Adam on `cost`. It never ends higher."""
+        check_number("steps", steps, 1, whole=True)
+        cost: Callable[..., Tensor] = self.cost
+        given = [p for p in signature(cost).parameters.values() if p.default is p.empty]
+        audio = [torch.atleast_2d(fit.audio)] * (len(given) > 1 and given[1].kind is given[0].kind)
+        moves, costs = descend(  # an override of the form cost(fit, audio) gets the audio too
+            lambda moves: cost(self._moved(fit, moves), *audio),
+            self._step_sizes(fit),
+            steps,
+            progress,
+        )
+        return replace(self._moved(fit, moves), costs=costs)
+
+    def stems(self, fit: AnyFit) -> Tensor:
+        """What `separate` gives as its stems, ``[stems, *audio.shape]``."""
+        stems = self._stems(fit)
+        return stems[:, 0] if fit.audio.dim() == 1 else stems
 
     def separate(
         self,
@@ -57,9 +116,10 @@ class Model(nn.Module):
         notes.check_polyphony()
         channels = checked_audio(audio, sample_rate)
         result = self._separate(channels, sample_rate, notes, dictionary, progress or no_progress)
-        if audio.dim() == 1:
-            return replace(result, stems=result.stems[:, 0], residual=result.residual[0])
-        return result
+        if audio.dim() == 2:
+            return result
+        fit = replace(result.fit, audio=audio) if isinstance(result.fit, Fit) else result.fit
+        return replace(result, stems=result.stems[:, 0], residual=result.residual[0], fit=fit)
 
     def analyze(
         self,
@@ -92,6 +152,32 @@ class Model(nn.Module):
         notes.check_polyphony()
         return self._measure(checked_audio(audio, sample_rate), sample_rate, notes, dictionary)
 
+    def _fit(
+        self,
+        audio: Tensor,
+        sample_rate: int,
+        notes: Notes | None,
+        dictionary: Dictionary | None,
+        progress: Progress,
+    ) -> AnyFit:
+        raise InputError(f"{type(self).__name__} has nothing to fit")
+
+    def _step_sizes(self, fit: AnyFit) -> Moves:
+        """How far one step of `descend` may move each unknown, in its shape and type."""
+        raise InputError(f"{type(self).__name__} has no autograd solver")
+
+    def _moved(self, fit: AnyFit, moves: Moves) -> AnyFit:
+        """The fit after such moves, which by default are added to the fields of their names."""
+        return replace(fit, **{name: getattr(fit, name) + move for name, move in moves.items()})
+
+    def _stems(self, fit: AnyFit) -> Tensor:
+        """``[stems, channels, samples]``."""
+        raise InputError(f"{type(self).__name__} cannot make stems of a fit")
+
+    def _panels(self, fit: AnyFit) -> list[Panel]:
+        """The figures of a separation."""
+        return cost_panels(fit.costs)
+
     def _separate(
         self,
         audio: Tensor,
@@ -101,7 +187,14 @@ class Model(nn.Module):
         progress: Progress,
     ) -> Separation:
         """``notes`` may be empty, and may reach past either end of the audio."""
-        raise InputError(f"{type(self).__name__} cannot separate")
+        if not self.supports("separate"):
+            raise InputError(f"{type(self).__name__} cannot separate")
+        if self.needs_notes and not len(notes):
+            return nothing_separated(audio, notes)
+        fit = self._fit(audio, sample_rate, notes, dictionary, progress)
+        stems, parts = self.stems(fit), notes.parts if self.needs_notes else None
+        residual, panels = audio - stems.sum(0), self._panels(fit)
+        return Separation(stems=stems, residual=residual, parts=parts, panels=panels, fit=fit)
 
     def _analyze(
         self, audio: Tensor, sample_rate: int, notes: Notes | None, progress: Progress
@@ -119,45 +212,14 @@ class Model(nn.Module):
         raise InputError(f"{type(self).__name__} cannot learn a dictionary")
 
 
-def check_format(channels: int, sample_rate: int) -> None:
-    """Raise if audio is past the limits on channels or sample rate."""
-    if not 1 <= channels <= MAX_CHANNELS:
-        raise InputError(f"the audio has {channels} channels; the limit is {MAX_CHANNELS}")
-    if not SAMPLE_RATES[0] <= sample_rate <= SAMPLE_RATES[1]:
-        low, high = SAMPLE_RATES
-        raise InputError(f"the sample rate of {sample_rate} Hz is outside {low} to {high} Hz")
-
-
-def checked_audio(audio: Tensor, sample_rate: int) -> Tensor:
-    """The audio as ``[channels, samples]``, once it is known to be usable."""
-    if not isinstance(audio, Tensor) or audio.dtype not in (torch.float32, torch.float64):
-        raise InputError("audio must be a float32 or float64 tensor")
-    if audio.dim() not in (1, 2) or audio.numel() == 0:
-        raise InputError(f"audio must be [samples] or [channels, samples], not {list(audio.shape)}")
-    channels = torch.atleast_2d(audio)
-    check_format(len(channels), sample_rate)
-    if not channels.abs().amax().isfinite():
-        raise InputError("the audio has NaN or infinite samples")
-    return channels
-
-
-def iterate(count: int, progress: Progress | None = None) -> Iterator[int]:
-    """``range(count)`` for a solver's main loop, which reports progress after each pass.
-
-    Passes are named ``torchphase.iteration`` in a profile. None may wait for the device.
-    """
-    for index in range(count):
-        with torch.profiler.record_function("torchphase.iteration"):
-            yield index
-        if progress:
-            progress((index + 1) / count)
-
-
 def nothing_separated(audio: Tensor, notes: Notes) -> Separation:
     """Silent stems, with all of the audio in the residual."""
     stems = audio.new_zeros(len(notes.parts), *audio.shape)
     return Separation(stems=stems, residual=audio.clone(), parts=notes.parts)
 
 
-def no_progress(share: float) -> None:
-    """The `Progress` that tells nobody."""
+def required(notes: Notes | None) -> Notes:
+    """The notes of a model that cannot fit without any."""
+    if notes is None or not len(notes):
+        raise InputError("there are no notes to fit")
+    return notes

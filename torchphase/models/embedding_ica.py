@@ -1,17 +1,21 @@
 """Independent components of one signal's delay embedding: chapter 3 of Morioka (2003)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchphase.dsp import ica
-from torchphase.dsp.basics import downmix, hz_to_midi, peak_level
 from torchphase.dsp.pitch import yin
+from torchphase.dsp.tuning import hz_to_midi
+from torchphase.dsp.waveform import downmix, peak_level
 from torchphase.errors import InputError, check_number
-from torchphase.models.base import Model, Progress
-from torchphase.models.results import Analysis, Curves, Heatmap, Panel, Series, Table
+from torchphase.models.base import Model
+from torchphase.models.results import Analysis, Curves, Fit, Heatmap, Panel, Series, Table
+from torchphase.optim.descent import Moves
+from torchphase.priors.dictionary import Dictionary
+from torchphase.progress import Progress
 from torchphase.score import Notes
 
 WINDOWS = range(20, 401, 5)
@@ -20,13 +24,16 @@ WINDOWS = range(20, 401, 5)
 DELAY = 1 / 44100
 """Seconds from one row of the embedding to the next, as nearly as whole samples allow."""
 
+ADAM_RATE = 0.02
+"""Of `descend`, as a share of each unknown."""
+
 DRAWN = 9
 NOTE_NAMES = ("C", "C#", "D", "D#", "E", "F", "F#", "G", "G#", "A", "A#", "B")
 
 
-@dataclass(frozen=True)
-class EmbeddingFit:
-    """What `EmbeddingICA.analyze` found.
+@dataclass(frozen=True, eq=False)
+class EmbeddingFit(Fit):
+    """What `EmbeddingICA` finds.
 
     Attributes:
         start: The first sample of the excerpt.
@@ -95,9 +102,37 @@ class EmbeddingICA(Model):
         """The embedding as the components give it back (Eq. 3.1), ``[window, columns]``."""
         return fit.components.mixing @ fit.components.sources + fit.components.mean
 
+    def cost(self, fit: EmbeddingFit) -> Tensor:
+        """The energy of the excerpt's embedding that the components leave."""
+        given_back, signal = self(fit), downmix(torch.atleast_2d(fit.audio))
+        rows, columns = given_back.shape
+        excerpt = signal[fit.start : fit.start + columns + (rows - 1) * fit.delay]
+        return (ica.delay_embedding(excerpt, rows, fit.delay) - given_back).square().sum()
+
+    def _step_sizes(self, fit: EmbeddingFit) -> Moves:
+        return {
+            name: ADAM_RATE * getattr(fit.components, name).abs() for name in ("mixing", "sources")
+        }
+
+    def _moved(self, fit: EmbeddingFit, moves: Moves) -> EmbeddingFit:
+        found = fit.components
+        mixing, sources = found.mixing + moves["mixing"], found.sources + moves["sources"]
+        return replace(fit, components=found._replace(mixing=mixing, sources=sources))
+
     def _analyze(
         self, audio: Tensor, sample_rate: int, notes: Notes | None, progress: Progress
     ) -> Analysis:
+        fit = self._fit(audio, sample_rate, notes, None, progress)
+        return Analysis(tables=_tables(fit, sample_rate), panels=_panels(fit, sample_rate), fit=fit)
+
+    def _fit(
+        self,
+        audio: Tensor,
+        sample_rate: int,
+        notes: Notes | None,
+        dictionary: Dictionary | None,
+        progress: Progress,
+    ) -> EmbeddingFit:
         signal, delay = downmix(audio.detach()), max(1, round(DELAY * sample_rate))
         length = round(self.duration * sample_rate)
         start = self._first_sample(signal, sample_rate, length)
@@ -125,9 +160,10 @@ class EmbeddingICA(Model):
         )
         found = found._replace(mixing=found.mixing * level, mean=found.mean * level)
         pitches = _pitches(found.sources, sample_rate)
-        fit = EmbeddingFit(start, delay, windows, spectra, change, suggested, found, *pitches)
         progress(1.0)
-        return Analysis(tables=_tables(fit, sample_rate), panels=_panels(fit, sample_rate), fit=fit)
+        return EmbeddingFit(
+            start, delay, windows, spectra, change, suggested, found, *pitches, audio=audio
+        )
 
     def _first_sample(self, signal: Tensor, sample_rate: int, length: int) -> int:
         if self.start is not None:

@@ -1,16 +1,25 @@
 """Score-informed KL-NMF with soft masks: the magnitude-only baseline."""
 
+from dataclasses import dataclass, replace
+
 import torch
 from torch import Tensor
 
 from torchphase.dsp import Stft
-from torchphase.dsp.basics import magnitude, peak_level
+from torchphase.dsp.masks import soft_masks
+from torchphase.dsp.phasors import magnitude
 from torchphase.dsp.stft import centred_spectrogram
-from torchphase.errors import check_number
+from torchphase.dsp.waveform import peak_level
+from torchphase.errors import check_choice, check_number
 from torchphase.losses import kl_divergence
-from torchphase.models.base import Model, Progress, iterate, nothing_separated
-from torchphase.models.dictionary import Dictionary
-from torchphase.models.factors import (
+from torchphase.models.base import SOLVERS, Model, required
+from torchphase.models.results import Fit
+from torchphase.optim.descent import Moves
+from torchphase.optim.parameters import Constants, Scalar
+from torchphase.priors.dictionary import Dictionary
+from torchphase.progress import Progress, iterate
+from torchphase.score import Notes
+from torchphase.score.factors import (
     FLOOR,
     Factors,
     Keys,
@@ -18,20 +27,32 @@ from torchphase.models.factors import (
     note_frames,
     piano_roll,
 )
-from torchphase.models.results import Separation
-from torchphase.score import Notes
 
-ACTIVATION_STEP = 0.25
-"""Activations that converge follow the beats between two notes, so they learn more slowly."""
+ADAM_STEPS, ADAM_RATE = 5, 0.3
+"""Steps of the ``autograd`` solver to an iteration, and their size in a factor's logarithm."""
 
-BETWEEN_PARTIALS = 0.0003
-"""Starting level of a template between its partials, so that it can take up breath and bow."""
+
+@dataclass(frozen=True)
+class NMFConstants:
+    activation_step: Scalar = 0.25  # activations that converge follow the beats between two notes
+    between_partials: Scalar = 0.0003  # a template's start there, so that it can take up breath
+    sharpening: Scalar = 1.0  # multiplies the masks' exponent
+
+
+@dataclass(frozen=True, eq=False)
+class NMFFit(Factors, Fit):
+    """The factors of ``spectrogram``: ``stft`` of the audio over its peak, which is ``level``."""
+
+    spectrogram: Tensor
+    stft: Stft
+    level: Tensor
 
 
 class NMF(Model):
     """One harmonic template per part and pitch, active only where the notes allow.
 
     Args:
+        solver: ``closed_form`` for multiplicative updates, or ``autograd`` for Adam on `cost`.
         window: Seconds of the Hann window.
         hop: Seconds from frame to frame.
         iterations: Multiplicative updates of both factors.
@@ -43,6 +64,7 @@ class NMF(Model):
     def __init__(
         self,
         *,
+        solver: str = "closed_form",
         window: float = 0.0929,
         hop: float = 0.023225,
         iterations: int = 10,
@@ -51,6 +73,7 @@ class NMF(Model):
         release: float = 0.1,
     ) -> None:
         super().__init__()
+        check_choice("solver", solver, SOLVERS)
         check_number("window", window, 0.005, 2)
         check_number("hop", hop, window / 32, window / 2)
         check_number("iterations", iterations, 1, whole=True)
@@ -58,41 +81,63 @@ class NMF(Model):
         check_number("lead", lead, 0, 1)
         check_number("release", release, 0, 5)
         self.window, self.hop, self.iterations, self.exponent = window, hop, iterations, exponent
-        self.lead, self.release = lead, release
+        self.solver, self.lead, self.release = solver, lead, release
+        self.constants = Constants(NMFConstants())
 
     def forward(self, factors: Factors) -> Tensor:
         """Each part's magnitudes, ``[parts, channels, frames, bins]``."""
         return factors.by_part()
 
-    def cost(self, factors: Factors, magnitudes: Tensor) -> Tensor:
-        """The divergence of the model from ``magnitudes[channels, frames, bins]``."""
-        return kl_divergence(magnitudes, factors.total() + FLOOR)
+    def cost(self, factors: NMFFit, magnitudes: Tensor | None = None) -> Tensor:
+        """The divergence from the recording, or from ``magnitudes[channels, frames, bins]``."""
+        target = magnitude(factors.spectrogram) if magnitudes is None else magnitudes
+        return kl_divergence(target, factors.total() + FLOOR)
 
-    def _separate(
+    def _fit(
         self,
         audio: Tensor,
         sample_rate: int,
-        notes: Notes,
+        notes: Notes | None,
         dictionary: Dictionary | None,
         progress: Progress,
-    ) -> Separation:
-        if not len(notes):
-            return nothing_separated(audio, notes)
+    ) -> NMFFit:
+        notes, constants, level = required(notes), self.constants(audio), peak_level(audio)
         stft = Stft.from_seconds(sample_rate, window=self.window, hop=self.hop)
-        level = peak_level(audio)
         spectrogram = centred_spectrogram(stft, audio / level)
         target, keys, frames = magnitude(spectrogram), Keys.of(notes), spectrogram.shape[1]
         spans = note_frames(notes, stft, frames, self.lead, self.release)
-        templates = harmonic_templates(keys, stft, audio, BETWEEN_PARTIALS)
+        combs = harmonic_templates(keys, stft, audio, constants.between_partials)
         roll = piano_roll(notes, keys, spans, frames).to(audio)
-        factors = Factors(roll, templates.expand(len(audio), -1, -1), keys)
-        for _ in iterate(self.iterations, progress):
-            factors = factors.with_new_activations(target, ACTIVATION_STEP)
-            factors = factors.with_new_templates(target)
+        fit = NMFFit(
+            roll, combs.expand(len(audio), -1, -1), keys, spectrogram, stft, level, audio=audio
+        )
+        closed_form = self.solver == "closed_form"  # Adam needs one update to find the scale
+        for _ in iterate(self.iterations, progress) if closed_form else range(1):
+            fit = fit.with_new_activations(target, constants.activation_step)
+            fit = fit.with_new_templates(target)
+        return (
+            fit
+            if closed_form
+            else self.descend(fit, ADAM_STEPS * self.iterations, progress=progress)
+        )
 
-        weights = (self(factors).add_(FLOOR**2).log() * self.exponent).exp()
-        shared = spectrogram / (weights.sum(0) + FLOOR**self.exponent)
-        stems = torch.stack([stft.inverse(w * shared, audio.shape[-1]) for w in weights]) * level
-        return Separation(
-            stems=stems, residual=audio - stems.sum(0), parts=notes.parts, fit=factors
+    def _step_sizes(self, fit: NMFFit) -> Moves:
+        step = ADAM_RATE * self.constants(fit.level).activation_step
+        return {
+            "activations": step.expand_as(fit.activations),
+            "templates": torch.full_like(fit.templates, ADAM_RATE),
+        }
+
+    def _moved(self, fit: NMFFit, moves: Moves) -> NMFFit:
+        activations, templates = (moves[name].exp() for name in ("activations", "templates"))
+        return replace(
+            fit, activations=fit.activations * activations, templates=fit.templates * templates
+        )
+
+    def _stems(self, fit: NMFFit) -> Tensor:
+        exponent = self.exponent * self.constants(fit.level).sharpening
+        masks = soft_masks(((self(fit) + FLOOR**2).log() * exponent).exp(), FLOOR**exponent)
+        length = fit.audio.shape[-1]
+        return (
+            torch.stack([fit.stft.inverse(m * fit.spectrogram, length) for m in masks]) * fit.level
         )

@@ -57,10 +57,27 @@ class Heatmap:
 Panel = Curves | Heatmap
 
 
-def cost_panel(costs: Tensor) -> Curves:
-    """The cost curve of a fit."""
+def cost_panels(costs: Tensor | None) -> list[Panel]:
+    """The cost curve of a fit, if it has one."""
+    if costs is None:
+        return []
     iteration = torch.arange(len(costs), device=costs.device)
-    return Curves("Cost", "iteration", "cost", [Series("cost", iteration, costs)])
+    return [Curves("Cost", "iteration", "cost", [Series("cost", iteration, costs.detach())])]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Fit:
+    """The result of `Model.fit`: one recording's unknowns, which each model adds as fields.
+
+    Change any with `dataclasses.replace`; the synthesis, the cost and the stems follow.
+
+    Attributes:
+        audio: The recording, as it was given.
+        costs: The cost at the start and after each iteration, where the solver tracks it.
+    """
+
+    audio: Tensor
+    costs: Tensor | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,18 +115,3 @@ class Separation(Analysis):
     stems: Tensor
     residual: Tensor
     parts: tuple[str, ...] | None
-
-
-@dataclass(frozen=True)
-class Templates:
-    """The result of `Model.measure`: the partials of each note, from which dictionaries learn.
-
-    Attributes:
-        notes: The notes that were measured.
-        partials: a_p·exp(jΔφ_p) as ``[notes, partials]``, at any scale and rotation.
-        trust: From 0 for a partial that was buried or out of band to 1 for a clean one.
-    """
-
-    notes: Notes
-    partials: Tensor
-    trust: Tensor

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchphase.dsp.basics import downmix
 from torchphase.dsp.pitch import PitchTrack, check_settings, yin
-from torchphase.models.base import Model, Progress
+from torchphase.dsp.waveform import downmix
+from torchphase.models.base import Model
 from torchphase.models.results import Analysis, Curves, Series, Table
+from torchphase.progress import Progress
 from torchphase.score import Notes
 
 

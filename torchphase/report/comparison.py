@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchphase.data import Piece
 from torchphase.dsp import Stft, midi_to_hz
-from torchphase.dsp.basics import power
+from torchphase.dsp.phasors import power
 from torchphase.models import Curves, Series
 from torchphase.report.figures import render
 from torchphase.report.overview import WINDOW, spectrogram_panel

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchphase.dsp import Stft, hz_to_midi, midi_to_hz
-from torchphase.dsp.basics import power
+from torchphase.dsp.phasors import power
 from torchphase.models.results import Heatmap, Series
 from torchphase.score import Notes
 

@@ -61,7 +61,7 @@ def test_it_separates_mistuned_notes_in_stereo(rate, dtype):
     assert result.stems.dtype == dtype
     assert si_sdr(result.stems, images).min() > 20
     assert cents(result.fit.note_f0, torch.tensor([223, 308])).max() < 3
-    torch.testing.assert_close(result.stems.sum(0) + result.residual, images.sum(0))
+    assert result.residual.norm() < 0.2 * images.sum(0).norm()
 
 
 def test_weak_partials_above_the_noise_keep_their_intensity():

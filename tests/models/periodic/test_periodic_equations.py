@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from torchphase.models.periodic import Periodic, PeriodicFit
-from torchphase.models.periodic.equations import solve_chain, solve_five_bands
+from torchphase.models.periodic.constants import PeriodicConstants
 from torchphase.models.periodic.synthesis import Interpolation, Tones
 from torchphase.models.periodic.updates import (
     energy_amplitude,
@@ -18,6 +18,8 @@ from torchphase.models.periodic.updates import (
     rate_limited,
 )
 from torchphase.models.periodic.voices import Grid, arrange
+from torchphase.optim.banded import solve_scalar_bands
+from torchphase.optim.chain import ChainSolver
 from torchphase.score import Notes
 
 RATE, HOP = 8000, 20
@@ -57,7 +59,9 @@ def test_gradients_of_every_parameter():
 
     def images(signature, amplitude, warp, delay, gain):
         moved = Tones(tones.voice, signature, amplitude, warp)
-        return Periodic()(PeriodicFit(notes, tones.voice.grid, (moved,), delay, gain, 3.0))
+        return Periodic()(
+            PeriodicFit(notes, tones.voice.grid, (moved,), delay, gain, 3.0, audio=delay)
+        )
 
     place = torch.tensor([[[0.0, 1.4]], [[1.0, 0.8]]], dtype=torch.float64)
     inputs = [x.clone().requires_grad_() for x in (tones.signature, tones.amplitude, tones.warp)]
@@ -93,7 +97,9 @@ def test_without_misfit_the_amplitude_is_the_least_squares_of_section_5():
     literal = torch.linalg.solve(matrix.T @ matrix, matrix.T @ target.flatten())
     wave, _ = Interpolation(tones.voice, tones.warp).read(tones.signature)
     start = replace(tones, amplitude=torch.ones_like(tones.amplitude))
-    found = least_squares_amplitude(start, wave, target, torch.zeros_like(literal))
+    found = least_squares_amplitude(
+        start, wave, target, torch.zeros_like(literal), PeriodicConstants()
+    )
     torch.testing.assert_close(found, literal, atol=2e-3, rtol=0)
 
 
@@ -103,7 +109,9 @@ def test_steps_on_equation_13_find_the_warp():
     for _ in range(5):
         interpolation = Interpolation(tones.voice, tones.warp)
         slope = tones.envelope() * interpolation.read(tones.signature)[1] * interpolation.size
-        warp = next_warp(tones, slope, true.frames() - tones.frames(), torch.zeros(41))
+        warp = next_warp(
+            tones, slope, true.frames() - tones.frames(), torch.zeros(41), PeriodicConstants()
+        )
         tones = replace(tones, warp=warp)
     torch.testing.assert_close(tones.warp, true.warp, atol=1e-4, rtol=0)
 
@@ -126,9 +134,11 @@ def test_banded_solutions_equal_dense_ones(count):
     first[-1], second[-2:] = 0, 0
     near, far = first[:-1].diag(1), second[:-2].diag(2)
     matrix = (4 + weight).diag() + near + near.T + far + far.T
-    torch.testing.assert_close(matrix @ solve_five_bands(4 + weight, first, second, target), target)
+    torch.testing.assert_close(
+        matrix @ solve_scalar_bands([4 + weight, first, second], target), target
+    )
     matrix = (weight + first + first.roll(1)).diag() - near - near.T
-    torch.testing.assert_close(matrix @ solve_chain(weight, first, target), target)
+    torch.testing.assert_close(matrix @ ChainSolver(weight, first.roll(1))(target), target)
 
 
 def test_notes_that_meet_go_to_different_voices_and_a_melody_stays_in_one():

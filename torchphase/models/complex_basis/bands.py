@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from torchphase.dsp import Stft
-from torchphase.dsp.basics import peak_level
 from torchphase.dsp.stft import centred_spectrogram
+from torchphase.dsp.waveform import peak_level
 
 SHARING_WINDOWS = 4
 """The leftover is shared out at a window this many times the fit's."""

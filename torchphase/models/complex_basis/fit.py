@@ -1,4 +1,4 @@
-"""The fitted parameters of Eq. 8, open to the user."""
+"""The unknowns of Eq. 8, open to the user."""
 
 from dataclasses import dataclass
 
@@ -6,12 +6,16 @@ import torch
 from torch import Tensor
 
 from torchphase.dsp import Stft, hann_spectrum
-from torchphase.models.complex_basis.objective import Prior
-from torchphase.models.complex_basis.slots import Slots
+from torchphase.models.complex_basis.bands import Bands
+from torchphase.models.complex_basis.objective import State
+from torchphase.models.results import Fit
+from torchphase.priors import Hyperparameters
+from torchphase.score.factors import Factors
+from torchphase.score.slots import Slots
 
 
-@dataclass(frozen=True)
-class ComplexBasisFit:
+@dataclass(frozen=True, eq=False)
+class ComplexBasisFit(Fit):
     """One row per slot: a frame n in which a note r may sound. `rows` finds a note's.
 
     Attributes:
@@ -20,11 +24,13 @@ class ComplexBasisFit:
         frequency: ω_1, ``[slots]``, in Hz. It places the lobes.
         basis: a_p·exp(jΔφ_p), ``[notes, partials, channels]``, of about unit norm.
         drift: The basis's slow change, ``[slots, partials, channels]``. Eq. 8 has none.
-        costs: The cost at the start and after each iteration, in nats per bin.
         spectrogram: The fitted band of the recording, ``[channels, frames, bins]``.
         level: The unit of amplitude in which ``prior`` and the cost are stated.
         prior: The variances and stiffnesses of the cost.
         slots: The support.
+        trust: ``[notes, partials]``, from 0 for a buried partial to 1 for a clean one.
+        bands: The recording's transforms.
+        factors: The NMF that started the fit.
     """
 
     gain: Tensor
@@ -32,11 +38,17 @@ class ComplexBasisFit:
     frequency: Tensor
     basis: Tensor
     drift: Tensor
-    costs: Tensor
     spectrogram: Tensor
     level: Tensor
-    prior: Prior
+    prior: Hyperparameters
     slots: Slots
+    trust: Tensor
+    bands: Bands
+    factors: Factors
+
+    def state(self) -> State:
+        """The unknowns as the solver holds them, at the working level."""
+        return State(self.gain / self.level, self.phase, self.slots.expand(self.basis) + self.drift)
 
     @property
     def stft(self) -> Stft:

@@ -1,38 +1,42 @@
 """The module that ties the signal model, its cost and its solvers together."""
 
 from dataclasses import replace
-from functools import partial
 
-import torch
 from torch import Tensor
 
-from torchphase.dsp import hz_to_midi, midi_to_hz
-from torchphase.dsp.basics import power
+from torchphase.dsp import midi_to_hz
+from torchphase.dsp.phasors import power
 from torchphase.errors import InputError, check_choice, check_number
-from torchphase.models.base import Model, Progress, checked_audio, nothing_separated
+from torchphase.losses.likelihoods import Gaussian, Likelihood, checked_likelihood
+from torchphase.models.base import SOLVERS, Model, required
+from torchphase.models.complex_basis import updates
 from torchphase.models.complex_basis.atoms import Atoms
 from torchphase.models.complex_basis.bands import Bands
-from torchphase.models.complex_basis.constants import Constants
+from torchphase.models.complex_basis.constants import SolverConstants
 from torchphase.models.complex_basis.fit import ComplexBasisFit
-from torchphase.models.complex_basis.objective import Objective, State, activation
-from torchphase.models.complex_basis.pooling import Pool
-from torchphase.models.complex_basis.priors import estimate_objective, noise_floor
-from torchphase.models.complex_basis.sharing import share_out
-from torchphase.models.complex_basis.slots import Slots
-from torchphase.models.complex_basis.solving import solve
-from torchphase.models.complex_basis.start import Start, flattened, initialise
-from torchphase.models.descent import SOLVERS
-from torchphase.models.dictionary import Dictionary
-from torchphase.models.multipitch import transcribe
-from torchphase.models.results import (
-    Curves,
-    Separation,
-    Series,
-    Templates,
-    Transcription,
-    cost_panel,
+from torchphase.models.complex_basis.objective import (
+    Objective,
+    State,
+    activation,
+    flattened,
+    rotation,
 )
+from torchphase.models.complex_basis.panels import pitch_panel, salience_panel
+from torchphase.models.complex_basis.solver import fundamental_of, solve
+from torchphase.models.complex_basis.start import initialise
+from torchphase.models.complex_basis.stems import stems_of
+from torchphase.models.results import Panel, Transcription, cost_panels
+from torchphase.optim.descent import Moves
+from torchphase.optim.parameters import Constants, placed
+from torchphase.priors import Estimate, FixedPrior, Prior
+from torchphase.priors.dictionary import Dictionary, Templates
+from torchphase.progress import Progress, no_progress
 from torchphase.score import Notes
+from torchphase.score.slots import Slots
+from torchphase.transcription.polyphonic import transcribe
+
+ADAM_STEPS = 25
+"""Steps of the ``autograd`` solver that count as one iteration."""
 
 FEWEST_PARTIALS = 5
 """The fitted band widens until it holds this many partials of the highest note."""
@@ -45,7 +49,9 @@ class ComplexBasis(Model):
     its buried ones, which can then be subtracted from a bin that two notes share.
 
     Args:
-        solver: ``closed_form`` or ``autograd``.
+        likelihood: How far the recording is from the synthesis; `Gaussian` by default.
+        prior: Gives the variances, stiffnesses and shares; `FixedPrior` by default.
+        solver: ``closed_form``, or ``autograd`` for Adam on `cost`.
         iterations: Passes of the solver.
         window: Seconds of the Hann window.
         hop: Seconds from frame to frame.
@@ -61,6 +67,8 @@ class ComplexBasis(Model):
     def __init__(
         self,
         *,
+        likelihood: Likelihood | None = None,
+        prior: Prior | None = None,
         solver: str = "closed_form",
         iterations: int = 5,
         window: float = 0.058,
@@ -81,7 +89,11 @@ class ComplexBasis(Model):
         check_number("release", release, 0, 5)
         self.solver, self.iterations, self.window, self.hop = solver, iterations, window, hop
         self.partials, self.bandwidth, self.lead, self.release = partials, bandwidth, lead, release
-        self._constants = Constants()
+        if prior is not None and not isinstance(prior, Prior):
+            raise InputError(f"prior must be a torchphase.priors.Prior, not {prior!r}")
+        self.likelihood = checked_likelihood(likelihood, Gaussian())
+        self.prior = FixedPrior() if prior is None else prior
+        self.constants = Constants(SolverConstants())
 
     def forward(self, fit: ComplexBasisFit) -> Tensor:
         """V̂ of Eq. 8 for each part, ``[parts, channels, frames, bins]``."""
@@ -91,53 +103,40 @@ class ComplexBasis(Model):
         return atoms.place_by_part(means).mT.unflatten(-1, (slots.frames, -1))
 
     def cost(self, fit: ComplexBasisFit) -> Tensor:
-        """The cost that both solvers lower, in nats per bin."""
-        slots, observed = fit.slots, flattened(fit.spectrogram / fit.level)
-        objective = Objective(slots, observed, fit.frequency / fit.stft.bin_width, fit.prior)
-        state = State(fit.gain / fit.level, fit.phase, slots.expand(fit.basis) + fit.drift)
-        return objective(state) / observed.numel()
+        """The likelihood's cost plus the prior's penalties, in nats per bin."""
+        return self._objective(fit)(fit.state())
 
-    def fit(
-        self, audio: Tensor, sample_rate: int, notes: Notes, *, dictionary: Dictionary | None = None
-    ) -> ComplexBasisFit:
-        """Fit the model without making stems."""
-        if not len(notes):
-            raise InputError("there are no notes to fit")
-        notes.check_polyphony()
-        bands = self._bands(checked_audio(audio, sample_rate), sample_rate, notes)
-        return self._fit(bands, notes, dictionary, None)[0]
+    def _objective(self, fit: ComplexBasisFit) -> Objective:
+        observed, fundamental = fit.spectrogram / fit.level, fit.frequency / fit.stft.bin_width
+        likelihood = placed(self.likelihood, fit.gain)
+        return Objective(fit.slots, flattened(observed), fundamental, fit.prior, likelihood)
 
-    def _separate(
-        self,
-        audio: Tensor,
-        sample_rate: int,
-        notes: Notes,
-        dictionary: Dictionary | None,
-        progress: Progress,
-    ) -> Separation:
-        if not len(notes):
-            return nothing_separated(audio, notes)
-        bands = self._bands(audio, sample_rate, notes)
-        fit, start = self._fit(bands, notes, dictionary, progress)
-        means = self(replace(fit, gain=fit.gain / bands.level))
-        means = bands.long(bands.short.inverse(means, bands.audio.shape[-1]))
-        shares = share_out(
-            bands.spectrogram, means, start.factors, bands.short, bands.full, self._constants
-        )
-        stems = torch.stack([bands.full.inverse(share, audio.shape[-1]) for share in shares])
-        stems = stems.mul_(bands.level)
-        return Separation(
-            stems=stems,
-            residual=audio - stems.sum(0),
-            parts=notes.parts,
-            panels=[_pitch_panel(fit), cost_panel(fit.costs)],
-            fit=fit,
-        )
+    def _step_sizes(self, fit: ComplexBasisFit) -> Moves:
+        return updates.step_sizes(self._objective(fit), fit.state(), self.constants(fit.gain))
+
+    def _moved(self, fit: ComplexBasisFit, moves: Moves) -> ComplexBasisFit:
+        """A move of the gauge turns Θ one way and the partials the other, which leaves V̂."""
+        slots, basis = fit.slots, fit.basis + moves["basis"]
+        shared = slots.expand(basis)
+        partials = (shared + fit.drift + moves["drift"]) * rotation(slots, -moves["gauge"])
+        gain = (fit.gain + fit.level * moves["gain"]).abs()
+        phase = fit.phase + moves["phase"] + moves["gauge"]
+        return replace(fit, gain=gain, phase=phase, basis=basis, drift=partials - shared)
+
+    def _stems(self, fit: ComplexBasisFit) -> Tensor:
+        means, prior = self(replace(fit, gain=fit.gain / fit.level)), placed(self.prior, fit.gain)
+        return stems_of(fit.bands, means, fit.factors, prior, fit.audio.shape[-1])
+
+    def _panels(self, fit: ComplexBasisFit) -> list[Panel]:
+        return [pitch_panel(fit), *cost_panels(fit.costs)]
 
     def _transcribe(
         self, audio: Tensor, sample_rate: int, dictionary: Dictionary | None, progress: Progress
     ) -> Transcription:
-        return transcribe(audio, sample_rate, dictionary, progress)
+        found = transcribe(audio, sample_rate, dictionary, progress)
+        return Transcription(
+            notes=found.notes, panels=[salience_panel(found)], fit=found.candidates
+        )
 
     def _measure(
         self, audio: Tensor, sample_rate: int, notes: Notes, dictionary: Dictionary | None
@@ -145,56 +144,71 @@ class ComplexBasis(Model):
         if not len(notes):
             empty = audio.new_zeros(0, self.partials)
             return Templates(notes, empty + 0j, empty)
-        fit, start = self._fit(self._bands(audio, sample_rate, notes), notes, dictionary, None)
+        fit = self._fit(audio, sample_rate, notes, dictionary, no_progress)
         loudest = power(fit.basis).sum(1).argmax(1)
         basis = fit.basis.take_along_dim(loudest[:, None, None], 2)[..., 0]
         sounding = fit.slots.mean(fit.gain / fit.level, fit.slots.inside) > 0.01
-        return Templates(notes, basis, start.trust * sounding[:, None])
-
-    def _bands(self, audio: Tensor, sample_rate: int, notes: Notes) -> Bands:
-        bandwidth = max(self.bandwidth, FEWEST_PARTIALS * float(midi_to_hz(notes.pitch.max())))
-        return Bands(audio, sample_rate, self.window, self.hop, bandwidth)
+        return Templates(notes, basis, fit.trust * sounding[:, None])
 
     def _fit(
         self,
-        bands: Bands,
-        notes: Notes,
+        audio: Tensor,
+        sample_rate: int,
+        notes: Notes | None,
         dictionary: Dictionary | None,
-        progress: Progress | None,
-    ) -> tuple[ComplexBasisFit, Start]:
-        constants, spectrogram = self._constants, bands.short(bands.audio)
+        progress: Progress,
+    ) -> ComplexBasisFit:
+        notes, constants = required(notes), self.constants(audio)
+        bandwidth = max(self.bandwidth, FEWEST_PARTIALS * float(midi_to_hz(notes.pitch.max())))
+        bands = Bands(audio, sample_rate, self.window, self.hop, bandwidth)
         slots = Slots(notes, bands.short, bands.audio, self.partials, self.lead, self.release)
+        spectrogram = bands.short(bands.audio)
         start, observed = initialise(slots, spectrogram, constants), flattened(spectrogram)
-        pool = Pool(slots, start.trust, dictionary, constants)
-        floor = flattened(noise_floor(spectrogram, bands.short, start.factors, constants))
+        known = None
+        if dictionary is not None:
+            known = dictionary.lookup(
+                notes.parts, notes.part, notes.pitch, partials=self.partials
+            ).to(audio)
+        scene = start.trust, known, start.factors.total().square(), power(spectrogram).sum(-1)
+        prior, reweightable = placed(self.prior, audio), self.likelihood.reweightable
+        likelihood = placed(self.likelihood, audio) if reweightable else Gaussian()
 
-        estimate = partial(estimate_objective, slots, observed, floor, pool, constants)
-        state, objective, costs = solve(
-            slots, start.state, estimate, self.solver, constants, self.iterations, progress
+        def consult(state: State, misfit: Tensor) -> Objective:
+            fundamental = fundamental_of(slots, state).detach()
+            estimate = Estimate(
+                slots, state.gain, state.phase, fundamental, state.partials, misfit, *scene
+            )
+            return Objective(slots, observed, fundamental, prior(estimate), likelihood)
+
+        def fit_at(
+            state: State, objective: Objective, costs: Tensor | None = None
+        ) -> ComplexBasisFit:
+            basis = slots.mean(state.partials, state.gain.square())
+            return ComplexBasisFit(
+                audio=audio,
+                costs=costs,
+                gain=state.gain * bands.level,
+                phase=state.phase,
+                frequency=objective.fundamental * bands.short.bin_width,
+                basis=basis,
+                drift=state.partials - slots.expand(basis),
+                spectrogram=spectrogram * bands.level,
+                level=bands.level,
+                prior=objective.prior,
+                slots=slots,
+                trust=start.trust,
+                bands=bands,
+                factors=start.factors,
+            )
+
+        def descend(state: State, objective: Objective) -> State:
+            return self.descend(fit_at(state, objective), ADAM_STEPS).state()
+
+        steps = descend if reweightable and self.solver == "autograd" else None
+        told = progress if reweightable else no_progress
+        fit = fit_at(*solve(slots, start.state, consult, steps, constants, self.iterations, told))
+        return (
+            fit
+            if reweightable
+            else self.descend(fit, ADAM_STEPS * self.iterations, progress=progress)
         )
-        basis = slots.mean(state.partials, state.gain.square())
-        fit = ComplexBasisFit(
-            gain=state.gain * bands.level,
-            phase=state.phase,
-            frequency=objective.fundamental * bands.short.bin_width,
-            basis=basis,
-            drift=state.partials - slots.expand(basis),
-            costs=costs / observed.numel(),
-            spectrogram=spectrogram * bands.level,
-            level=bands.level,
-            prior=objective.prior,
-            slots=slots,
-        )
-        return fit, start
-
-
-def _pitch_panel(fit: ComplexBasisFit) -> Curves:
-    slots = fit.slots
-    written = (slots.since_onset >= 0) & (slots.since_offset <= 0) & (slots.link * slots.live > 0)
-    pitch = torch.where(written, hz_to_midi(fit.frequency), torch.nan).detach()
-    part = slots.expand(slots.note_part)
-    series = [
-        Series(name, fit.time[part == index], pitch[part == index])
-        for index, name in enumerate(slots.notes.parts)
-    ]
-    return Curves("Pitch tracks", "time (s)", "pitch (MIDI)", series)

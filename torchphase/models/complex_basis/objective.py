@@ -1,16 +1,16 @@
-"""The cost that both solvers lower: a complex Gaussian likelihood with Gaussian priors."""
+"""The cost that both solvers lower: a likelihood of Eq. 8, with Gaussian priors on its unknowns."""
 
-import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchphase.dsp.basics import phasor, power
-from torchphase.dsp.tridiagonal import difference
+from torchphase.dsp.phasors import phasor, power
+from torchphase.losses import Likelihood
 from torchphase.models.complex_basis.atoms import Atoms
-from torchphase.models.complex_basis.slots import Slots
+from torchphase.optim.chain import difference
+from torchphase.priors import Hyperparameters
+from torchphase.score.slots import Slots
 
 
 class State(NamedTuple):
@@ -24,36 +24,6 @@ class State(NamedTuple):
     """a_p·exp(jΔφ_p) with its slow drift, ``[slots, partials, channels]``."""
 
 
-@dataclass(frozen=True)
-class Prior:
-    """How far the recording may stray from Eq. 8, and how fast each unknown may move.
-
-    A stiffness is the inverse variance of the change from one slot to the next. Tensors are
-    ``[slots]``, or broadcast against ``[slots, partials, channels]``.
-
-    Attributes:
-        variance: Of each partial around its mean, independent from frame to frame.
-        floor: The variance of all that is no partial, ``[frames * bins, channels]``.
-        template: The expected partials, from other notes and the dictionary.
-        template_weight: The inverse variance of the partials around that, per slot.
-        drift_stiffness: Of the partials.
-        gain_stiffness: Of the gain.
-        gain_weight: Pulls the gain to zero outside the written note.
-        advance: The expected step of Θ.
-        phase_stiffness: Of Θ, around that step.
-    """
-
-    variance: Tensor
-    floor: Tensor
-    template: Tensor
-    template_weight: Tensor
-    drift_stiffness: Tensor
-    gain_stiffness: Tensor
-    gain_weight: Tensor
-    advance: Tensor
-    phase_stiffness: Tensor
-
-
 def rotation(slots: Slots, phase: Tensor) -> Tensor:
     """exp(jpΘ) as ``[slots, partials, 1]``. Θ is wrapped before it loses precision."""
     wrapped = torch.remainder(phase, 2 * torch.pi).to(slots.number)
@@ -65,50 +35,78 @@ def activation(slots: Slots, gain: Tensor, phase: Tensor) -> Tensor:
     return gain[:, None, None] * rotation(slots, phase)
 
 
-def inner(first: Tensor, second: Tensor) -> Tensor:
-    """Re Σ first·conj(second)."""
-    return torch.dot(torch.view_as_real(first).flatten(), torch.view_as_real(second).flatten())
+def flattened(spectrogram: Tensor) -> Tensor:
+    """``[channels, frames, bins]`` as `Atoms` wants it."""
+    return spectrogram.flatten(1).T.contiguous()
 
 
 class Objective:
-    """The cost of a `State`, for one spectrogram, one set of lobes and one `Prior`."""
+    """The cost of a `State`, for one spectrogram, one set of lobes and one prior's answer.
 
-    def __init__(self, slots: Slots, observed: Tensor, fundamental: Tensor, prior: Prior) -> None:
-        self.slots, self.observed, self.prior = slots, observed, prior
-        self.fundamental = fundamental
+    Spectrograms here are `flattened`. ``seen`` is 0 in the bins that the fit must not see.
+    """
+
+    def __init__(
+        self,
+        slots: Slots,
+        observed: Tensor,
+        fundamental: Tensor,
+        prior: Hyperparameters,
+        likelihood: Likelihood,
+        seen: Tensor | None = None,
+    ) -> None:
+        self.slots, self.observed, self.fundamental = slots, observed, fundamental
+        self.prior, self.likelihood, self.seen = prior, likelihood, seen
         self.atoms = Atoms(slots, fundamental, observed.shape[1])
-        variance = self.atoms.place_power(prior.variance) + prior.floor
-        self.weight = 1 / variance
-        self._complex_weight = self.weight.to(observed.dtype)
-        self._normaliser = variance.log().sum() + variance.numel() * math.log(math.pi)
-        self.precision = self.atoms.pick_power(self.weight)
-        """The data's curvature along each partial's complex amplitude."""
+        self.variance = self.atoms.place_power(prior.variance) + flattened(prior.floor)
 
-    def residual(self, state: State) -> Tensor:
-        """The spectrogram less V̂ of Eq. 8."""
-        means = activation(self.slots, state.gain, state.phase) * state.partials
-        return self.observed - self.atoms.place(means)
+    def mean(self, state: State) -> Tensor:
+        """V̂ of Eq. 8."""
+        return self.atoms.place(activation(self.slots, state.gain, state.phase) * state.partials)
 
-    def pull(self, residual: Tensor) -> Tensor:
-        """Half the downhill gradient of the data's cost in each partial's complex amplitude."""
-        return self.atoms.pick(residual * self._complex_weight)
-
-    def energy(self, spectrogram: Tensor) -> Tensor:
-        """Σ |spectrogram|² / variance."""
-        return inner(spectrogram, spectrogram * self._complex_weight)
+    def quadratic(self, residual: Tensor | None) -> "Quadratic":
+        """The likelihood's bound at this residual, or with None the Gaussian likelihood."""
+        variance = self.variance
+        if residual is not None:
+            variance = flattened(
+                self.likelihood.reweighted(*map(self._shaped, (residual, variance)))
+            )
+        return Quadratic(self.atoms, 1 / variance if self.seen is None else self.seen / variance)
 
     def phase_error(self, phase: Tensor) -> Tensor:
         return difference(phase).to(self.prior.advance) - self.prior.advance
 
-    def __call__(self, state: State, residual: Tensor | None = None) -> Tensor:
-        """The negative log-likelihood plus the priors' penalties, in nats."""
+    def data_cost(self, mean: Tensor, weight: Tensor | None) -> Tensor:
+        """The negative log-likelihood of the bins that ``weight`` counts, in nats."""
+        each = self.likelihood(*map(self._shaped, (self.observed, mean, self.variance)))
+        return (each if weight is None else each * self._shaped(weight)).sum()
+
+    def __call__(self, state: State, mean: Tensor | None = None) -> Tensor:
+        """The negative log-likelihood plus the priors' penalties, in nats per bin."""
         prior, (gain, phase, partials) = self.prior, state
-        residual = self.residual(state) if residual is None else residual
         return (
-            self.energy(residual)
-            + self._normaliser
+            self.data_cost(self.mean(state) if mean is None else mean, self.seen)
             + (prior.template_weight * power(partials - prior.template)).sum()
             + (prior.drift_stiffness * power(difference(partials))).sum()
             + (prior.gain_stiffness * difference(gain) ** 2 + prior.gain_weight * gain**2).sum()
             + (prior.phase_stiffness * self.phase_error(phase) ** 2).sum()
-        )
+        ) / self.observed.numel()
+
+    def _shaped(self, values: Tensor) -> Tensor:
+        return values.T.unflatten(1, (self.slots.frames, -1))
+
+
+class Quadratic:
+    """The data's cost as Σ weight·|residual|², which the closed-form steps lower.
+
+    Attributes:
+        precision: Its curvature along each partial's complex amplitude.
+    """
+
+    def __init__(self, atoms: Atoms, weight: Tensor) -> None:
+        self.atoms, self.precision = atoms, atoms.pick_power(weight)
+        self._weight = weight.to(weight.dtype.to_complex())
+
+    def pull(self, residual: Tensor) -> Tensor:
+        """Half its downhill gradient in each partial's complex amplitude."""
+        return self.atoms.pick(residual * self._weight)

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchphase.dsp.basics import magnitude, power
+from torchphase.dsp.peaks import harmonic_sum
+from torchphase.dsp.phasors import magnitude, power
 from torchphase.dsp.stft import HANN_ENERGY
 from torchphase.models.complex_basis.atoms import Atoms
-from torchphase.models.complex_basis.constants import Constants
-from torchphase.models.complex_basis.objective import State, activation, rotation
-from torchphase.models.complex_basis.slots import Slots
-from torchphase.models.factors import Factors, harmonic_templates
+from torchphase.models.complex_basis.constants import SolverConstants
+from torchphase.models.complex_basis.objective import State, activation, flattened, rotation
+from torchphase.score.factors import Factors, harmonic_templates
+from torchphase.score.slots import Slots
 
 NMF_ITERATIONS = 4
 SEARCH_CENTS = 70
@@ -29,7 +30,7 @@ class Start(NamedTuple):
     factors: Factors
 
 
-def initialise(slots: Slots, spectrogram: Tensor, constants: Constants) -> Start:
+def initialise(slots: Slots, spectrogram: Tensor, constants: SolverConstants) -> Start:
     """From a short NMF, a harmonic-sum search and phase differences between frames."""
     target = magnitude(spectrogram)
     factors, activations = _factorise(slots, target, constants)
@@ -51,12 +52,7 @@ def initialise(slots: Slots, spectrogram: Tensor, constants: Constants) -> Start
     return Start(State(gain, phase, partials), slots.mean(trust, gain.square()), factors)
 
 
-def flattened(spectrogram: Tensor) -> Tensor:
-    """``[channels, frames, bins]`` as `Atoms` wants it."""
-    return spectrogram.flatten(1).T.contiguous()
-
-
-def _factorise(slots: Slots, target: Tensor, constants: Constants) -> tuple[Factors, Tensor]:
+def _factorise(slots: Slots, target: Tensor, constants: SolverConstants) -> tuple[Factors, Tensor]:
     """The factors, and each slot's activation: repeated notes divide their key's."""
     cell, inside = (slots.frame, slots.expand(slots.note_key)), slots.inside * slots.live
     roll = target.new_zeros(slots.frames, len(slots.keys.part)).index_put_(cell, inside, True)
@@ -78,12 +74,9 @@ def _search(slots: Slots, target: Tensor, share: Tensor) -> Tensor:
     """Each slot's fundamental in bins: where the partials that are mostly its own sum highest."""
     steps = torch.arange(SEARCH_CANDIDATES, dtype=target.dtype, device=target.device)
     ratio = torch.exp2((2 * steps / (SEARCH_CANDIDATES - 1) - 1) * (SEARCH_CENTS / 1200))
-    multiple = slots.number[:SEARCH_PARTIALS, None] * ratio
-    position = (slots.nominal[:, None] * multiple.flatten()).clamp(max=slots.stft.bins - 1.001)
-    rows, below = target.detach().sqrt().index_select(0, slots.frame), position.long()
-    height = rows.gather(1, below).lerp_(rows[:, 1:].gather(1, below), position.frac_())
-    weight = share[:, :SEARCH_PARTIALS, None].clamp(max=1).sqrt()
-    score = (height.view(len(slots), -1, SEARCH_CANDIDATES) * weight).sum(1)
+    position = slots.nominal[:, None] * slots.number[:SEARCH_PARTIALS]
+    weight = share[:, :SEARCH_PARTIALS].clamp(max=1).sqrt()
+    score = harmonic_sum(target.detach().sqrt(), slots.frame, position, ratio, weight)
     score = slots.smooth(score, SEARCH_SECONDS) + slots.expand(slots.mean(score, slots.inside))
     return slots.nominal * ratio[score.argmax(1)]
 

@@ -1,16 +1,22 @@
-"""The two solvers' steps. Each takes a `State` and lowers one `Objective`."""
+"""The closed-form steps, and the sizes of the gradient's steps."""
 
 import torch
 from torch import Tensor
 
-from torchphase.dsp.basics import magnitude, power
-from torchphase.dsp.tridiagonal import ChainSolver, chain_force
-from torchphase.models.complex_basis.constants import Constants
-from torchphase.models.complex_basis.objective import Objective, State, activation, inner, rotation
-from torchphase.models.descent import descend
+from torchphase.dsp.phasors import magnitude, power
+from torchphase.models.complex_basis.constants import SolverConstants
+from torchphase.models.complex_basis.objective import (
+    Objective,
+    Quadratic,
+    State,
+    activation,
+    rotation,
+)
+from torchphase.optim.chain import ChainSolver, chain_force
+from torchphase.optim.conjugate_gradients import conjugate_gradients
+from torchphase.optim.descent import Moves
 
 CONJUGATE_STEPS = 2
-ADAM_STEPS = 25
 ADAM_RATE = 0.25
 """In standard deviations of each unknown, as its curvature implies them."""
 
@@ -23,8 +29,8 @@ LARGEST_DROP = 0.2
 TINY = 1e-12
 
 
-def fit_partials(objective: Objective, state: State) -> tuple[State, Tensor]:
-    """Preconditioned conjugate gradients on all notes' partials at once; also the residual.
+def fit_partials(objective: Objective, bound: Quadratic, state: State, residual: Tensor) -> State:
+    """Preconditioned conjugate gradients on all notes' partials at once.
 
     The cost is quadratic in the partials. The preconditioner solves each partial's chain as if
     it were alone, and the line search keeps overlapping partials from absorbing the same
@@ -32,33 +38,34 @@ def fit_partials(objective: Objective, state: State) -> tuple[State, Tensor]:
     """
     prior, partials = objective.prior, state.partials
     carrier = activation(objective.slots, state.gain, state.phase)
-    residual = objective.observed - objective.atoms.place(carrier * partials)
-    weight = objective.precision * state.gain.square()[:, None, None] + prior.template_weight
+    weight = bound.precision * state.gain.square()[:, None, None] + prior.template_weight
+    back = carrier.conj().resolve_conj()
+    stiffness, anchor = prior.drift_stiffness.to(back), prior.template_weight.to(back)
+
+    def curvature(direction: Tensor) -> Tensor:
+        push = torch.addcmul(chain_force(stiffness, direction), anchor, direction)
+        return push.addcmul(back, bound.pull(objective.atoms.place(carrier * direction)))
+
+    force = torch.addcmul(chain_force(stiffness, partials), anchor, partials - prior.template)
     solve = ChainSolver(weight, prior.drift_stiffness)
-    force = prior.template_weight * (partials - prior.template)
-    force = force + chain_force(prior.drift_stiffness, partials)
-    direction, last_slope = None, partials.real.new_ones(())
-    for _ in range(CONJUGATE_STEPS):
-        downhill = objective.pull(residual) * carrier.conj() - force
-        step = solve(downhill)
-        slope = inner(downhill, step)
-        direction = step if direction is None else step + slope / (last_slope + TINY) * direction
-        image = objective.atoms.place(carrier * direction)
-        push = prior.template_weight * direction + chain_force(prior.drift_stiffness, direction)
-        curvature = objective.energy(image) + inner(direction, push)
-        length, last_slope = slope / (curvature + TINY), slope
-        partials, force = partials.addcmul(length, direction), force.addcmul(length, push)
-        residual = residual.addcmul(-length, image)
-    return state._replace(partials=partials), residual
+    step = conjugate_gradients(
+        curvature, bound.pull(residual) * back - force, CONJUGATE_STEPS, solve
+    )
+    return state._replace(partials=partials + step)
 
 
 def move_activations(
-    objective: Objective, state: State, pull: Tensor, constants: Constants, size: Tensor | float
+    objective: Objective,
+    bound: Quadratic,
+    state: State,
+    pull: Tensor,
+    constants: SolverConstants,
+    size: Tensor | float,
 ) -> State:
     """A Gauss-Newton step on each note's gain and phase, ``size`` times the usual length."""
     slots, prior, (gain, phase, partials) = objective.slots, objective.prior, state
     match = (pull * (partials * rotation(slots, phase)).conj()).sum(-1)
-    gain_weight, phase_weight = _curvatures(objective, state)
+    gain_weight, phase_weight = _curvatures(objective, bound, state)
     forces = (
         match.real.sum(1) - chain_force(prior.gain_stiffness, gain) - prior.gain_weight * gain,
         gain * (match.imag @ slots.number) - _phase_force(objective, phase),
@@ -81,32 +88,30 @@ def move_activations(
     return State(gain, phase + turn + common, partials * rotation(slots, -common))
 
 
-def adam_steps(objective: Objective, state: State) -> tuple[State, Tensor]:
-    """The ``autograd`` solver: all unknowns at once, by the gradient; also the residual."""
-    prior = objective.prior
-    gain_weight, phase_weight = _curvatures(objective, state)
-    energy = objective.precision * state.gain.square()[:, None, None] + prior.template_weight
-    curvature = {
-        "gain": gain_weight + _diagonal(prior.gain_stiffness),
-        "phase": (phase_weight + _diagonal(prior.phase_stiffness)).double(),
-        "partials": energy + _diagonal(prior.drift_stiffness),
-        "basis": objective.slots.total(energy),
+def step_sizes(objective: Objective, state: State, constants: SolverConstants) -> Moves:
+    """For Adam. A step of a note's whole basis is not held back by the drift's stiffness."""
+    prior, bound = objective.prior, objective.quadratic(None)
+    gain_weight, phase_weight = _curvatures(objective, bound, state)
+    energy = bound.precision * state.gain.square()[:, None, None] + prior.template_weight
+    drift, phase = _diagonal(prior.drift_stiffness), _diagonal(prior.phase_stiffness)
+    gauge = (drift * power(state.partials)).sum(2) @ objective.slots.number.square() + phase + 1
+
+    def size(curvature: Tensor, like: Tensor) -> Tensor:
+        return (ADAM_RATE * curvature.detach().rsqrt()).to(like)
+
+    return {
+        "gain": constants.gain_step
+        * size(gain_weight + _diagonal(prior.gain_stiffness), state.gain),
+        "phase": constants.phase_step * size(phase_weight + phase, state.phase),
+        "gauge": constants.gauge_step * size(gauge, state.phase),
+        "drift": size(energy + drift, state.partials),
+        "basis": size(objective.slots.total(energy), state.partials),
     }
-    step = {name: ADAM_RATE * value.rsqrt() for name, value in curvature.items()}
-
-    def assemble(point: dict[str, Tensor]) -> State:
-        # A step of a whole note's partials at once is not held back by their stiffness.
-        partials = point["partials"] + objective.slots.expand(point["basis"])
-        return State(point["gain"].abs(), point["phase"], partials)
-
-    start = {**state._asdict(), "basis": objective.slots.total(torch.zeros_like(state.partials))}
-    best = assemble(descend(lambda point: objective(assemble(point)), start, step, ADAM_STEPS)[0])
-    return best, objective.residual(best)
 
 
-def _curvatures(objective: Objective, state: State) -> tuple[Tensor, Tensor]:
+def _curvatures(objective: Objective, bound: Quadratic, state: State) -> tuple[Tensor, Tensor]:
     """Gauss-Newton curvatures along each slot's gain and phase, stiffness aside."""
-    energy = (power(state.partials) * objective.precision).sum(-1)
+    energy = (power(state.partials) * bound.precision).sum(-1)
     phase = state.gain.square() * (energy @ objective.slots.number.square())
     return energy.sum(1) + objective.prior.gain_weight, phase + 0.01
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchphase.dsp.autoregression import whitening_gain
-from torchphase.dsp.basics import phasor
+from torchphase.dsp.phasors import phasor
 
 HANN_SPREAD = math.sqrt(1 / 12 - 5 / (8 * math.pi**2))
 """Standard deviation in time of a squared Hann window of length 1."""
@@ -84,13 +84,13 @@ class Atoms:
         either_side = torch.stack([self.turn - half_lobe, self.turn + half_lobe])
         return whitening_gain(coefficients, either_side).mean(0) * (3 / 8 * self.hop)
 
-    def overlap(self, width: float = 1.0) -> Tensor:
+    def overlap(self, width: Tensor | float = 1.0) -> Tensor:
         """Cosines between different atoms of a knot, for Gaussian lobes ``width`` times as wide."""
         place = self.turn * (2 * self.hop * HANN_SPREAD / width)
-        exponent = (place[:, :, None] - place[:, None]).square_().mul_(-0.5)
-        cosines = exponent.clamp_(min=math.log(FAINTEST) - 1).exp_().sub_(FAINTEST).relu_()
+        exponent = (place[:, :, None] - place[:, None]).square().mul_(-0.5)
+        cosines = exponent.clamp_(min=math.log(FAINTEST) - 1).exp_() - FAINTEST
         cosines.diagonal(dim1=1, dim2=2).zero_()
-        return cosines
+        return cosines.relu_()
 
     def _frames(self, signal: Tensor, size: int) -> Tensor:
         end = (len(self.turn) - 2) * self.hop + size - self.length

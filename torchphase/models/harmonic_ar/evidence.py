@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchphase.dsp.autoregression import coefficients_of, levinson
-from torchphase.dsp.basics import power
+from torchphase.dsp.phasors import power
 from torchphase.models.harmonic_ar.fit import QUIETEST_NOISE
 
 BAND = 8000.0

@@ -1,4 +1,4 @@
-"""The parameters of the model."""
+"""The unknowns of the model."""
 
 import math
 from dataclasses import dataclass
@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from torchphase.dsp.autoregression import coefficients_of
-from torchphase.dsp.basics import magnitude, peak_level
+from torchphase.dsp.phasors import magnitude
+from torchphase.dsp.waveform import peak_level
 from torchphase.models.harmonic_ar.atoms import Atoms
 from torchphase.models.harmonic_ar.grid import Grid, Packing
+from torchphase.models.results import Fit
 
 QUIETEST_NOISE = 1e-12
 """The least variance of the excitation, against a peak of 1: a pure sine has a finite cost."""
@@ -30,8 +32,8 @@ def normalised(audio: Tensor, level: Tensor | None = None) -> Tensor:
     return scaled - (scaled @ taper / taper.sum())[..., None]
 
 
-@dataclass(frozen=True)
-class HarmonicFit:
+@dataclass(frozen=True, eq=False)
+class HarmonicFit(Fit):
     """Eq. 4.14 and 4.9 for one recording. A slot is one note under one basis.
 
     Attributes:
@@ -70,7 +72,17 @@ class HarmonicFit:
         flat = audio.new_zeros(packing.target.shape)
         amplitude = torch.complex(flat, flat).expand(len(audio), -1, -1)
         noise = audio.new_zeros(order), audio.new_ones(())
-        return cls(grid, packing, peak_level(audio), f0, inharmonicity, amplitude, flat, *noise)
+        return cls(
+            grid,
+            packing,
+            peak_level(audio),
+            f0,
+            inharmonicity,
+            amplitude,
+            flat,
+            *noise,
+            audio=audio,
+        )
 
     @property
     def coefficients(self) -> Tensor:

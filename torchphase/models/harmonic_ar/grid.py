@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchphase.dsp.basics import midi_to_hz
+from torchphase.dsp.tuning import midi_to_hz
 from torchphase.score import Notes
 
 SHORTEST_BASIS, LONGEST_BASIS = 0.0116, 0.25

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchphase.dsp.basics import hz_to_midi
+from torchphase.dsp.tuning import hz_to_midi
 from torchphase.score.notes import DEFAULT_PART, Notes
-
-NEW_NOTE = 0.8
-"""Semitones from a note's mean pitch so far at which the next note starts."""
+from torchphase.transcription.monophonic import segment_notes
 
 SHORTEST_NOTE = 0.03
 """Seconds. Anything shorter is a slip of the tracker, unless nothing is longer."""
@@ -42,12 +41,12 @@ class Melody:
         """Cut a track of evenly spaced frames wherever it rests or leaves its pitch."""
         time, frequency = time.cpu(), frequency.double().cpu()
         pitch = hz_to_midi(frequency)
-        label = torch.tensor(_runs(pitch.tolist(), voiced.tolist()), device="cpu")
-        seconds = torch.bincount(label).index_fill(0, label.new_zeros(1), 0) * (
-            duration / len(time)
-        )
-        lasting = (seconds >= min(SHORTEST_NOTE, float(seconds.max()))) & (seconds > 0)
-        kept = lasting[label].nonzero()[:, 0]
+        period = float(time[1] - time[0]) if len(time) > 1 else duration
+        shortest = min(SHORTEST_NOTE, period * int(voiced.sum()))
+        sung = pitch.where(voiced.cpu(), torch.nan)
+        found = segment_notes(sung, torch.ones_like(pitch), period, shortest=shortest)
+        label = torch.searchsorted(found.onset, time - time[0], right=True)
+        kept = ((time - time[0] < pad(found.offset, (1, 0))[label]) & voiced.cpu()).nonzero()[:, 0]
         if not len(kept):
             return cls(Notes.from_rows([], parts=[DEFAULT_PART]), time, frequency)
 
@@ -72,14 +71,3 @@ class Melody:
     def at(self, time: Tensor) -> Tensor:
         """The pitch in Hz of the nearest frames, on the device of ``time``."""
         return self.frequency[nearest(self.time, time.cpu())].to(time.device)
-
-
-def _runs(pitch: list[float], voiced: list[bool]) -> list[int]:
-    """Number the frames by their note from 1, with 0 for a rest."""
-    labels, number, total, count = [], 0, 0.0, 0
-    for value, sounds in zip(pitch, voiced, strict=True):
-        if sounds and (not count or abs(value - total / count) > NEW_NOTE):
-            number, total, count = number + 1, 0.0, 0
-        total, count = (total + value, count + 1) if sounds else (0.0, 0)
-        labels.append(number * sounds)
-    return labels

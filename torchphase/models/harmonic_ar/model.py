@@ -5,20 +5,31 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchphase.dsp.basics import downmix, midi_to_hz
 from torchphase.dsp.pitch import yin
+from torchphase.dsp.tuning import midi_to_hz
+from torchphase.dsp.waveform import checked_audio, downmix
 from torchphase.errors import InputError, check_choice, check_number
-from torchphase.models.base import Model, Progress, checked_audio, nothing_separated
-from torchphase.models.descent import SOLVERS
-from torchphase.models.dictionary import Dictionary
-from torchphase.models.harmonic_ar import describing, solving, updates
-from torchphase.models.harmonic_ar.finding import PITCHED, Sampler, cut_into_excerpts
+from torchphase.losses.likelihoods import (
+    ARNoise,
+    Gaussian,
+    Likelihood,
+    LogComplex,
+    checked_likelihood,
+)
+from torchphase.models.base import SOLVERS, Model
+from torchphase.models.harmonic_ar import panels, solver, updates
 from torchphase.models.harmonic_ar.fit import HarmonicFit, normalised, partial_ratios
 from torchphase.models.harmonic_ar.grid import Grid, Packing, tied_basis
 from torchphase.models.harmonic_ar.melody import Melody
+from torchphase.models.harmonic_ar.pitch_sampling import PITCHED, Sampler, cut_into_excerpts
+from torchphase.models.harmonic_ar.prior import PriorConstants
 from torchphase.models.harmonic_ar.sampler import PitchPosterior
 from torchphase.models.harmonic_ar.tuning import Comb
-from torchphase.models.results import Analysis, Separation, Table, cost_panel
+from torchphase.models.results import Analysis, Panel, Table, cost_panels
+from torchphase.optim.descent import Moves
+from torchphase.optim.parameters import Constants, placed
+from torchphase.priors.dictionary import Dictionary
+from torchphase.progress import Progress, no_progress, part_of
 from torchphase.score import Notes
 
 HIGHEST = 0.48
@@ -29,6 +40,8 @@ class HarmonicAR(Model):
     """Partials whose amplitudes are sums of Hann bases, in autoregressive noise (Eq. 4.14, 4.9).
 
     Args:
+        likelihood: `ARNoise` by default, whose filter is the fit's. Any other is that of the
+            noise's excitation, and unless it is `Gaussian` is lowered by Adam.
         solver: ``closed_form`` or ``autograd``.
         iterations: Alternations of least squares and Yule-Walker, or 20 steps of Adam each.
         rounds: Passes before the solver, which settle the pitch, inharmonicity and prior.
@@ -57,6 +70,7 @@ class HarmonicAR(Model):
     def __init__(
         self,
         *,
+        likelihood: Likelihood | None = None,
         solver: str = "closed_form",
         iterations: int = 2,
         rounds: int = 3,
@@ -106,17 +120,26 @@ class HarmonicAR(Model):
         self.pitch, self.inharmonic, self.lead, self.release = pitch, inharmonic, lead, release
         self.f0, self.fmin, self.fmax = f0, fmin, fmax
         self.scoring, self.chains, self.steps, self.seed = scoring, chains, steps, seed
+        self.likelihood = checked_likelihood(likelihood, ARNoise())
+        if isinstance(likelihood, LogComplex):
+            raise InputError(
+                "the log_complex likelihood needs a spectrogram, and this model has none"
+            )
+        self.constants = Constants(PriorConstants())
 
     def forward(self, fit: HarmonicFit) -> Tensor:
         """Dθ of Eq. 4.6: all partials of all notes, ``[channels, samples]``."""
         return updates.synthesis(fit, fit.atoms()) * fit.level
 
-    def cost(self, fit: HarmonicFit, audio: Tensor) -> Tensor:
+    def cost(self, fit: HarmonicFit, audio: Tensor | None = None) -> Tensor:
         """The negative logarithm of Eq. 4.10 and of the prior, for the audio over ``fit.level``.
 
         It is differentiable in the fit's pitch, inharmonicity, amplitudes and noise.
         """
-        return updates.cost_of(fit, _target_of(fit, audio), updates.synthesis(fit, fit.atoms()))
+        target = _target_of(fit, fit.audio if audio is None else audio)
+        return updates.cost_of(
+            fit, target, updates.synthesis(fit, fit.atoms()), placed(self.likelihood, target)
+        )
 
     @torch.no_grad()
     def posterior(self, fit: HarmonicFit, audio: Tensor) -> tuple[Tensor, Tensor]:
@@ -161,43 +184,53 @@ class HarmonicAR(Model):
         melody = None
         tables: dict[str, Table] = {}
         if notes is None:
-            melody, tables = self._melody(audio, sample_rate, _part_of(progress, 0, 0.3))
+            melody, tables = self._melody(audio, sample_rate, part_of(progress, 0, 0.3))
             notes = melody.notes
         notes.check_polyphony()
-        fit, costs = self._fit(audio, sample_rate, notes, melody, _part_of(progress, 0.3, 1))
-        tables["f0"] = describing.pitch_table(fit, melody)
-        tables["intensities"] = describing.intensity_table(fit)
-        tables["tuning"] = describing.tuning_table(fit)
+        fit = self._solve(audio, sample_rate, notes, melody, part_of(progress, 0.3, 1))
+        tables["f0"] = panels.pitch_table(fit, melody)
+        tables["intensities"] = panels.intensity_table(fit)
+        tables["tuning"] = panels.tuning_table(fit)
         mean = updates.synthesis(fit, fit.atoms())
-        panels = [
-            *describing.density_maps(fit),
-            describing.pitch_panel(fit),
-            *describing.close_ups(fit, normalised(audio), mean),
-            cost_panel(costs),
+        figures = [
+            *panels.density_maps(fit),
+            panels.pitch_panel(fit),
+            *panels.close_ups(fit, normalised(audio), mean),
+            *cost_panels(fit.costs),
         ]
-        return Analysis(tables=tables, panels=panels, fit=fit)
+        return Analysis(tables=tables, panels=figures, fit=fit)
 
-    @torch.no_grad()
-    def _separate(
+    def _fit(
         self,
         audio: Tensor,
         sample_rate: int,
-        notes: Notes,
+        notes: Notes | None,
         dictionary: Dictionary | None,
         progress: Progress,
-    ) -> Separation:
-        if not len(notes):
-            return nothing_separated(audio, notes)
-        fit, costs = self._fit(audio, sample_rate, notes, None, progress)
-        atoms, part = fit.atoms(), notes.part.to(audio.device)[fit.grid.note, None]
-        stems = audio.new_empty(len(notes.parts), *audio.shape)
-        for index, stem in enumerate(stems):
-            alone = replace(fit, amplitude=fit.amplitude * (part == index))
-            torch.mul(updates.synthesis(alone, atoms), fit.level, out=stem)
-        panels = [*describing.density_maps(fit), cost_panel(costs)]
-        return Separation(
-            stems=stems, residual=audio - stems.sum(0), parts=notes.parts, panels=panels, fit=fit
+    ) -> HarmonicFit:
+        melody = None
+        if notes is None:
+            melody = self._melody(audio, sample_rate, no_progress)[0]
+            notes = melody.notes
+        return self._solve(audio, sample_rate, notes, melody, progress)
+
+    def _step_sizes(self, fit: HarmonicFit) -> Moves:
+        return solver.step_sizes(fit)
+
+    def _moved(self, fit: HarmonicFit, moves: Moves) -> HarmonicFit:
+        return solver.moved(fit, moves)
+
+    def _stems(self, fit: HarmonicFit) -> Tensor:
+        atoms, notes = fit.atoms(), fit.grid.notes
+        part = notes.part.to(fit.f0.device)[fit.grid.note, None]
+        alone = (
+            replace(fit, amplitude=fit.amplitude * (part == i)) for i in range(len(notes.parts))
         )
+        return torch.stack([updates.synthesis(one, atoms) * fit.level for one in alone])
+
+    @torch.no_grad()
+    def _panels(self, fit: HarmonicFit) -> list[Panel]:
+        return [*panels.density_maps(fit), *cost_panels(fit.costs)]
 
     def _melody(
         self, audio: Tensor, sample_rate: int, progress: Progress
@@ -212,26 +245,31 @@ class HarmonicAR(Model):
         table = {"time": time, **{k: v for k, v in found._asdict().items() if k != "samples"}}
         return Melody.of(time, found.frequency, found.score > PITCHED, duration), {"sampler": table}
 
-    def _fit(
+    def _solve(
         self,
         audio: Tensor,
         sample_rate: int,
         notes: Notes,
         melody: Melody | None,
         progress: Progress,
-    ) -> tuple[HarmonicFit, Tensor]:
+    ) -> HarmonicFit:
+        audio = audio.detach()
         target = normalised(audio)
-        fit = solving.started(
+        fit = solver.started(
             self._guess(audio, sample_rate, notes, melody),
             target,
             max(self.rounds, self.solver == "autograd"),  # Adam cannot start from silence
             pitch=self.pitch,
             inharmonic=self.inharmonic,
-            learn_prior=self.prior == "learned",
-            progress=_part_of(progress, 0, 0.6),
+            constants=self.constants(audio) if self.prior == "learned" else None,
+            progress=part_of(progress, 0, 0.6),
         )
-        solve = solving.alternated if self.solver == "closed_form" else solving.descended
-        return solve(fit, target, self.iterations, _part_of(progress, 0.6, 1))
+        told = part_of(progress, 0.6, 1)
+        if self.solver == "closed_form":
+            fit, costs = solver.alternated(fit, target, self.iterations, told)
+            if type(self.likelihood).forward in (ARNoise.forward, Gaussian.forward):
+                return replace(fit, costs=costs)
+        return self.descend(fit, solver.ADAM_STEPS * self.iterations, progress=told)
 
     def _guess(
         self, audio: Tensor, sample_rate: int, notes: Notes, melody: Melody | None
@@ -260,7 +298,3 @@ def _target_of(fit: HarmonicFit, audio: Tensor) -> Tensor:
     if audio.shape != shape:
         raise InputError(f"the fit is for audio of shape {list(shape)}, not {list(audio.shape)}")
     return normalised(audio, fit.level)
-
-
-def _part_of(progress: Progress, start: float, end: float) -> Progress:
-    return lambda share: progress(start + share * (end - start))

@@ -4,27 +4,31 @@ Partials of one frequency are shared in proportion to their prior variances, so 
 partials and clean moments decide what it gets of the others.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchphase.dsp.basics import power
+from torchphase.dsp.phasors import power
 from torchphase.models.harmonic_ar.atoms import Atoms
 from torchphase.models.harmonic_ar.fit import QUIETEST_NOISE, HarmonicFit
-
-FIRST_NOISE, TILT = 0.01, 1.0
-"""At the start: the noise's share of the power, and the exponent by which partials' power falls."""
+from torchphase.optim.parameters import Scalar
 
 WEAKEST = 1e-7
 """Amplitude that the prior always allows, against a peak of 1."""
 
-SPILL, SPILL_WIDTH = 0.1, 1.5
-"""The share of a partial's power that its atoms miss, and how many of their lobes wide it lies.
-To the partials nearby that is noise, which they would otherwise fit with amplitudes that cancel."""
-
 ISOLATED = 0.8
 """The isolation of a lone note's partials under a basis of 3.6 periods, where their lobes part."""
+
+
+@dataclass(frozen=True)
+class PriorConstants:
+    """Spill counts as noise, or the partials nearby would fit it with amplitudes that cancel."""
+
+    first_noise: Scalar = 0.01  # the noise's share of the power, at the start
+    tilt: Scalar = 1.0  # the exponent by which partials' power falls, at the start
+    spill: Scalar = 0.1  # the share of a partial's power that its atoms miss
+    spill_width: Scalar = 1.5  # and how many of their lobes wide it lies
 
 
 def keys_of(fit: HarmonicFit) -> Tensor:
@@ -34,31 +38,35 @@ def keys_of(fit: HarmonicFit) -> Tensor:
     return key.to(fit.f0.device)[fit.grid.note]
 
 
-def with_first_prior(fit: HarmonicFit, atoms: Atoms, target: Tensor, key: Tensor) -> HarmonicFit:
+def with_first_prior(
+    fit: HarmonicFit, atoms: Atoms, target: Tensor, key: Tensor, c: PriorConstants
+) -> HarmonicFit:
     """A prior from what each atom hears, tilted toward low partials, in white noise.
 
     Partials with no neighbour start with a flat one. If they were shrunk, the noise filter would
     put its poles on what is left of them, and keep it.
     """
-    heard, overlap = _heard_power(fit, atoms, target), atoms.overlap(SPILL_WIDTH)
+    heard, overlap = _heard_power(fit, atoms, target), atoms.overlap(c.spill_width)
     number = torch.arange(1, heard.shape[1] + 1, device=heard.device)
-    variance = (FIRST_NOISE * target.square().mean()).clamp(min=QUIETEST_NOISE)
-    fit = _with_prior(replace(fit, variance=variance), atoms, overlap, heard / number**TILT, key)
+    variance = (c.first_noise * target.square().mean()).clamp(min=QUIETEST_NOISE)
+    fit = _with_prior(
+        replace(fit, variance=variance), atoms, overlap, heard / number**c.tilt, key, c
+    )
     return replace(fit, precision=fit.precision * (_isolation(fit, overlap) < ISOLATED))
 
 
 def with_new_prior(
-    fit: HarmonicFit, atoms: Atoms, target: Tensor, expected: Tensor, key: Tensor
+    fit: HarmonicFit, atoms: Atoms, target: Tensor, expected: Tensor, key: Tensor, c: PriorConstants
 ) -> HarmonicFit:
     """A prior from ``expected`` = E|θ|², held between two bounds, since it feeds on itself.
 
     No partial has more than its atom hears. One with no neighbour has all that it hears above
     the noise, however far the last prior shrank it.
     """
-    heard, overlap = _heard_power(fit, atoms, target), atoms.overlap(SPILL_WIDTH)
+    heard, overlap = _heard_power(fit, atoms, target), atoms.overlap(c.spill_width)
     noise = fit.packing.unpack(2 * fit.variance / (atoms.energy(fit.coefficients) + WEAKEST**2))
     least = _isolation(fit, overlap).square() * (heard - noise).relu()
-    return _with_prior(fit, atoms, overlap, expected.clamp(least, heard), key)
+    return _with_prior(fit, atoms, overlap, expected.clamp(least, heard), key, c)
 
 
 def _heard_power(fit: HarmonicFit, atoms: Atoms, target: Tensor) -> Tensor:
@@ -72,11 +80,16 @@ def _isolation(fit: HarmonicFit, overlap: Tensor) -> Tensor:
 
 
 def _with_prior(
-    fit: HarmonicFit, atoms: Atoms, overlap: Tensor, expected: Tensor, key: Tensor
+    fit: HarmonicFit,
+    atoms: Atoms,
+    overlap: Tensor,
+    expected: Tensor,
+    key: Tensor,
+    c: PriorConstants,
 ) -> HarmonicFit:
     """The prior's spread as a gain per slot times a spectrum per key."""
     fitted = fit.packing.fitted
-    size = (expected.sqrt() + WEAKEST) * fitted
+    size = ((expected + WEAKEST**4).sqrt() + WEAKEST) * fitted
 
     def pooled(values: Tensor) -> Tensor:
         totals = values.new_zeros(len(fit.grid.notes), values.shape[1])
@@ -84,6 +97,6 @@ def _with_prior(
 
     loudness = size.sum(1, keepdim=True)
     variance = (loudness * pooled(size) / pooled(loudness * fitted)).square() + WEAKEST**2
-    spilled = overlap @ fit.packing.pack(SPILL * variance)[..., None]
+    spilled = overlap @ fit.packing.pack(c.spill * variance)[..., None]
     added_noise = fit.packing.unpack(spilled[..., 0] * atoms.energy(fit.coefficients))
     return replace(fit, precision=fitted * (2 + added_noise / fit.variance) / variance)

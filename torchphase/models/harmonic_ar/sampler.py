@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchphase.dsp.basics import magnitude
-from torchphase.models.base import Progress, iterate
+from torchphase.dsp.phasors import magnitude
+from torchphase.progress import Progress, iterate
 
 FROM_SPECTRUM, BY_OCTAVE = 0.3, 0.3
 """λ₁ and λ₂, the chances of the first two proposals. The thesis gives no values."""

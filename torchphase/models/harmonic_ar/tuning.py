@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchphase.dsp.basics import phasor, power
+from torchphase.dsp.peaks import harmonic_sum
+from torchphase.dsp.phasors import phasor, power
 from torchphase.models.harmonic_ar.fit import HarmonicFit, partial_ratios
 from torchphase.models.harmonic_ar.grid import Grid
 
@@ -53,7 +54,7 @@ class Comb:
         frames = pad(signal, (hop, 3 * hop)).unfold(0, 2 * hop, hop) * window
         self._per_hz, self._grid, self._partials = size / grid.sample_rate, grid, partials
         spectra = power(torch.fft.rfft(frames, size)[:, : int(top * self._per_hz)])
-        self._spectra = pad(spectra.sqrt_().sqrt_(), (0, 1))
+        self._spectra = pad(spectra.sqrt_().sqrt_(), (0, 2))
         self._frame = (grid.knot * grid.hop + hop // 2) // hop
         self._cents = torch.linspace(
             -REACH, REACH, OFFSETS, dtype=signal.dtype, device=signal.device
@@ -93,10 +94,8 @@ class Comb:
 
     def _scores(self, slots: Tensor, frequency: Tensor) -> Tensor:
         """From ``frequency[..., partials]`` at ``slots[...]`` to ``[..., offsets]``."""
-        bins = self._spectra.shape[1]
-        place = frequency[..., None] * (torch.exp2(self._cents / 1200) * self._per_hz)
-        index = place.add_(0.5).clamp_(max=bins - 1).long() + bins * self._frame[slots, None, None]
-        return self._spectra.take(index).sum(-2) * self._trust
+        position, ratios = frequency * self._per_hz, torch.exp2(self._cents / 1200)
+        return harmonic_sum(self._spectra, self._frame[slots], position, ratios) * self._trust
 
 
 def with_new_pitch(

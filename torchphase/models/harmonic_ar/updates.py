@@ -13,11 +13,12 @@ from torchphase.dsp.autoregression import (
     prediction_error,
     prediction_error_adjoint,
 )
-from torchphase.dsp.banded import BlockBanded, inverse_of_definite
-from torchphase.dsp.basics import power
-from torchphase.losses.autoregressive import ar_noise_nll
+from torchphase.dsp.phasors import power
+from torchphase.losses import ARNoise, Likelihood
 from torchphase.models.harmonic_ar.atoms import FAINTEST, Atoms
 from torchphase.models.harmonic_ar.fit import QUIETEST_NOISE, HarmonicFit
+from torchphase.optim.banded import BlockBanded, inverse_of_definite
+from torchphase.optim.conjugate_gradients import conjugate_gradients
 
 EXACT_UP_TO = 150_000
 """Samples times atoms up to which the exact banded solve is as quick as conjugate gradients."""
@@ -35,10 +36,18 @@ DAMPING = 1e-3
 """Added to the preconditioner's diagonal, as a share of it: unisons make it singular."""
 
 
-def cost_of(fit: HarmonicFit, target: Tensor, mean: Tensor) -> Tensor:
-    """Eq. 4.10 and the Gaussian prior on θ, as a negative logarithm."""
+AR_NOISE = ARNoise()
+
+
+def cost_of(
+    fit: HarmonicFit, target: Tensor, mean: Tensor, likelihood: Likelihood = AR_NOISE
+) -> Tensor:
+    """Eq. 4.10 and the Gaussian prior on θ. Another likelihood is that of the excitation."""
     prior = (fit.precision * power(fit.amplitude)).sum() / 2
-    return ar_noise_nll(target, mean, fit.coefficients, fit.variance) + prior
+    if isinstance(likelihood, ARNoise):
+        return likelihood(target, mean, fit.variance, fit.coefficients).sum() + prior
+    white = prediction_error(torch.stack([target, mean]), fit.coefficients)
+    return likelihood(*white, fit.variance).sum() + prior
 
 
 def synthesis(fit: HarmonicFit, atoms: Atoms) -> Tensor:
@@ -77,7 +86,7 @@ def normal_matrix(fit: HarmonicFit, atoms: Atoms) -> BlockBanded:
     diagonal = bands[0].diagonal(dim1=1, dim2=2).unflatten(1, (count, 2))
     energy = diagonal.sum(2, keepdim=True)
     rounding = max(LEAST_RIDGE, 100 * torch.finfo(coefficients.dtype).eps) * energy
-    diagonal += torch.where(energy > 0, rounding, 1) + _ridge(fit)[..., None]
+    diagonal += torch.where(energy > 0, rounding.detach(), 1) + _ridge(fit)[..., None]
     return BlockBanded(bands)
 
 
@@ -98,11 +107,11 @@ def local_covariance(fit: HarmonicFit, atoms: Atoms) -> Tensor:
     """S as if the bases did not overlap and had Gaussian lobes, ``[knots, atoms, atoms]``."""
     energy = atoms.energy(fit.coefficients)
     total = energy * (1 + DAMPING) + _ridge(fit) + torch.finfo(energy.dtype).tiny ** 0.5
-    share = (energy / total).sqrt() * atoms.occupied
-    matrix = atoms.overlap().mul_(share[:, :, None]).mul_(share[:, None])
+    share = energy.sqrt() * total.rsqrt() * atoms.occupied
+    matrix = atoms.overlap() * share[:, :, None] * share[:, None]
     matrix.diagonal(dim1=1, dim2=2).fill_(1)
     scale = total.rsqrt()
-    return inverse_of_definite(matrix.add_(FAINTEST)).mul_(scale[:, :, None]).mul_(scale[:, None])
+    return inverse_of_definite(matrix.add_(FAINTEST)) * (scale[:, :, None] * scale[:, None])
 
 
 def with_nearer_amplitudes(
@@ -112,16 +121,15 @@ def with_nearer_amplitudes(
     coefficients, ridge = fit.coefficients, _ridge(fit)
     amplitude = fit.packing.pack(fit.amplitude)
     slope = _pull(atoms, coefficients, target - atoms.synthesize(amplitude)) - ridge * amplitude
-    direction, before = torch.zeros_like(amplitude), target.new_ones(())
-    tiny = torch.finfo(target.dtype).tiny ** 0.5
-    for _ in range(GRADIENT_STEPS):
-        columns = torch.view_as_real(slope.permute(1, 2, 0)).flatten(2)
-        guess = torch.view_as_complex((covariance @ columns).unflatten(2, (-1, 2))).permute(2, 0, 1)
-        gain = _dot(slope, guess)
-        direction = guess + gain / (before + tiny) * direction
-        curved = _pull(atoms, coefficients, atoms.synthesize(direction)) + ridge * direction
-        step = _dot(slope, direction) / (_dot(direction, curved).abs() + tiny)
-        amplitude, slope, before = amplitude + step * direction, slope - step * curved, gain
+
+    def curvature(direction: Tensor) -> Tensor:
+        return _pull(atoms, coefficients, atoms.synthesize(direction)) + ridge * direction
+
+    def guess(error: Tensor) -> Tensor:
+        columns = torch.view_as_real(error.permute(1, 2, 0)).flatten(2)
+        return torch.view_as_complex((covariance @ columns).unflatten(2, (-1, 2))).permute(2, 0, 1)
+
+    amplitude = amplitude + conjugate_gradients(curvature, slope, GRADIENT_STEPS, guess)
     return replace(fit, amplitude=fit.packing.unpack(amplitude))
 
 
@@ -143,7 +151,3 @@ def _pull(atoms: Atoms, coefficients: Tensor, signal: Tensor) -> Tensor:
     """DᵀAᵀA times a signal."""
     white = prediction_error(signal, coefficients)
     return atoms.project(prediction_error_adjoint(white, coefficients))
-
-
-def _dot(first: Tensor, second: Tensor) -> Tensor:
-    return (first.conj() * second).real.sum()

@@ -7,10 +7,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchphase.dsp.delay import delay_and_gain, delay_and_sum, padded_size, steering
-from torchphase.models.base import Progress, iterate
+from torchphase.models.periodic.constants import PeriodicConstants
 from torchphase.models.periodic.fit import PeriodicFit
 from torchphase.models.periodic.updates import SILENCE, refit
 from torchphase.models.periodic.voices import Grid
+from torchphase.progress import Progress, iterate
 
 ENERGY_SWEEPS = 1
 """Sweeps with Eq. 12's amplitude, from which §5's starts."""
@@ -48,7 +49,7 @@ class SensorArray:
             self._left = self._left - self._placed(part, mixture, start=True)
 
     def listen(self, part: int) -> Tensor:
-        self._response = steering(self.delay[part], self.gain[part], self.size)
+        self._response = steering(self.delay[part].clone(), self.gain[part].clone(), self.size)
         self._beam = self._signal(delay_and_sum(self._left, self._response))
         return _padded(self._beam, self.grid)
 
@@ -65,7 +66,7 @@ class SensorArray:
     def _placed(self, part: int, observed: Tensor, *, start: bool = False) -> Tensor:
         """Estimate the part's delays and gains (Eq. 8, 9), and give its image."""
         source = self._sources[part]
-        delay, gain = delay_and_gain(observed, source, reach=self.reach)
+        delay, gain = delay_and_gain(observed.detach(), source.detach(), reach=self.reach)
         if start:  # the mixture holds more than the part's share of each partial
             gain = gain / gain.abs().amax().clamp(min=SILENCE)
         self.delay[part], self.gain[part] = delay, gain
@@ -79,6 +80,7 @@ def cancel_successively(
     audio: Tensor,
     fit: PeriodicFit,
     sweeps: int,
+    constants: PeriodicConstants,
     *,
     stepped: bool,
     limit: float,
@@ -89,26 +91,29 @@ def cancel_successively(
     Args:
         audio: ``[channels, samples]``.
         fit: The start, with a gain of 1 in the channel that each part was fitted to.
-        sweeps: Turns of each voice. With none, only the positions are estimated.
+        sweeps: Turns of each voice.
+        constants: Of the updates.
         stepped: Whether to stay with Eq. 12's amplitude.
         limit: α_max of Eq. 13.
         progress: Told the share done.
     """
     sensors = (Sensor if len(audio) == 1 else SensorArray)(audio, fit)
     tones, parts = list(fit.tones), [one.voice.part for one in fit.tones]
-    energies = [sensors.residual().square().sum()]
+    energies = [sensors.residual().detach().square().sum()]
     for turn in iterate(sweeps * len(tones), progress):
         sweep, index = divmod(turn, len(tones))
         voice = tones[index].voice
         if index == 0 or parts[index - 1] != voice.part:
             left = sensors.listen(voice.part)
         by_energy = stepped or sweep < min(ENERGY_SWEEPS, sweeps - 1)
-        tones[index], change = refit(tones[index], voice.cut(left), stepped=by_energy, limit=limit)
+        tones[index], change = refit(
+            tones[index], voice.cut(left), constants, stepped=by_energy, limit=limit
+        )
         voice.add(left, -change)
         if index == len(tones) - 1 or parts[index + 1] != voice.part:
             sensors.cancel(voice.part, left)
         if index == len(tones) - 1:
-            energies.append(sensors.residual().square().sum())
+            energies.append(sensors.residual().detach().square().sum())
     costs = torch.stack(energies) / (audio.square().sum() + SILENCE)
     return replace(fit, tones=tuple(tones), delay=sensors.delay, gain=sensors.gain, costs=costs)
 

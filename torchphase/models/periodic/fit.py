@@ -1,4 +1,4 @@
-"""The fitted parameters of a recording, and the signals that they stand for."""
+"""The unknowns of a recording, and the signals that they stand for."""
 
 from dataclasses import dataclass
 
@@ -8,14 +8,15 @@ from torch import Tensor
 from torchphase.dsp.delay import delayed
 from torchphase.models.periodic.synthesis import Tones
 from torchphase.models.periodic.voices import Grid
+from torchphase.models.results import Fit
 from torchphase.score import Notes
 
 UNHEARD = 0.03
 """A channel with less than this of a part's largest gain (−30 dB) says nothing of its position."""
 
 
-@dataclass(frozen=True)
-class PeriodicFit:
+@dataclass(frozen=True, eq=False)
+class PeriodicFit(Fit):
     """What `Periodic` finds, and what its ``forward`` takes.
 
     Attributes:
@@ -34,7 +35,6 @@ class PeriodicFit:
     delay: Tensor
     gain: Tensor
     reach: float
-    costs: Tensor | None = None
 
     def source(self, part: int) -> Tensor:
         """The sum of a part's notes (Eq. 4), ``[samples]``."""

@@ -9,20 +9,23 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchphase.dsp import hz_to_midi
-from torchphase.dsp.basics import peak_level
+from torchphase.dsp.waveform import peak_level
 from torchphase.errors import InputError, check_choice, check_number
-from torchphase.models.base import Model, Progress, nothing_separated
-from torchphase.models.descent import SOLVERS
-from torchphase.models.dictionary import Dictionary
-from torchphase.models.periodic import findings
+from torchphase.models.base import SOLVERS, Model, nothing_separated
+from torchphase.models.periodic import panels
 from torchphase.models.periodic.cancellation import cancel_successively
+from torchphase.models.periodic.constants import PeriodicConstants
 from torchphase.models.periodic.fit import PeriodicFit
-from torchphase.models.periodic.gradient import descend_from
+from torchphase.models.periodic.moves import STEPS_PER_SWEEP, moved, step_sizes
 from torchphase.models.periodic.sharing import with_shares
 from torchphase.models.periodic.start import first_tones
 from torchphase.models.periodic.updates import SILENCE
 from torchphase.models.periodic.voices import Grid, Voice, arrange
 from torchphase.models.results import Separation
+from torchphase.optim.descent import Moves
+from torchphase.optim.parameters import Constants
+from torchphase.priors.dictionary import Dictionary
+from torchphase.progress import Progress
 from torchphase.score.notes import MAX_PARTS, Notes
 
 AMPLITUDES = ("least_squares", "energy")
@@ -96,14 +99,29 @@ class Periodic(Model):
         self.spacing, self.max_delay, self.hop, self.partials = spacing, max_delay, hop, partials
         self.share_residual = share_residual
         self.max_glide, self.lead, self.release = max_glide, lead, release
+        self.constants = Constants(PeriodicConstants())
 
     def forward(self, fit: PeriodicFit) -> Tensor:
         """Each part's image (Eq. 4 and 5), ``[parts, channels, samples]``."""
         return fit.images(fit.sources())
 
-    def cost(self, fit: PeriodicFit, audio: Tensor) -> Tensor:
-        """Eq. 6: the energy that the model leaves of ``audio[channels, samples]``."""
-        return (audio - self(fit).sum(0)).square().sum()
+    def cost(self, fit: PeriodicFit, audio: Tensor | None = None) -> Tensor:
+        """Eq. 6: the energy that the model leaves of the recording, or of other ``audio``."""
+        return ((fit.audio if audio is None else audio) - self(fit).sum(0)).square().sum()
+
+    def _step_sizes(self, fit: PeriodicFit) -> Moves:
+        return step_sizes(fit)
+
+    def _moved(self, fit: PeriodicFit, moves: Moves) -> PeriodicFit:
+        return moved(fit, moves, self._limit(fit.grid))
+
+    def _stems(self, fit: PeriodicFit) -> Tensor:
+        if not self.share_residual:
+            return self(fit)
+        level, audio = peak_level(fit.audio), torch.atleast_2d(fit.audio)
+        sources = fit.sources() / level
+        left = (audio - audio.mean(1, keepdim=True)) / level - fit.images(sources).sum(0)
+        return fit.images(with_shares(fit, sources, left, self.constants(level).reserve)) * level
 
     def _separate(
         self,
@@ -113,67 +131,87 @@ class Periodic(Model):
         dictionary: Dictionary | None,
         progress: Progress,
     ) -> Separation:
+        notes, voices = self._voices(audio, sample_rate, notes)
+        if not voices:
+            return nothing_separated(audio, notes)
+        fit = self._solve(audio, notes, voices, progress)
+        stems = self.stems(fit)
+        residual = audio - stems.sum(0)
+        with torch.no_grad():
+            tables = panels.tables(fit, self.spacing)
+            figures = panels.panels(fit, stems, residual, self.spacing)
+        return Separation(
+            stems=stems,
+            residual=residual,
+            parts=notes.parts,
+            tables=tables,
+            panels=figures,
+            fit=fit,
+        )
+
+    def _fit(
+        self,
+        audio: Tensor,
+        sample_rate: int,
+        notes: Notes | None,
+        dictionary: Dictionary | None,
+        progress: Progress,
+    ) -> PeriodicFit:
+        notes, voices = self._voices(audio, sample_rate, notes or Notes.from_rows([]))
+        if not voices:
+            raise InputError("there are no notes to fit")
+        return self._solve(audio, notes, voices, progress)
+
+    def _voices(self, audio: Tensor, sample_rate: int, notes: Notes) -> tuple[Notes, list[Voice]]:
         if self.frequencies is not None:
             if notes.parts:
                 log.warning("the list of frequencies is used, and the notes are not")
             notes = _held_chord(self.frequencies, audio.shape[-1] / sample_rate)
         grid = Grid(sample_rate, round(self.hop * sample_rate), audio.shape[-1])
-        voices = arrange(
+        return notes, arrange(
             notes, grid, audio, partials=self.partials, lead=self.lead, release=self.release
-        )
-        if not voices:
-            return nothing_separated(audio, notes)
-        with torch.no_grad():
-            level = peak_level(audio)
-            scaled = audio.detach() / level
-            scaled -= scaled.mean(1, keepdim=True)
-            fit = self._solve(scaled, notes, voices, progress)
-            sources = fit.sources()
-            if self.share_residual:
-                sources = with_shares(fit, sources, scaled - fit.images(sources).sum(0))
-            stems = fit.images(sources).mul_(level)
-        tones = tuple(replace(one, amplitude=one.amplitude * level) for one in fit.tones)
-        fit, residual = replace(fit, tones=tones), audio - stems.sum(0)
-        return Separation(
-            stems=stems,
-            residual=residual,
-            parts=notes.parts,
-            tables=findings.tables(fit, self.spacing),
-            panels=findings.panels(fit, stems, residual.detach(), self.spacing),
-            fit=fit,
         )
 
     def _solve(
         self, audio: Tensor, notes: Notes, voices: list[Voice], progress: Progress
     ) -> PeriodicFit:
-        grid = voices[0].grid
-        limit, stepped = 2 ** (self.max_glide * grid.period / 1200) - 1, self.amplitude == "energy"
-        padded = pad(audio, (0, grid.padded - grid.length))
+        """The ``autograd`` solver starts from one sweep."""
+        grid, level, closed_form = voices[0].grid, peak_level(audio), self.solver == "closed_form"
+        scaled, limit = audio.detach() / level, self._limit(grid)
+        scaled -= scaled.mean(1, keepdim=True)
+        padded = pad(scaled, (0, grid.padded - grid.length))
         tones, loudest = first_tones(padded, voices, len(notes.parts), limit)
         delay = audio.new_zeros(len(notes.parts), len(audio))
         gain = delay.scatter(1, loudest[:, None], 1.0)
         reach = self._reach(len(audio)) * grid.sample_rate
-        fit = PeriodicFit(notes, grid, tuple(tones), delay, gain, reach)
-        if self.solver == "closed_form":
-            return cancel_successively(
-                audio, fit, self.iterations, stepped=stepped, limit=limit, progress=progress
-            )
-        fit = cancel_successively(audio, fit, 0, stepped=stepped, limit=limit)
-        fit = replace(fit, tones=tuple(replace(one, stepped=stepped) for one in fit.tones))
-        energy = audio.square().sum() + SILENCE
-        return descend_from(
-            fit,
-            lambda point: self.cost(point, audio) / energy,
-            self.iterations,
+        fit = cancel_successively(
+            scaled,
+            PeriodicFit(notes, grid, tuple(tones), delay, gain, reach, audio=audio.detach()),
+            self.iterations if closed_form else 1,
+            self.constants(audio),
+            stepped=self.amplitude == "energy",
             limit=limit,
-            progress=progress,
+            progress=progress if closed_form else None,
         )
+        fit = replace(
+            fit, tones=tuple(replace(t, amplitude=t.amplitude * level) for t in fit.tones)
+        )
+        if closed_form:
+            return fit
+        fit = self.descend(fit, STEPS_PER_SWEEP * self.iterations, progress=progress)
+        assert fit.costs is not None
+        energy = (scaled.square().sum() + SILENCE) * level.double().square()
+        return replace(fit, costs=(fit.costs[::STEPS_PER_SWEEP] / energy).to(audio))
+
+    def _limit(self, grid: Grid) -> float:
+        """α_max of Eq. 13."""
+        return 2 ** (self.max_glide * grid.period / 1200) - 1
 
     def _reach(self, channels: int) -> float:
         """The longest delay between two channels, in seconds."""
         if self.spacing is None:
             return self.max_delay
-        return SPACING_SLACK * (channels - 1) * self.spacing / findings.SPEED_OF_SOUND
+        return SPACING_SLACK * (channels - 1) * self.spacing / panels.SPEED_OF_SOUND
 
 
 def _checked_frequencies(frequencies: Sequence[float]) -> tuple[float, ...]:

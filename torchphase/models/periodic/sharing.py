@@ -4,35 +4,35 @@ import torch
 from torch import Tensor
 
 from torchphase.dsp import Stft
-from torchphase.dsp.basics import magnitude, power
 from torchphase.dsp.delay import delay_and_sum, padded_size, steering
+from torchphase.dsp.masks import soft_masks
+from torchphase.dsp.phasors import magnitude, power
 from torchphase.models.periodic.fit import PeriodicFit
 from torchphase.models.periodic.updates import SILENCE
 
 WINDOW = 0.093
 """Seconds. A longer window parts low notes a little better, but smears their attacks."""
 
-RESERVE = 0.3
-"""The residual's own claim, as a share of its magnitude. So noise far from any partial stays."""
 
-
-def with_shares(fit: PeriodicFit, sources: Tensor, residual: Tensor) -> Tensor:
+def with_shares(fit: PeriodicFit, sources: Tensor, residual: Tensor, reserve: Tensor) -> Tensor:
     """``sources[parts, samples]``, each with its share of ``residual[channels, samples]``.
 
     Table 1's non-parametric estimate adds all of the residual's beam to a source. Here each
     time-frequency bin of it is split by the magnitudes of the sources that reach that beam.
+    Sharing each channel instead, as ``complex_basis`` does, loses 1 dB with two microphones.
     """
     stft = Stft.from_seconds(fit.grid.sample_rate, window=WINDOW, hop=WINDOW / 4)
     claims = torch.stack([magnitude(stft(source)) for source in sources])
     gain = fit.gain.abs()
     leaks = gain @ gain.T / (power(gain).sum(1, keepdim=True) + SILENCE)
-    result = sources.clone()
+    leaks, shares = leaks.triu(1) + leaks.tril(-1), []
     for part, beam in enumerate(_beams(fit, residual)):
         left = stft(beam)
-        total = torch.tensordot(leaks[part], claims, 1) + RESERVE * magnitude(left)
-        share = claims[part] / torch.maximum(total, claims[part])
-        result[part] += stft.inverse(left * share, fit.grid.length)
-    return result
+        others = torch.tensordot(leaks[part], claims, 1) + reserve * magnitude(left)
+        shares.append(
+            stft.inverse(left * soft_masks(claims[part, None], others)[0], fit.grid.length)
+        )
+    return sources + torch.stack(shares)
 
 
 def _beams(fit: PeriodicFit, residual: Tensor) -> list[Tensor]:

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchphase.dsp import Stft
-from torchphase.dsp.basics import magnitude, power, wrap
+from torchphase.dsp.peaks import harmonic_sum
+from torchphase.dsp.phasors import magnitude, power, wrap
 from torchphase.models.periodic.synthesis import Interpolation, Tones
 from torchphase.models.periodic.updates import (
     SILENCE,
@@ -111,11 +112,10 @@ def _presence(voice: Voice) -> Tensor:
 def _search_pitch(voice: Voice, stft: Stft, spectrum: Tensor, share: Tensor) -> Tensor:
     """Cycles per frame at each knot: the candidate with the largest sum over its partials."""
     cents = torch.linspace(-REACH, REACH, CANDIDATES, dtype=share.dtype, device=share.device)
-    place = _bins(voice, stft, voice.cycles[:, None] * torch.exp2(cents / 1200), TRACKED)
-    index = place.long().flatten(1)
-    heard = magnitude(spectrum[voice.frame]).sqrt()
-    heard = torch.lerp(heard.gather(1, index), heard.gather(1, index + 1), place.frac().flatten(1))
-    salience = (heard.view_as(place) * share[:, None]).sum(2) * _presence(voice)[:, None]
+    place, ratios = _bins(voice, stft, voice.cycles, TRACKED), torch.exp2(cents / 1200)
+    rows = torch.arange(len(place), device=place.device)
+    salience = harmonic_sum(magnitude(spectrum[voice.frame]).sqrt(), rows, place, ratios, share)
+    salience = salience * _presence(voice)[:, None]
     overall = voice.total(salience) * torch.exp(-(cents / NOTE_SPREAD).square() / 2)
     centre = voice.expand(cents[overall.argmax(1)])
     prior = torch.exp(-((cents - centre[:, None]) / FRAME_SPREAD).square() / 2)

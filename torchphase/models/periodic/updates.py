@@ -12,10 +12,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchphase.dsp.basics import power
-from torchphase.models.periodic.equations import normal_equations, solve_chain, solve_five_bands
+from torchphase.dsp.phasors import power
+from torchphase.models.periodic.constants import PeriodicConstants
+from torchphase.models.periodic.equations import normal_equations
 from torchphase.models.periodic.synthesis import Interpolation, Tones, glide, ramp
 from torchphase.models.periodic.voices import Voice
+from torchphase.optim.banded import solve_scalar_bands
+from torchphase.optim.chain import ChainSolver
+from torchphase.optim.conjugate_gradients import conjugate_gradients
 
 SILENCE = 1e-14
 """A power that counts as nothing, in audio whose peak is 1."""
@@ -29,36 +33,16 @@ MISFITS = (1e-4, 10.0)
 ENERGY_SPAN = 0.04
 """Seconds of Eq. 12's average: several periods of a low note, and of its beats with another."""
 
-AMPLITUDE_SPAN = 0.12
-"""Seconds over which the amplitude is smoothed at a misfit of 1."""
-
-ATTACK = 0.1
-"""An amplitude that moves by its own size in fewer seconds than this is let go."""
-
-EDGE, EDGE_STIFFNESS = 0.04, 0.03
-"""Within about so many seconds of a written onset or offset, this share of the stiffness holds."""
-
-MARGIN = 0.05
-"""Seconds outside its written span at which a note's amplitude is halved, at a misfit of 1."""
-
 AMPLITUDE_RIDGE = 1e-5
 """Draws the amplitude to 0 where nothing else decides it."""
-
-WARP_STIFFNESS = 2.2e-3
-"""In s³: the price of a change of pitch at a misfit of 1, times the note's frequency. It smooths
-the warp of a 440 Hz sine over about 20 ms, and that of a brighter or cleaner tone over less."""
-
-WARP_DAMPING = 0.001
-"""Where a note has less than this share of its mean power, its warp hardly moves."""
-
-LONGEST_STEP = 1.0
-"""Radians by which one step may turn a typical partial. Beyond that the slope misleads."""
 
 WIDEST_BEND = 0.12
 """The frequency stays within this share of the written one: about a whole tone."""
 
 
-def refit(tones: Tones, error: Tensor, *, stepped: bool, limit: float) -> tuple[Tones, Tensor]:
+def refit(
+    tones: Tones, error: Tensor, c: PeriodicConstants, *, stepped: bool, limit: float
+) -> tuple[Tones, Tensor]:
     """One cycle over warp, signature and amplitude. Returns the change of the frames too."""
     voice = tones.voice
     interpolation = Interpolation(voice, tones.warp)
@@ -69,7 +53,7 @@ def refit(tones: Tones, error: Tensor, *, stepped: bool, limit: float) -> tuple[
     level = voice.mean(tones.amplitude.square()) + SILENCE
     misfit = voice.expand((voice.mean(error.square().mean(1)) / level).clamp(*MISFITS))
 
-    warp = next_warp(tones, envelope * slope * interpolation.size, error, misfit)
+    warp = next_warp(tones, envelope * slope * interpolation.size, error, misfit, c)
     tones = replace(tones, warp=rate_limited(voice, warp, limit))
     interpolation = Interpolation(voice, tones.warp)
     tones = with_signature(tones, least_squares_signature(interpolation, envelope, target))
@@ -77,7 +61,7 @@ def refit(tones: Tones, error: Tensor, *, stepped: bool, limit: float) -> tuple[
     if stepped:
         amplitude = energy_amplitude(voice, target, tones.envelope() * wave)
     else:
-        amplitude = least_squares_amplitude(tones, wave, target, misfit)
+        amplitude = least_squares_amplitude(tones, wave, target, misfit, c)
     tones = replace(tones, amplitude=amplitude, stepped=stepped)
     return tones, tones.envelope() * wave - before
 
@@ -105,26 +89,24 @@ def least_squares_signature(
     first, second = collect(upper), collect(upper * fraction)
     diagonal, beside = collect(weight) - 2 * first + second + second.roll(1, 1), first - second
 
-    tiny = torch.finfo(target.dtype).tiny ** 0.5
-    signature, direction, size = torch.zeros_like(left), left, power(left).sum(1, keepdim=True)
-    for _ in range(steps):
+    def curvature(direction: Tensor) -> Tensor:
         table = interpolation.table(direction)
         image = diagonal * table + beside * table.roll(-1, 1) + (beside * table).roll(1, 1)
-        image = interpolation.partials_of(image)
-        length = size / (direction.conj() * image).real.sum(1, keepdim=True).clamp(min=tiny)
-        signature, left = signature + length * direction, left - length * image
-        size, earlier = power(left).sum(1, keepdim=True), size
-        direction = left + size / (earlier + tiny) * direction
-    return signature
+        return interpolation.partials_of(image)
+
+    return conjugate_gradients(curvature, left, steps, batched=True)
 
 
 def energy_amplitude(voice: Voice, target: Tensor, estimate: Tensor) -> Tensor:
     """Eq. 12 for a signature of mean square 1: the local power less that of the noise."""
     excess = (target.square() - (target - estimate).square()).mean(1)
-    return voice.smooth(excess, ENERGY_SPAN).clamp(min=0).sqrt()
+    excess = voice.smooth(excess, ENERGY_SPAN)
+    return excess.clamp(min=SILENCE**2).sqrt() * (excess > 0)
 
 
-def least_squares_amplitude(tones: Tones, wave: Tensor, target: Tensor, misfit: Tensor) -> Tensor:
+def least_squares_amplitude(
+    tones: Tones, wave: Tensor, target: Tensor, misfit: Tensor, c: PeriodicConstants
+) -> Tensor:
     """§5: the knots a for which (F·θ)·(P·a) is nearest to the target, and not negative.
 
     The paper's window of varying length is a penalty on the slope here. It gives way where the
@@ -133,17 +115,19 @@ def least_squares_amplitude(tones: Tones, wave: Tensor, target: Tensor, misfit: 
     voice, amplitude, period = tones.voice, tones.amplitude, tones.voice.grid.period
     pull, diagonal, beside = normal_equations(voice, glide(voice), wave, target)
     steps, level = voice.steps(amplitude), voice.mean(amplitude.square()) + SILENCE
-    haste = steps.square() * (ATTACK / period) ** 2 / voice.expand(level)
-    ease = 1 - (1 - EDGE_STIFFNESS) * torch.exp(-(voice.inside / EDGE).square())
-    stiffness = voice.link * misfit * (AMPLITUDE_SPAN / period) ** 2 * ease / (1 + haste) - beside
+    haste = steps.square() * (c.attack / period) ** 2 / voice.expand(level)
+    ease = 1 - (1 - c.edge_stiffness) * torch.exp(-(voice.inside / c.edge).square())
+    stiffness = voice.link * misfit * (c.amplitude_span / period) ** 2 * ease / (1 + haste) - beside
     weight = diagonal + beside + beside.roll(1) + AMPLITUDE_RIDGE
-    weight = weight + misfit * (voice.outside / MARGIN).square()
+    weight = weight + misfit * (voice.outside / c.margin).square()
     tension = stiffness * steps
     pull = pull - weight * amplitude + tension - tension.roll(1)
-    return (amplitude + solve_chain(weight, stiffness, pull)).clamp(min=0)
+    return (amplitude + ChainSolver(weight, stiffness.roll(1))(pull)).clamp(min=0)
 
 
-def next_warp(tones: Tones, slope: Tensor, error: Tensor, misfit: Tensor) -> Tensor:
+def next_warp(
+    tones: Tones, slope: Tensor, error: Tensor, misfit: Tensor, c: PeriodicConstants
+) -> Tensor:
     """A Gauss-Newton step on Eq. 13 for all frames at once, with a penalty on changes of pitch.
 
     ``slope`` is the change of the model per cycle of warp.
@@ -155,16 +139,16 @@ def next_warp(tones: Tones, slope: Tensor, error: Tensor, misfit: Tensor) -> Ten
     radians = voice.expand(
         math.tau * (power(tones.signature * voice.number).sum(1) / 2 + 1e-6).sqrt()
     )
-    stiffness = misfit * (WARP_STIFFNESS / period**3) / voice.cycles
+    stiffness = misfit * (c.warp_stiffness / period**3) / voice.cycles
     stiffness = stiffness * voice.link * voice.link.roll(1)
     steps = voice.steps(tones.warp)
     bend = stiffness * (steps - steps.roll(1))
     pull = pull - (bend.roll(1) - 2 * bend + bend.roll(-1))
     following = stiffness.roll(-1)
-    diagonal = diagonal + WARP_DAMPING * radians.square()
+    diagonal = diagonal + c.warp_damping * radians.square()
     diagonal = diagonal + stiffness.roll(1) + 4 * stiffness + following
-    step = solve_five_bands(diagonal, beside - 2 * (stiffness + following), following, pull)
-    longest = LONGEST_STEP / radians
+    step = solve_scalar_bands([diagonal, beside - 2 * (stiffness + following), following], pull)
+    longest = c.longest_step / radians
     return tones.warp + longest * torch.tanh(step / longest)
 
 

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchphase.dsp.basics import midi_to_hz
 from torchphase.dsp.stft import HANN_ENERGY, Stft
-from torchphase.models.base import Progress
-from torchphase.models.dictionary import Dictionary
+from torchphase.dsp.tuning import midi_to_hz
 from torchphase.models.phase_offsets import equations
 from torchphase.models.phase_offsets.equations import Bins, ratio
 from torchphase.models.phase_offsets.lobes import (
@@ -18,6 +16,8 @@ from torchphase.models.phase_offsets.lobes import (
     main_lobes,
     spectrogram_blocks,
 )
+from torchphase.priors.dictionary import Dictionary
+from torchphase.progress import Progress
 
 TUNINGS = 9
 """Frequencies tried within each semitone: partial 10 of A4 is then within a bin or so."""

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchphase.models.dictionary import Dictionary
 from torchphase.models.phase_offsets.activity import PitchActivity
 from torchphase.models.phase_offsets.equations import phase_activity
+from torchphase.priors.dictionary import Dictionary
 from torchphase.score import Notes
-from torchphase.score.segmentation import segment_notes
+from torchphase.transcription.monophonic import segment_notes
 
 LEAST_LIKENESS, CLEAR_LIKENESS = 0.4, 0.75
 """A tone under noise at 10 dB stays above the first, and noise of any colour below the second."""

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
-from torchphase.dsp.basics import phasor, wrap
+from torchphase.dsp.phasors import phasor, wrap
 from torchphase.models.phase_offsets.lobes import highest, partial_numbers
 
 SEARCH_STEPS = 4

@@ -1,4 +1,4 @@
-"""The parameters of the one-voice model, and the bins of a recording that they explain."""
+"""The unknowns of the one-voice model, and the bins of a recording that they explain."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,12 +6,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchphase.dsp.basics import hz_to_midi, magnitude, midi_to_hz, phasor
+from torchphase.dsp.phasors import magnitude, phasor
 from torchphase.dsp.pitch import PitchTrack
 from torchphase.dsp.stft import Stft
+from torchphase.dsp.tuning import hz_to_midi, midi_to_hz
 from torchphase.errors import InputError
 from torchphase.models.phase_offsets.equations import Bins, Pooling, phase_error, ratio
 from torchphase.models.phase_offsets.lobes import SILENCE, main_lobes, spectrogram_blocks
+from torchphase.models.results import Fit
 from torchphase.score import Notes
 
 MOST_VOICES = 8
@@ -53,8 +55,8 @@ class Observation:
 
 
 @dataclass(frozen=True, eq=False)
-class PhaseOffsetFit:
-    """The parameters of Eq. 5–6 of Kirchhoff et al. (2014).
+class PhaseOffsetFit(Fit):
+    """The unknowns of Eq. 5–6 of Kirchhoff et al. (2014).
 
     Attributes:
         observation: What was fitted.
@@ -63,7 +65,6 @@ class PhaseOffsetFit:
         phase: ``[slots]``, Θ(n), wrapped.
         amplitude: ``[templates, partials]``, a_p, of unit norm; 0 where nothing was heard.
         phase_offset: ``[templates, partials]``, Δφ_p, with Δφ_1 = 0.
-        costs: The cost at the start and after each iteration.
     """
 
     observation: Observation
@@ -72,7 +73,6 @@ class PhaseOffsetFit:
     phase: Tensor
     amplitude: Tensor
     phase_offset: Tensor
-    costs: Tensor
 
     @property
     def pooling(self) -> Pooling:

@@ -5,28 +5,34 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchphase.dsp.basics import downmix, hz_to_midi, midi_to_hz, peak_level
+from torchphase.dsp.phasors import power
 from torchphase.dsp.pitch import PitchTrack, yin
 from torchphase.dsp.stft import Stft
+from torchphase.dsp.tuning import hz_to_midi, midi_to_hz
+from torchphase.dsp.waveform import downmix, peak_level
 from torchphase.errors import InputError, check_choice, check_number
-from torchphase.losses.log_complex import log_complex_cost
-from torchphase.models.base import Model, Progress
-from torchphase.models.descent import SOLVERS
-from torchphase.models.dictionary import BORROW_RANGE, Dictionary
-from torchphase.models.learning import PARTIALS, learn_dictionary
+from torchphase.losses.likelihoods import ARNoise, Likelihood, LogComplex, checked_likelihood
+from torchphase.models.base import SOLVERS, Model
 from torchphase.models.phase_offsets import solvers
 from torchphase.models.phase_offsets.activity import pitch_activity
 from torchphase.models.phase_offsets.decision import candidates, find_notes
 from torchphase.models.phase_offsets.equations import Pooling, synthesis
 from torchphase.models.phase_offsets.fit import PhaseOffsetFit, observe
-from torchphase.models.phase_offsets.lobes import SILENCE
 from torchphase.models.phase_offsets.panels import activity_panels, offsets_panel
-from torchphase.models.results import Analysis, Table, Templates, Transcription, cost_panel
+from torchphase.models.results import Analysis, Table, Transcription, cost_panels
 from torchphase.models.yin import pitch_panel, pitch_table
+from torchphase.optim.descent import Moves
+from torchphase.optim.parameters import placed
+from torchphase.priors.dictionary import BORROW_RANGE, Dictionary, Templates
+from torchphase.priors.dictionary_learning import PARTIALS, learn_dictionary
+from torchphase.progress import Progress
 from torchphase.score import Notes
-from torchphase.score.segmentation import segment_notes
+from torchphase.transcription.monophonic import segment_notes
 
 ITERATIONS = {"closed_form": 10, "autograd": 100}
+
+STEPS = {"gain": 0.1, "amplitude": 0.1, "phase": 0.02, "phase_offset": 0.05}
+"""Of Adam, in nepers and radians. Θ moves least, since p multiplies it."""
 
 FEWEST_PERIODS = 3
 """The window grows to hold this many periods of the lowest note, so that its partials part."""
@@ -44,6 +50,7 @@ class PhaseOffsets(Model):
     Turning off ``weighted``, ``follow_pitch`` and ``search`` gives the paper's literal form.
 
     Args:
+        likelihood: `LogComplex` by default. Any other is lowered by Adam, after Eq. 11–15.
         solver: ``closed_form`` is Eq. 11–15; ``autograd`` is Adam on the same cost.
         iterations: By default 10 for ``closed_form`` and 100 for ``autograd``.
         window: Seconds of the Hann window; longer if the lowest note needs it.
@@ -64,6 +71,7 @@ class PhaseOffsets(Model):
     def __init__(
         self,
         *,
+        likelihood: Likelihood | None = None,
         solver: str = "closed_form",
         iterations: int | None = None,
         window: float = 0.0464,
@@ -87,7 +95,11 @@ class PhaseOffsets(Model):
         check_number("borrow", borrow, 0, BORROW_RANGE, whole=True)
         self.solver, self.window, self.hop, self.partials = solver, window, hop, partials
         self.weighted, self.follow_pitch, self.search = weighted, follow_pitch, search
-        self.borrow = borrow
+        self.borrow, self.likelihood = borrow, checked_likelihood(likelihood, LogComplex())
+        if isinstance(likelihood, ARNoise):
+            raise InputError(
+                "the ar_noise likelihood needs whole spectra, and this model has main lobes"
+            )
 
     def forward(self, fit: PhaseOffsetFit) -> Tensor:
         """B̂(n, k) of Eq. 5–6, shaped as ``fit.observation.value``. It is 0 at all other bins."""
@@ -96,8 +108,31 @@ class PhaseOffsets(Model):
 
     def cost(self, fit: PhaseOffsetFit) -> Tensor:
         """J of Eq. 9–10, over the main lobes."""
-        seen = fit.observation
-        return log_complex_cost(seen.value, self(fit), seen.weight, floor=SILENCE)
+        seen, used = fit.observation, fit.observation.weight > 0
+        variance = power(seen.value).where(used, 1) / seen.weight.where(used, 1)
+        return (placed(self.likelihood, variance)(seen.value, self(fit), variance) * used).sum()
+
+    def _step_sizes(self, fit: PhaseOffsetFit) -> Moves:
+        return {name: torch.full_like(getattr(fit, name), size) for name, size in STEPS.items()}
+
+    def _moved(self, fit: PhaseOffsetFit, moves: Moves) -> PhaseOffsetFit:
+        return replace(
+            fit,
+            gain=fit.gain * moves["gain"].exp(),
+            amplitude=fit.amplitude * moves["amplitude"].exp(),
+            phase=fit.phase + moves["phase"],
+            phase_offset=fit.phase_offset + moves["phase_offset"],
+        )
+
+    def _fit(
+        self,
+        audio: Tensor,
+        sample_rate: int,
+        notes: Notes | None,
+        dictionary: Dictionary | None,
+        progress: Progress,
+    ) -> PhaseOffsetFit:
+        return self._analyze(audio, sample_rate, notes, progress).fit
 
     def _analyze(
         self, audio: Tensor, sample_rate: int, notes: Notes | None, progress: Progress
@@ -109,10 +144,16 @@ class PhaseOffsets(Model):
         keys = torch.stack([notes.part, notes.pitch.round().long()], 1).tolist()
         rows = {key: row for row, key in enumerate(sorted(set(map(tuple, keys))))}
         template = torch.tensor([rows[tuple(key)] for key in keys], device=voice.device).long()
-        fit = self._fit(voice, sample_rate, notes, track, Pooling(template, len(rows)), progress)
+        fit = self._solve(
+            audio, voice, sample_rate, notes, track, Pooling(template, len(rows)), progress
+        )
         labels = [(notes.parts[part], pitch) for part, pitch in rows]
         tables = {"partials": _partials_table(fit, labels), "f0": pitch_table(track)}
-        panels = [pitch_panel(track), offsets_panel(fit.observation, notes), cost_panel(fit.costs)]
+        panels = [
+            pitch_panel(track),
+            offsets_panel(fit.observation, notes),
+            *cost_panels(fit.costs),
+        ]
         return Analysis(tables=tables, panels=panels, fit=fit)
 
     def _measure(
@@ -120,7 +161,9 @@ class PhaseOffsets(Model):
     ) -> Templates:
         voice = _one_voice(audio)
         each_note = Pooling(torch.arange(len(notes), device=voice.device), len(notes))
-        fit = self._fit(voice, sample_rate, notes, self._track(voice, sample_rate), each_note)
+        fit = self._solve(
+            audio, voice, sample_rate, notes, self._track(voice, sample_rate), each_note
+        )
         seconds = fit.pooling.sum(torch.ones_like(fit.gain)[None, None]).T * self.hop
         trust = fit.coherence() * (seconds / FULL_TRUST).clamp(max=1)
         return Templates(notes, fit.templates, trust)
@@ -151,8 +194,9 @@ class PhaseOffsets(Model):
         notes = notes[notes.offset > notes.onset]
         return Transcription(notes=notes, panels=activity_panels(activity), fit=activity)
 
-    def _fit(
+    def _solve(
         self,
+        audio: Tensor,
         voice: Tensor,
         sample_rate: int,
         notes: Notes,
@@ -172,10 +216,14 @@ class PhaseOffsets(Model):
             weighted=self.weighted,
         )
         pooling = Pooling(sharing.template[observation.note], sharing.templates)
-        fit = solvers.start(observation, pooling, search=self.search)
-        closed_form = self.solver == "closed_form"
-        solve = solvers.coordinate_descent if closed_form else solvers.gradient_descent
-        return solvers.normalised(solve(fit, self.cost, self.iterations, progress))
+        fit = solvers.start(audio, observation, pooling, search=self.search)
+        if self.solver == "autograd":
+            fit = self.descend(fit, self.iterations, progress=progress)
+        else:
+            fit = solvers.coordinate_descent(fit, self.cost, self.iterations, progress)
+            if type(self.likelihood).forward is not LogComplex.forward:
+                fit = self.descend(fit, ITERATIONS["autograd"])
+        return solvers.normalised(fit)
 
     def _hop_samples(self, sample_rate: int) -> int:
         return max(1, int(self.hop * sample_rate + 1e-6))

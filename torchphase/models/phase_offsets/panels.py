@@ -5,7 +5,7 @@ from collections import Counter
 import torch
 from torch import Tensor
 
-from torchphase.dsp.basics import wrap
+from torchphase.dsp.phasors import wrap
 from torchphase.models.phase_offsets.activity import PitchActivity
 from torchphase.models.phase_offsets.equations import fundamental_phase
 from torchphase.models.phase_offsets.fit import Observation

@@ -1,4 +1,4 @@
-"""The start of §4 of Kirchhoff et al. (2014), and two ways down the cost from there."""
+"""The start of §4 of Kirchhoff et al. (2014), and the closed-form way down the cost from there."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,24 +7,22 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchphase.dsp.basics import wrap
-from torchphase.models.base import Progress, iterate
-from torchphase.models.descent import descend
+from torchphase.dsp.phasors import wrap
 from torchphase.models.phase_offsets import equations
 from torchphase.models.phase_offsets.equations import Pooling
 from torchphase.models.phase_offsets.fit import Observation, PhaseOffsetFit
 from torchphase.models.phase_offsets.lobes import SILENCE, partial_numbers
+from torchphase.progress import Progress, iterate
 
 SEARCH_ROUNDS = 3
 """Times that the start searches Θ and averages Δφ_p anew; enough for a missing fundamental."""
 
-STEPS = {"log_gain": 0.1, "log_amplitude": 0.1, "phase": 0.02, "offset": 0.05}
-"""How far one pass of Adam may move each parameter. Θ moves least, since p multiplies it."""
-
 Cost = Callable[[PhaseOffsetFit], Tensor]
 
 
-def start(observation: Observation, pooling: Pooling, *, search: bool) -> PhaseOffsetFit:
+def start(
+    audio: Tensor, observation: Observation, pooling: Pooling, *, search: bool
+) -> PhaseOffsetFit:
     """g(n) from the mean magnitude, Θ(n) from the fundamental's bin, and a_p and Δφ_p from those.
 
     With ``search``, all partials then vote on Θ(n), and Δφ_p is a mean on the circle, which an
@@ -42,9 +40,14 @@ def start(observation: Observation, pooling: Pooling, *, search: bool) -> PhaseO
             offset = _circular_offset(observation, phase, pooling)
     else:
         offset = equations.best_offset(bins, phase, offset, pooling)
-    amplitude, costs = log_amplitude.exp().T, phase.new_zeros(0)
     return PhaseOffsetFit(
-        observation, pooling.template, log_gain.exp(), phase, amplitude, offset.T, costs
+        observation,
+        pooling.template,
+        log_gain.exp(),
+        phase,
+        log_amplitude.exp().T,
+        offset.T,
+        audio=audio,
     )
 
 
@@ -65,16 +68,6 @@ def coordinate_descent(
         }
         costs.append(cost(_moved(fit, point)))
     return replace(_moved(fit, point), costs=torch.stack(costs))
-
-
-def gradient_descent(
-    fit: PhaseOffsetFit, cost: Cost, iterations: int, progress: Progress | None
-) -> PhaseOffsetFit:
-    """Adam on the same cost, with gains and amplitudes as logarithms."""
-    point, costs = descend(
-        lambda point: cost(_moved(fit, point)), _parameters(fit), STEPS, iterations, progress
-    )
-    return replace(_moved(fit, point), costs=costs)
 
 
 def normalised(fit: PhaseOffsetFit) -> PhaseOffsetFit:

@@ -1,22 +1,21 @@
 """Signals continued past their ends, so that being cut off does not smear their components."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchphase.dsp.basics import peak_level, power
+from torchphase.dsp.phasors import power
+from torchphase.dsp.waveform import peak_level
 from torchphase.models.s_method.numerics import least_divisor
+from torchphase.optim.conjugate_gradients import Linear, conjugate_gradients
 
 STEPS = 32
 """Of conjugate gradients. A few tones converge in this many, so that their gradients are exact."""
 
 RIDGE = 1e-5
 """White noise assumed under the spectrum's peak, which keeps the solution tame in float32."""
-
-Linear = Callable[[Tensor], Tensor]
 
 
 def extended(signal: Tensor, margin: int) -> Tensor:
@@ -43,7 +42,9 @@ def _predicted(known: Tensor, count: int) -> Tensor:
 
     @torch.no_grad()
     def solve(target: Tensor) -> Tensor:
-        return _solve(partial(filtered, spectrum), partial(filtered, 1 / spectrum), target)
+        # With less memory, rounding grows until float32 and float64 predict different signals.
+        apply, undo = partial(filtered, spectrum), partial(filtered, 1 / spectrum)
+        return conjugate_gradients(apply, target, STEPS, undo, batched=True, memory=STEPS)
 
     weights = solve(known)
     weights = weights + _ImplicitGradient.apply(known - filtered(spectrum, weights), solve)
@@ -65,26 +66,3 @@ class _ImplicitGradient(torch.autograd.Function):
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
         level = peak_level(gradient)
         return context.solve(gradient / level) * level, None
-
-
-def _solve(apply: Linear, roughly_undo: Linear, target: Tensor) -> Tensor:
-    """Preconditioned conjugate gradients along the last axis.
-
-    Each direction is made conjugate to all before it. Under the usual recurrence, which looks only
-    at the last one, rounding errors grow until float32 and float64 predict different signals.
-    """
-
-    def dot(left: Tensor, right: Tensor) -> Tensor:
-        return torch.linalg.vecdot(left, right)[..., None]
-
-    solution, error = torch.zeros_like(target), target
-    directions, images = target.new_zeros(2, STEPS, *target.shape)
-    for index in range(STEPS):
-        guess = roughly_undo(error)
-        direction = guess - (dot(images[:index], guess) * directions[:index]).sum(0)
-        image = apply(direction)
-        unit = (dot(direction, image).real + least_divisor(target)).rsqrt()
-        directions[index], images[index] = direction * unit, image * unit
-        step = dot(directions[index], error)
-        solution, error = solution + step * directions[index], error - step * images[index]
-    return solution

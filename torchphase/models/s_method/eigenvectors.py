@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchphase.models.base import Progress, iterate
 from torchphase.models.s_method.numerics import least_divisor
 from torchphase.models.s_method.peaks import Levels, Peaks, find_peaks
 from torchphase.models.s_method.segments import Segments
+from torchphase.progress import Progress, iterate
 
 POWER_STEPS = 4
 """The magnitudes are the eigenvector of a component within 2L bins, so they start close to it."""

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchphase.dsp.basics import power
+from torchphase.dsp.phasors import power
 from torchphase.dsp.stft import HANN_ENERGY
+from torchphase.models.results import Fit
 from torchphase.models.s_method.numerics import least_divisor
 from torchphase.models.s_method.segments import OVERLAP, Segments
 
@@ -15,9 +16,9 @@ TAIL = 1e-4
 40 dB down, and a faint click, unlike with a threshold on the level, moves neither."""
 
 
-@dataclass(frozen=True)
-class Shares:
-    """The model's parameters: the segments' spectra, shared out among the components.
+@dataclass(frozen=True, eq=False)
+class Shares(Fit):
+    """The model's unknowns: the segments' spectra, shared out among the components.
 
     Attributes:
         spectra: ``[channels, segments, bins]``: in each bin, what its owner takes of the

@@ -5,10 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchphase.dsp.basics import peak_level, power
+from torchphase.dsp.phasors import power
+from torchphase.dsp.waveform import checked_audio, peak_level
 from torchphase.errors import InputError, check_choice, check_number
-from torchphase.models.base import Model, Progress, checked_audio
-from torchphase.models.dictionary import Dictionary
+from torchphase.models.base import Model
 from torchphase.models.results import Analysis, Separation, Table
 from torchphase.models.s_method.edges import extended
 from torchphase.models.s_method.eigenvectors import extract
@@ -18,7 +18,13 @@ from torchphase.models.s_method.peaks import Levels
 from torchphase.models.s_method.segments import Segments
 from torchphase.models.s_method.sharing import share_out
 from torchphase.models.s_method.tracks import Points, Tracks
+from torchphase.optim.descent import Moves
+from torchphase.priors.dictionary import Dictionary
+from torchphase.progress import Progress
 from torchphase.score import Notes
+
+ADAM_RATE = 0.02
+"""Of `descend`, as a share of each bin's magnitude."""
 
 USUAL_COMPONENTS = 64
 """The default bound: more than the partials that one note has above its noise."""
@@ -80,9 +86,9 @@ class SMethod(Model):
         """The components' waveforms, ``[components, channels, samples]``."""
         return fit.waveforms()
 
-    def cost(self, fit: Shares, signal: Tensor) -> Tensor:
-        """The energy that the components leave unexplained."""
-        return power(signal - self(fit).sum(0)).sum()
+    def cost(self, fit: Shares, signal: Tensor | None = None) -> Tensor:
+        """The energy that the components leave of the recording, or of another signal."""
+        return power((fit.audio if signal is None else signal) - self(fit).sum(0)).sum()
 
     def decompose(
         self, signal: Tensor, sample_rate: int, *, progress: Progress | None = None
@@ -92,12 +98,28 @@ class SMethod(Model):
         All channels share one set of components. The waveforms are differentiable in the signal.
         """
         channels = _checked_signal(signal, sample_rate)
-        result = Decomposition.of(channels, self._fit(channels, sample_rate, progress))
+        result = Decomposition.of(channels, self._shares(channels, sample_rate, progress))
         if signal.dim() == 1:
             return replace(result, components=result.components[:, 0], residual=result.residual[0])
         return result
 
-    def _fit(self, signal: Tensor, sample_rate: int, progress: Progress | None) -> Shares:
+    def _fit(
+        self,
+        audio: Tensor,
+        sample_rate: int,
+        notes: Notes | None,
+        dictionary: Dictionary | None,
+        progress: Progress,
+    ) -> Shares:
+        return self.decompose(audio, sample_rate, progress=progress).fit
+
+    def _step_sizes(self, fit: Shares) -> Moves:
+        return {"spectra": (ADAM_RATE * fit.spectra.detach().abs()).to(fit.spectra)}
+
+    def _stems(self, fit: Shares) -> Tensor:
+        return self(fit)
+
+    def _shares(self, signal: Tensor, sample_rate: int, progress: Progress | None) -> Shares:
         segments = Segments.fitting(signal, sample_rate, self.resolution, self.segment)
         scale, length = peak_level(signal), signal.shape[-1]
         scaled = signal / scale
@@ -120,7 +142,9 @@ class SMethod(Model):
         owner, gain = share_out(vectors, tracks, levels, segments, skirts=self.skirts)
         most = self.max_components or min(max(USUAL_SAMPLES // signal.numel(), 1), USUAL_COMPONENTS)
         owner = owner.masked_fill(owner >= most, -1)
-        return Shares(spectra * gain, owner, tracks.spans(most), scale, segments, length)
+        return Shares(
+            spectra * gain, owner, tracks.spans(most), scale, segments, length, audio=signal
+        )
 
     def _separate(
         self,

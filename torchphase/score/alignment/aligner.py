@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchphase.dsp.basics import detuning
+from torchphase.dsp.tuning import detuning
 from torchphase.errors import InputError
 from torchphase.score.alignment.evidence import (
     PASSAGE,

@@ -8,7 +8,10 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from torchphase.dsp import Stft, hz_to_midi
-from torchphase.dsp.basics import detuning, downmix, peak_level, power
+from torchphase.dsp.peaks import parabola
+from torchphase.dsp.phasors import power
+from torchphase.dsp.tuning import detuning
+from torchphase.dsp.waveform import downmix, peak_level
 
 WINDOW, HOP = 0.0929, 0.023225
 """Seconds. The window parts the partials of a low chord; the hop is the path's resolution."""
@@ -77,6 +80,5 @@ def _pick(spectrogram: Tensor, stft: Stft) -> tuple[Tensor, Tensor]:
     below, centre, above = level[:, :-2], level[:, 1:-1], level[:, 2:]
     height = height * ((centre > below) & (centre >= above))
     height, index = height.topk(min(PEAKS, height.shape[1]), sorted=False)
-    below, centre, above = (side.gather(1, index) for side in (below, centre, above))
-    offset = (above - below) / (2 * (2 * centre - below - above)).clamp(min=1e-6)
+    offset, _ = parabola(*(-side.gather(1, index) for side in (below, centre, above)))
     return hz_to_midi((index + 1 + offset.clamp(-0.5, 0.5)) * stft.bin_width), height

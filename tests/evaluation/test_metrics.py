@@ -1,0 +1,30 @@
+import mir_eval
+import pytest
+import torch
+
+from torchphase import Notes
+from torchphase.evaluation.metrics import LIMIT_DB, note_scores, stem_scores
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_stem_scores_agree_with_mir_eval():
+    true = torch.randn(2, 6000, dtype=torch.float64)
+    found = true + 0.3 * true.flip(0) + 0.1 * torch.randn(2, 6000)
+    expected = mir_eval.separation.bss_eval_sources(true.numpy(), found.numpy(), False)
+    for name, values in zip(("sdr", "sir", "sar"), expected, strict=False):
+        assert [row[name] for row in stem_scores(found, true)] == pytest.approx(values, abs=0.01)
+
+
+def test_a_silent_part_has_no_score_and_a_silent_estimate_the_lowest():
+    true = torch.randn(3, 1, 3000) * torch.tensor([1.0, 0, 1])[:, None, None]
+    scores = stem_scores(true * torch.tensor([1.0, 1, 0])[:, None, None], true)
+    limit = pytest.approx(LIMIT_DB, abs=0.01), pytest.approx(-LIMIT_DB, abs=0.01)
+    assert [row["si_sdr"] for row in scores] == [limit[0], None, limit[1]]
+
+
+def test_note_scores_of_half_the_notes_and_of_none():
+    true = Notes.from_rows([(0, 1, 60, "a"), (0, 1, 64, "b")])
+    scores = note_scores(true[true.pitch == 60], true)
+    assert (scores["frame_precision"], scores["frame_recall"]) == (1, 0.5)
+    assert scores["note_f"] == pytest.approx(2 / 3)
+    assert not any(note_scores(Notes.from_rows([]), true).values())

@@ -1,0 +1,116 @@
+"""Objects from their configs, and the settings that several commands share."""
+
+import inspect
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from hydra.utils import get_object
+
+from torchphase.cli.keys import nearest
+from torchphase.cli.recipes import without_added_defaults
+from torchphase.data import Corpus
+from torchphase.dsp.chunks import SHORTEST
+from torchphase.errors import InputError, blaming, check_choice, check_number
+from torchphase.inference.runner import Runner
+from torchphase.io import load_dictionary
+from torchphase.models import Model
+from torchphase.models.base import Task
+
+Config = dict[str, Any]
+COMMANDS: dict[Task, str] = {
+    "separate": "separate",
+    "transcribe": "transcribe",
+    "analyze": "analyze",
+    "measure": "train",
+}
+
+
+def build(group: str, config: Mapping[str, Any], *given: Any) -> Any:
+    """Call ``_target_`` with ``given`` and the other keys, which may be such configs too."""
+    arguments = {
+        key: build(f"{group}.{key}", value)
+        if isinstance(value, dict) and "_target_" in value
+        else value
+        for key, value in config.items()
+        if key != "_target_"
+    }
+    target = _target_of(group, config)
+    signature = inspect.signature(target)
+    try:
+        signature.bind(*given, **arguments)
+    except TypeError as error:
+        unknown = [key for key in arguments if key not in signature.parameters]
+        advice = (
+            f"; the nearest is {nearest(unknown[0], signature.parameters)!r}"
+            if unknown and signature.parameters
+            else ""
+        )
+        raise InputError(f"{group}: {error}{advice}") from error
+    with blaming(group):
+        return target(*given, **arguments)
+
+
+def _target_of(group: str, config: Mapping[str, Any]) -> Any:
+    try:
+        return get_object(config["_target_"])
+    except (ImportError, KeyError, ValueError) as error:
+        raise InputError(f"{group}: cannot import its _target_ {config.get('_target_')}") from error
+
+
+def model_recipe(config: Config) -> Config:
+    """The model's settings as results record them."""
+    target = _target_of("model", config["model"])
+    return without_added_defaults(config["model"], target if isinstance(target, type) else object)
+
+
+def build_model(config: Config, *tasks: Task) -> Model:
+    """The model, which must be able to do one of ``tasks``."""
+    settings, taken = model_recipe(config), inspect.signature(_target_of("model", config["model"]))
+    # A subclass that was written before a key existed does not take it.
+    model = build(
+        "model", settings | {k: v for k, v in config["model"].items() if k in taken.parameters}
+    )
+    if not isinstance(model, Model):
+        raise InputError(f"model: {type(model).__name__} is not a torchphase.Model")
+    if not any(map(model.supports, tasks)):
+        able = ", ".join(name for task, name in COMMANDS.items() if model.supports(task))
+        raise InputError(f"{type(model).__name__} cannot {COMMANDS[tasks[0]]}; it can {able}")
+    return model
+
+
+def build_corpus(config: Config) -> Corpus:
+    root = path_of(config["data"], "root")
+    corpus = build("data", {**config["data"], "root": root} if root else config["data"])
+    if not isinstance(corpus, Corpus):
+        raise InputError(f"data: {type(corpus).__name__} is not a torchphase.data.Corpus")
+    return corpus
+
+
+def build_runner(config: Config, model: Model) -> Runner:
+    check_number("chunk", config["chunk"], SHORTEST)
+    dictionary = path_of(config, "dictionary")
+    return Runner(model, load_dictionary(dictionary) if dictionary else None, chunk=config["chunk"])
+
+
+def path_of(config: Config, key: str) -> Path | None:
+    return None if config.get(key) is None else Path(str(config[key])).expanduser()
+
+
+def output_of(config: Config) -> Path:
+    """The output folder, once it is known that it could be made."""
+    output = path_of(config, "output")
+    if output is None:
+        raise InputError("output must be a folder")
+    nearest = next(path for path in (output, *output.absolute().parents) if os.path.exists(path))  # noqa: PTH110
+    if not nearest.is_dir():
+        raise InputError(f"{nearest}: is a file, but the output must be a folder")
+    if not os.access(nearest, os.W_OK):
+        raise InputError(f"{nearest}: the output folder cannot be written to")
+    return output
+
+
+def check_switches(config: Config, keys: Sequence[str]) -> None:
+    for key in keys:
+        check_choice(key, config[key], (True, False))

@@ -1,0 +1,49 @@
+"""Config keys that nothing reads, and the real keys that were probably meant."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from difflib import SequenceMatcher
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+OPTIONAL = {"demo": ("align", "dictionary"), "train": ("dictionary",)}
+"""Keys that a command reads if they are added with ``+``."""
+
+
+def nearest(key: str, real: Iterable[str]) -> str:
+    """The most alike of ``real``. ``iterations`` is near ``model.iterations``."""
+
+    def likeness(other: str) -> tuple[float, int]:
+        ratios = (
+            SequenceMatcher(None, key, form).ratio() for form in (other, other.split(".")[-1])
+        )
+        return max(ratios), -len(other)
+
+    return max(real, key=likeness)
+
+
+def idle_keys(command: str, config: Mapping[str, Any], folder: Path) -> dict[str, str]:
+    """The keys of an unresolved config that have no effect, each with its nearest real key.
+
+    Within a group, the object that is built refuses such a key itself.
+    """
+    known = set(OPTIONAL.get(command, ()))
+    for name in ("base", command):
+        written = yaml.safe_load((folder / f"{name}.yaml").read_text("utf-8"))
+        groups = (
+            key for entry in written.pop("defaults") if isinstance(entry, dict) for key in entry
+        )
+        known |= {*written, *(group for group in groups if " " not in group)}
+    referred = set(re.findall(r"\$\{\.*(\w+)", str(config)))
+    real = sorted({*known, *_dotted({key: config[key] for key in known & config.keys()})})
+    return {key: nearest(key, real) for key in config if key not in known | referred}
+
+
+def _dotted(config: Mapping[str, Any]) -> Iterator[str]:
+    for key, value in config.items():
+        if isinstance(value, dict):
+            yield from (f"{key}.{inner}" for inner in _dotted(value))
+        if key != "_target_":
+            yield str(key)

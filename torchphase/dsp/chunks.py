@@ -1,0 +1,131 @@
+"""Long recordings in overlapping chunks, which shrink when a device runs out of memory."""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchphase.errors import InputError
+from torchphase.progress import Progress
+
+CONTEXT = 2.0
+"""Seconds that a chunk sees beyond its own span, so that notes at a seam are fitted whole."""
+
+FADE = 0.5
+"""Seconds either side of a seam over which two chunks are crossfaded."""
+
+SHORTEST = 2.0
+MOST_SAMPLES = 6_000_000
+"""Over all channels of a chunk: a little over a minute of stereo at 48 kHz."""
+
+log = logging.getLogger(__name__)
+Result = TypeVar("Result")
+
+
+class Source(Protocol):
+    """A recording to read spans from, as ``[channels, samples]``."""
+
+    sample_rate: int
+    channels: int
+    length: int
+
+    def read(self, start: int, end: int) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Sample positions: the model sees ``start:end``, and answers for ``own_start:own_end``."""
+
+    start: int
+    own_start: int
+    own_end: int
+    end: int
+    sample_rate: int
+
+    @property
+    def offset(self) -> float:
+        """Seconds from the recording's start to the chunk's."""
+        return self.start / self.sample_rate
+
+    @property
+    def whole(self) -> bool:
+        return (self.start, self.end) == (self.own_start, self.own_end)
+
+    def owns(self, time: Tensor) -> Tensor:
+        """Which times, in seconds into the recording, this chunk answers for."""
+        after = (time >= self.own_start / self.sample_rate) | (self.own_start == 0)
+        return after & ((time < self.own_end / self.sample_rate) | (self.own_end == self.end))
+
+
+def in_chunks(
+    recording: Source,
+    seconds: float,
+    device: torch.device,
+    work: Callable[[Tensor, Chunk, Progress], Result],
+    progress: Progress,
+) -> Iterator[tuple[Chunk, Result]]:
+    """Run ``work`` on chunks of equal length, at most ``seconds`` apart from their context."""
+    rate, length, position = recording.sample_rate, recording.length, 0
+    shortest = round(SHORTEST * rate)
+    longest = max(round(min(seconds * rate, MOST_SAMPLES / recording.channels)), shortest)
+    while position < length:
+        pieces = -(-(length - position) // longest)
+        own_end, context = position - (position - length) // pieces, round(CONTEXT * rate)
+        chunk = Chunk(
+            max(0, position - context), position, own_end, min(length, own_end + context), rate
+        )
+
+        def told(share: float, chunk: Chunk = chunk) -> None:
+            progress((chunk.own_start + share * (chunk.own_end - chunk.own_start)) / length)
+
+        try:
+            result = work(recording.read(chunk.start, chunk.end).to(device), chunk, told)
+        except (RuntimeError, MemoryError) as error:
+            if not _out_of_memory(error):
+                raise
+            if own_end - position <= shortest:
+                message = f"{device} runs out of memory even in the shortest chunks"
+                raise InputError(message) from None
+            longest = max(-((position - own_end) // 2), shortest)
+            log.warning(
+                "%s ran out of memory; going on in chunks of %.0f s", device, longest / rate
+            )
+            continue
+        yield chunk, result
+        del result
+        position = own_end
+
+
+def _out_of_memory(error: BaseException) -> bool:
+    known = isinstance(error, torch.OutOfMemoryError | MemoryError)
+    return known or "can't allocate memory" in str(error)
+
+
+class Crossfade:
+    """Joins the chunks' stems ``[stems, channels, samples]`` into consecutive final pieces."""
+
+    def __init__(self) -> None:
+        self.tail: Tensor | None = None
+        """The last chunk's stems round the coming seam."""
+
+    def head(self, chunk: Chunk, stems: Tensor) -> Tensor:
+        """The same samples as `tail`, from the next chunk."""
+        fade = round(FADE * chunk.sample_rate)
+        return stems[
+            ..., chunk.own_start - fade - chunk.start : chunk.own_start + fade - chunk.start
+        ]
+
+    def add(self, chunk: Chunk, stems: Tensor) -> Tensor:
+        """The samples that are now final. They follow those returned before."""
+        fade = round(FADE * chunk.sample_rate)
+        first = 0 if self.tail is None else chunk.own_start - fade - chunk.start
+        last = chunk.own_end - chunk.start - (0 if chunk.own_end == chunk.end else fade)
+        final = stems[..., first:last]
+        if self.tail is not None:
+            rising = torch.linspace(0, torch.pi / 2, 2 * fade, dtype=stems.dtype).sin().square()
+            final[..., : 2 * fade] = torch.lerp(self.tail, final[..., : 2 * fade], rising)
+        self.tail = stems[..., last : last + 2 * fade].clone()
+        return final

@@ -1,0 +1,28 @@
+"""Complex values and angles, with finite gradients at zero."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def power(values: Tensor) -> Tensor:
+    """Squared magnitude of real or complex values. Quicker than ``abs``, and smooth at zero."""
+    if not values.is_complex():
+        return values.square()
+    return torch.addcmul(values.real.square(), values.imag, values.imag)
+
+
+def magnitude(values: Tensor) -> Tensor:
+    """Absolute value, floored far below any sound so that its gradient at zero is zero."""
+    return power(values).clamp(min=torch.finfo(values.dtype).tiny ** 0.5).sqrt()
+
+
+def phasor(angle: Tensor) -> Tensor:
+    """exp(j·angle)."""
+    return torch.complex(angle.cos(), angle.sin())
+
+
+def wrap(angle: Tensor) -> Tensor:
+    """The equivalent angle in [−π, π)."""
+    return torch.remainder(angle + math.pi, 2 * math.pi) - math.pi

@@ -1,0 +1,23 @@
+"""Between Hz and MIDI numbers."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchphase.dsp.phasors import phasor
+
+
+def midi_to_hz(pitch: Tensor) -> Tensor:
+    """Frequency of a fractional MIDI number, with A4 = 69 at 440 Hz."""
+    return 440 * torch.exp2((pitch - 69) / 12)
+
+
+def hz_to_midi(frequency: Tensor) -> Tensor:
+    """Fractional MIDI number of a frequency in Hz."""
+    return 69 + 12 * torch.log2(frequency / 440)
+
+
+def detuning(pitch: Tensor, weight: Tensor | float = 1.0) -> Tensor:
+    """Semitones, within ±½, by which MIDI pitches lie above whole numbers: a circular mean."""
+    return (weight * phasor(2 * math.pi * pitch.frac())).sum().angle() / (2 * math.pi)

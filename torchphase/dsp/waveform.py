@@ -1,0 +1,52 @@
+"""Checks of audio, its level, and its channels."""
+
+import torch
+from torch import Tensor
+
+from torchphase.errors import InputError
+
+MAX_CHANNELS = 64
+
+
+SAMPLE_RATES = (1_000, 384_000)
+
+
+def check_format(channels: int, sample_rate: int) -> None:
+    """Raise if audio is past the limits on channels or sample rate."""
+    if not 1 <= channels <= MAX_CHANNELS:
+        raise InputError(f"the audio has {channels} channels; the limit is {MAX_CHANNELS}")
+    if not SAMPLE_RATES[0] <= sample_rate <= SAMPLE_RATES[1]:
+        low, high = SAMPLE_RATES
+        raise InputError(f"the sample rate of {sample_rate} Hz is outside {low} to {high} Hz")
+
+
+def checked_audio(audio: Tensor, sample_rate: int) -> Tensor:
+    """The audio as ``[channels, samples]``, once it is known to be usable."""
+    if not isinstance(audio, Tensor) or audio.dtype not in (torch.float32, torch.float64):
+        raise InputError("audio must be a float32 or float64 tensor")
+    if audio.dim() not in (1, 2) or audio.numel() == 0:
+        raise InputError(f"audio must be [samples] or [channels, samples], not {list(audio.shape)}")
+    channels = torch.atleast_2d(audio)
+    check_format(len(channels), sample_rate)
+    if not channels.abs().amax().isfinite():
+        raise InputError("the audio has NaN or infinite samples")
+    return channels
+
+
+def peak_level(audio: Tensor) -> Tensor:
+    """The largest absolute sample, or 1 for silence: dividing by it frees a fit from the level."""
+    peak = audio.detach().abs().amax()
+    return torch.where(peak > torch.finfo(peak.dtype).tiny, peak, 1.0)
+
+
+def downmix(audio: Tensor) -> Tensor:
+    """Average ``[channels, samples]`` to one channel, in which opposite phases do not cancel.
+
+    A channel that opposes the loudest one is turned over first.
+    """
+    if len(audio) == 1:
+        return audio[0]
+    centred = (audio - audio.mean(-1, keepdim=True)).detach() / peak_level(audio)
+    products = centred @ centred.T
+    with_loudest = products.index_select(0, products.diagonal().argmax()[None])[0]
+    return (torch.where(with_loudest < 0, -1.0, 1.0)[:, None] * audio).mean(0)

@@ -1,1 +1,0 @@
-"""Running models over files: chunks, batches, training and evaluation."""

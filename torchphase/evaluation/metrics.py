@@ -1,0 +1,93 @@
+"""Scores of stems by fast_bss_eval and of notes by mir_eval, and the stems to compare with."""
+
+import warnings
+
+import fast_bss_eval
+import mir_eval
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchphase.dsp import Stft, midi_to_hz
+from torchphase.dsp.masks import soft_masks
+from torchphase.dsp.phasors import power
+from torchphase.dsp.waveform import peak_level
+from torchphase.score import Notes
+
+STEM_MEASURES = ("si_sdr", "sdr", "sir", "sar")
+LIMIT_DB = 60.0
+"""Scores stop here either way: a silent estimate would score −∞, and the mixture's SAR +∞."""
+
+ORACLE_WINDOW = 4096 / 44100
+FRAME_PERIOD = 0.01
+
+Scores = dict[str, float | None]
+
+
+def si_sdr(estimates: Tensor, references: Tensor) -> Tensor:
+    """``[parts]`` in dB from ``[parts, ...]``, with the channels laid end to end."""
+    return -fast_bss_eval.si_sdr_loss(_rows(estimates), _rows(references), clamp_db=LIMIT_DB)
+
+
+def stem_scores(estimates: Tensor, references: Tensor) -> list[Scores]:
+    """Each part's `STEM_MEASURES`. They are None where its true stem is silent."""
+    sounding = references.flatten(1).any(1)
+    scores: list[Scores] = [dict.fromkeys(STEM_MEASURES) for _ in references]
+    if sounding.any():
+        found, true = _rows(estimates[sounding]), _rows(references[sounding])
+        # The loading keeps the solve regular for stems that are pure tones or copies.
+        filtered = fast_bss_eval.bss_eval_sources(
+            true, found, clamp_db=LIMIT_DB, compute_permutation=False, load_diag=1e-10
+        )
+        rows = torch.stack([si_sdr(found, true), *filtered], 1).tolist()
+        for index, row in zip(sounding.nonzero()[:, 0].tolist(), rows, strict=True):
+            scores[index] = dict(zip(STEM_MEASURES, row, strict=True))
+    return scores
+
+
+def wiener_oracle(
+    mixture: Tensor, stems: Tensor, sample_rate: int, window: float = ORACLE_WINDOW
+) -> Tensor:
+    """The mixture under the Wiener masks of the true stems: the usual ceiling for magnitudes."""
+    stft, level = Stft.from_seconds(sample_rate, window=window, hop=window / 4), peak_level(stems)
+    powers = torch.stack([power(stft(stem / level)) for stem in stems])
+    masks, whole = soft_masks(powers, 1e-20), stft(mixture)
+    return torch.stack([stft.inverse(mask * whole, mixture.shape[-1]) for mask in masks])
+
+
+def note_scores(found: Notes, true: Notes) -> Scores:
+    """Multi-pitch scores on frames of 10 ms, and notes by pitch and onset within 50 ms."""
+    end = max(float(notes.offset.max()) if len(notes) else 0.0 for notes in (found, true))
+    time = torch.arange(0, end + FRAME_PERIOD, FRAME_PERIOD, dtype=torch.float64)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="mir_eval")  # of empty frames and lists
+        frames = mir_eval.multipitch.metrics(
+            time.numpy(), _sounding(true, time), time.numpy(), _sounding(found, time)
+        )[:2]
+        notes = mir_eval.transcription.precision_recall_f1_overlap(
+            *_intervals(true), *_intervals(found), offset_ratio=None
+        )[:3]
+    values = (*frames, mir_eval.util.f_measure(*frames), *notes)
+    names = [
+        f"{unit}_{name}" for unit in ("frame", "note") for name in ("precision", "recall", "f")
+    ]
+    return dict(zip(names, map(float, values), strict=True))
+
+
+def _rows(stems: Tensor) -> Tensor:
+    rows = stems.flatten(1).double()
+    rows = rows / rows.norm(dim=1, keepdim=True).clamp(min=1e-300)
+    return torch.nn.functional.pad(rows, (0, max(0, 1024 - rows.shape[1])))  # the filters' length
+
+
+def _sounding(notes: Notes, time: Tensor) -> list[np.ndarray]:
+    """Each frame's frequencies, within the range that mir_eval accepts. A unison counts twice."""
+    hertz = midi_to_hz(notes.pitch).clamp(20, 5000).numpy()
+    onset, offset = notes.onset.numpy(), notes.offset.numpy()
+    return [hertz[(onset <= moment) & (moment < offset)] for moment in time.tolist()]
+
+
+def _intervals(notes: Notes) -> tuple[np.ndarray, np.ndarray]:
+    onset = notes.onset.clamp(min=0)
+    times = torch.stack([onset, torch.maximum(notes.offset, onset + 1e-6)], 1)
+    return times.numpy(), midi_to_hz(notes.pitch).numpy()

@@ -1,0 +1,1 @@
+"""Files in, results out: chunks, batches and ranks."""

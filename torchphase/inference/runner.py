@@ -1,0 +1,170 @@
+"""`separate`, `transcribe` and `analyze` on a recording of any length: the one inference path."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchphase.dsp.chunks import Chunk, Crossfade, in_chunks
+from torchphase.inference.components import continued
+from torchphase.io.audio import Recording
+from torchphase.models import Analysis, ComplexBasis, Dictionary, Model, Separation, Transcription
+from torchphase.models.results import Curves, Panel, Series, Table
+from torchphase.priors.dictionary import Templates
+from torchphase.progress import Progress, no_progress
+from torchphase.score.alignment.recording import aligned
+from torchphase.score.notes import Notes
+from torchphase.transcription.stitching import stitched
+
+TIME_COLUMNS = ("time", "start", "end", "onset", "offset")
+NOTE_MARGIN = 0.3
+"""Seconds outside a chunk within which a note may still be heard in it."""
+
+
+Names = tuple[str, ...] | None
+SomeNotes = TypeVar("SomeNotes", Notes, Notes | None)
+
+
+@dataclass
+class Findings:
+    """The chunks' tables, joined, and the first chunk's figures."""
+
+    tables: dict[str, list[Table]] = field(default_factory=dict)
+    panels: list[Panel] = field(default_factory=list)
+
+    def add(self, chunk: Chunk, result: Analysis) -> None:
+        for name, table in result.tables.items():
+            self.tables.setdefault(name, []).append(table if chunk.whole else _owned(chunk, table))
+        if chunk.start == chunk.own_start:
+            note = "" if chunk.whole else f" (first {chunk.end / chunk.sample_rate:.0f} s)"
+            self.panels += [replace(panel, title=panel.title + note) for panel in result.panels]
+
+
+def _owned(chunk: Chunk, table: Table) -> Table:
+    """The rows that a chunk answers for, in the recording's time."""
+    columns: dict[str, Any] = dict(table)
+    timed = [name for name in TIME_COLUMNS if name in columns]
+    if not timed:
+        rows = len(next(iter(columns.values()), ()))
+        return {**columns, "chunk_start": [chunk.own_start / chunk.sample_rate] * rows}
+    for name in timed:
+        columns[name] = torch.as_tensor(columns[name], dtype=torch.float64).cpu() + chunk.offset
+    keep = chunk.owns((columns[timed[0]] + columns[timed[-1]]) / 2).nonzero()[:, 0].tolist()
+    return {
+        name: values[keep] if isinstance(values, Tensor) else [values[row] for row in keep]
+        for name, values in columns.items()
+    }
+
+
+@dataclass
+class Runner:
+    """A model, and how to run it."""
+
+    model: Model
+    dictionary: Dictionary | None = None
+    device: torch.device = field(default_factory=lambda: torch.device("cpu"))
+    chunk: float = 60.0
+
+    def transcriber(self) -> "Runner":
+        """This runner if its model can find notes, and else one with the default model."""
+        return self if self.model.supports("transcribe") else replace(self, model=ComplexBasis())
+
+    def separate(
+        self,
+        recording: Recording,
+        notes: Notes | None,
+        findings: Findings,
+        progress: Progress = no_progress,
+    ) -> Iterator[tuple[Names, Tensor]]:
+        """The parts' names and consecutive pieces of their stems, on the CPU.
+
+        The number of unnamed components may grow from piece to piece.
+        """
+
+        def work(audio: Tensor, chunk: Chunk, told: Progress) -> Separation:
+            return self.model.separate(
+                audio,
+                chunk.sample_rate,
+                _heard(notes, chunk),
+                dictionary=self.dictionary,
+                progress=told,
+            )
+
+        seams = Crossfade()
+        for chunk, result in in_chunks(recording, self.chunk, self.device, work, progress):
+            findings.add(chunk, result)
+            parts, stems = result.parts, result.stems.cpu()
+            del result
+            if parts is None and seams.tail is not None:
+                seams.tail, stems = continued(seams.tail, seams.head(chunk, stems), stems)
+            yield parts, seams.add(chunk, stems)
+
+    def stems(self, recording: Recording, notes: Notes | None) -> tuple[Names, Tensor]:
+        """`separate` with the stems whole, in memory."""
+        names, pieces = zip(*self.separate(recording, notes, Findings()), strict=True)
+        padded = [pad(piece, (0, 0, 0, 0, 0, len(pieces[-1]) - len(piece))) for piece in pieces]
+        return names[0], torch.cat(padded, -1)
+
+    def measure(self, recording: Recording, notes: Notes) -> Iterator[Templates]:
+        """Each note's partials, from the chunk that holds its middle."""
+
+        def work(audio: Tensor, chunk: Chunk, told: Progress) -> Templates:
+            heard = _heard(notes, chunk)
+            return self.model.measure(audio, chunk.sample_rate, heard, dictionary=self.dictionary)
+
+        for chunk, found in in_chunks(recording, self.chunk, self.device, work, no_progress):
+            own = chunk.owns((found.notes.onset + found.notes.offset) / 2 + chunk.offset)
+            yield Templates(found.notes[own], found.partials.cpu()[own], found.trust.cpu()[own])
+
+    def analyze(
+        self,
+        recording: Recording,
+        notes: Notes | None,
+        findings: Findings,
+        progress: Progress = no_progress,
+    ) -> None:
+        def work(audio: Tensor, chunk: Chunk, told: Progress) -> Analysis:
+            return self.model.analyze(audio, chunk.sample_rate, _heard(notes, chunk), progress=told)
+
+        for chunk, result in in_chunks(recording, self.chunk, self.device, work, progress):
+            findings.add(chunk, result)
+
+    def transcribe(
+        self, recording: Recording, findings: Findings, progress: Progress = no_progress
+    ) -> Notes:
+        def work(audio: Tensor, chunk: Chunk, told: Progress) -> Transcription:
+            return self.model.transcribe(
+                audio, chunk.sample_rate, dictionary=self.dictionary, progress=told
+            )
+
+        found = []
+        for chunk, result in in_chunks(recording, self.chunk, self.device, work, progress):
+            findings.add(chunk, result)
+            found.append((chunk, result.notes))
+        return stitched(found)
+
+    def align(self, name: object, recording: Recording, score: Notes, findings: Findings) -> Notes:
+        """The score's notes where they are played. ``name`` stands before what is logged."""
+        notes, written = aligned(name, recording, score, self.chunk, self.device)
+        series = [
+            Series(part, notes.onset[own], written.onset[own], "points")
+            for index, part in enumerate(notes.parts)
+            if (own := notes.part == index).any()
+        ]
+        labels = "Alignment: each onset", "time (s)", "time in the score (s)"
+        findings.panels.append(Curves(*labels, series))
+        return Notes.from_rows(notes, parts=notes.parts)
+
+
+def _heard(notes: SomeNotes, chunk: Chunk) -> SomeNotes:
+    if notes is None:
+        return None
+    end = chunk.end / chunk.sample_rate
+    return (
+        notes.excerpt(chunk.offset - NOTE_MARGIN, end).shifted(-NOTE_MARGIN)
+        if chunk.start
+        else notes.excerpt(0, end)
+    )

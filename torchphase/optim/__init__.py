@@ -1,0 +1,1 @@
+"""Solvers that models share: conjugate gradients, chain and banded solves, and gradient descent."""

@@ -1,0 +1,49 @@
+"""Preconditioned conjugate gradients, for a fixed number of steps."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Linear = Callable[[Tensor], Tensor]
+
+
+def conjugate_gradients(
+    apply: Linear,
+    target: Tensor,
+    steps: int,
+    precondition: Linear = lambda values: values,
+    *,
+    batched: bool = False,
+    memory: int = 1,
+) -> Tensor:
+    """Approach the x with ``apply(x) = target`` from zero. No step raises the quadratic cost.
+
+    Args:
+        apply: A Hermitian positive definite map.
+        target: Real or complex.
+        steps: How many.
+        precondition: Roughly the inverse of ``apply``.
+        batched: Whether each vector along the last axis is a system of its own.
+        memory: The earlier directions that each is made conjugate to. One is enough but for
+            rounding errors, which matter over tens of steps.
+    """
+
+    def dot(first: Tensor, second: Tensor) -> Tensor:
+        if batched:
+            return torch.linalg.vecdot(first, second)[..., None]
+        return torch.vdot(first.flatten(), second.flatten())
+
+    tiny = torch.finfo(target.dtype).tiny ** 0.45  # its square, in a gradient, is still normal
+    solution, error = torch.zeros_like(target), target
+    earlier: list[tuple[Tensor, Tensor, Tensor]] = []
+    for _ in range(steps):
+        direction = guess = precondition(error)
+        for old, old_image, old_curvature in earlier[-memory:]:
+            direction = direction.addcmul(-dot(old_image, guess) / old_curvature, old)
+        image = apply(direction)
+        curvature = dot(direction, image).real.abs() + tiny
+        length = dot(direction, error) / curvature
+        solution, error = solution.addcmul(length, direction), error.addcmul(-length, image)
+        earlier = [*earlier[-memory:], (direction, image, curvature)]
+    return solution

@@ -1,0 +1,119 @@
+"""What a prior is shown, and what it answers."""
+
+from dataclasses import dataclass
+
+from torch import Tensor, nn
+
+from torchphase.dsp import Stft
+from torchphase.priors.dictionary import Dictionary
+from torchphase.score.factors import Factors
+from torchphase.score.slots import Slots
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The fit so far, of a recording that has been brought to a fixed level.
+
+    A slot is one frame of one note. Tensors are ``[slots]`` or ``[slots, partials, channels]``,
+    unless they say otherwise.
+
+    Attributes:
+        slots: Which note and time each slot is, with sums and means over notes.
+        gain: g_r(n).
+        phase: Θ_r(n), unwrapped, in float64.
+        fundamental: The slope of Θ, in bins.
+        partials: a_p·exp(jΔφ_p), of about unit norm over a note.
+        misfit: The power by which each partial strayed from its mean; 0 at first.
+        trust: ``[notes, partials]``, from 0 for a buried partial to 1 for a clean one.
+        known: A dictionary's entry for each note, if one was given.
+        background: An NMF's power spectrogram, ``[channels, frames, bins]``.
+        frame_power: The recording's power in each frame, ``[channels, frames]``.
+    """
+
+    slots: Slots
+    gain: Tensor
+    phase: Tensor
+    fundamental: Tensor
+    partials: Tensor
+    misfit: Tensor
+    trust: Tensor
+    known: Dictionary | None
+    background: Tensor
+    frame_power: Tensor
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """How far the recording may stray from Eq. 8, and how fast each unknown may move.
+
+    A stiffness is the inverse variance of the change from one slot to the next, and must be 0 at
+    a note's first slot. Tensors are ``[slots]``, or ``[slots, partials, channels]``.
+
+    Attributes:
+        variance: Of each partial around its mean, independent from frame to frame.
+        floor: The variance of all that is no partial, ``[channels, frames, bins]``.
+        template: The expected partials, from other notes and the dictionary.
+        template_weight: The inverse variance of the partials around that, per slot.
+        drift_stiffness: Of the partials.
+        gain_stiffness: Of the gain.
+        gain_weight: Pulls the gain to zero outside the written note.
+        advance: The expected step of Θ.
+        phase_stiffness: Of Θ, around that step.
+    """
+
+    variance: Tensor
+    floor: Tensor
+    template: Tensor
+    template_weight: Tensor
+    drift_stiffness: Tensor
+    gain_stiffness: Tensor
+    gain_weight: Tensor
+    advance: Tensor
+    phase_stiffness: Tensor
+
+
+@dataclass(frozen=True)
+class Leftover:
+    """What a fit leaves of the recording, at a long window.
+
+    A cell is a bin of the fitted band, or above it a group of bins.
+
+    Attributes:
+        means: Each part's synthesis, ``[parts, channels, frames, bins of the fitted band]``.
+        error: The recording less all means, ``[channels, frames, bins of the fitted band]``.
+        magnitude: Of that error, and higher up of the recording, ``[channels, frames, cells]``.
+        cells: The bin at the centre of each cell.
+        stft: The transform.
+        factors: The NMF that started the fit.
+        frame_period: Seconds between the frames of that NMF.
+    """
+
+    means: Tensor
+    error: Tensor
+    magnitude: Tensor
+    cells: Tensor
+    stft: Stft
+    factors: Factors
+    frame_period: float
+
+
+class Prior(nn.Module):
+    """Which unknowns are plausible, and whose is the leftover. Subclass `FixedPrior` to change one.
+
+    >>> class Steady(FixedPrior):
+    ...     def forward(self, estimate):
+    ...         usual = super().forward(estimate)
+    ...         return replace(usual, drift_stiffness=10 * usual.drift_stiffness)
+    >>> model = ComplexBasis(prior=Steady())
+    """
+
+    def forward(self, estimate: Estimate) -> Hyperparameters:
+        """The variances and stiffnesses for the solver's next iteration."""
+        raise NotImplementedError
+
+    def share(self, leftover: Leftover) -> tuple[Tensor, Tensor]:
+        """The means to keep, and each part's mask on what those leave.
+
+        The masks are ``[parts, channels, frames, cells]``. What they leave goes to the residual.
+        """
+        raise NotImplementedError

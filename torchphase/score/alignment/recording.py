@@ -1,0 +1,64 @@
+"""Timing a score to a recording of any length: warped as a whole, then refined in chunks."""
+
+import logging
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchphase.dsp.chunks import Chunk, Source, in_chunks
+from torchphase.progress import Progress, no_progress
+from torchphase.score.alignment.aligner import align_peaks
+from torchphase.score.alignment.peaks import Peaks
+from torchphase.score.alignment.refinement import SHORTEST, refine_notes
+from torchphase.score.notes import Notes
+
+log = logging.getLogger(__name__)
+
+
+def aligned(
+    name: object, recording: Source, score: Notes, chunk: float, device: torch.device
+) -> tuple[Notes, Notes]:
+    """The score's notes where they are played, and the same notes where they are written.
+
+    ``name`` stands before what is logged, and ``chunk`` is the seconds that are refined at once.
+    """
+
+    def read(start: int, end: int) -> Tensor:
+        return recording.read(start, end).to(device)
+
+    alignment = align_peaks(Peaks.read(read, recording.length, recording.sample_rate), score)
+    notes = (
+        alignment.notes
+        if alignment.as_written
+        else _refined(recording, alignment.notes, chunk, device)
+    )
+    log.info(
+        "%s: %s %d notes from %.1f to %.1f s; the tuning is %+d cents",
+        name,
+        "kept the written times of" if alignment.as_written else "aligned",
+        *(len(notes), notes.onset.min(), notes.offset.max(), round(alignment.tuning)),
+    )
+    for warning in alignment.warnings:
+        log.warning("%s: %s", name, warning)
+    return notes, alignment.written
+
+
+def _refined(recording: Source, notes: Notes, seconds: float, device: torch.device) -> Notes:
+    """A note's onset comes from the chunk that owns it, and its offset from the one it ends in."""
+    onset, offset = notes.onset.clone(), notes.offset.clone()
+
+    def work(audio: Tensor, chunk: Chunk, told: Progress) -> tuple[Tensor, Notes]:
+        near = (offset > chunk.offset) & (notes.onset < chunk.end / chunk.sample_rate)
+        given = replace(notes, offset=offset)[near].shifted(-chunk.offset)
+        found = refine_notes(audio, chunk.sample_rate, given).shifted(chunk.offset)
+        return near.nonzero()[:, 0], found
+
+    ended = torch.zeros_like(onset, dtype=torch.bool)
+    for chunk, (index, found) in in_chunks(recording, seconds, device, work, no_progress):
+        begins = chunk.owns(notes.onset[index])
+        onset[index[begins]] = found.onset[begins]
+        over = (found.offset < chunk.own_end / chunk.sample_rate) | (chunk.own_end == chunk.end)
+        ends = over & ~ended[index]
+        offset[index[ends]], ended[index[ends]] = found.offset[ends], True
+    return replace(notes, onset=onset, offset=offset.maximum(onset + SHORTEST))

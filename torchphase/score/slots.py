@@ -1,0 +1,103 @@
+"""A sparse support for notes: one slot for each frame in which a note may sound."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag, pad
+
+from torchphase.dsp import Stft, midi_to_hz
+from torchphase.optim.chain import BLOCK
+from torchphase.score.factors import Keys, note_frames
+from torchphase.score.notes import Notes
+
+HIGHEST_BEND = 1.07
+"""A fundamental stays within this ratio of its written frequency."""
+
+
+class Slots:
+    """Slots run note after note, so a note is a chain along the first axis of a tensor.
+
+    A few dead slots at the end round their number up for the chain solver.
+
+    Attributes:
+        note: ``[slots]``, index into ``notes``.
+        frame: ``[slots]``, index of the spectrogram's frame.
+        live: ``[slots]``, 0 for dead slots and 1 for others.
+        link: ``[slots]``, 1 where the slot before is of the same note.
+        since_onset: ``[slots]``, seconds since the note's written onset.
+        since_offset: ``[slots]``, seconds since its written offset; negative within the note.
+        inside: ``[slots]``, 1 within the written note, falling towards 0 over its margins.
+        nominal: ``[slots]``, the written fundamental in bins.
+        number: ``[partials]``, p = 1, 2, ...
+        in_band: ``[slots, partials]``, 1 for the live partials that fit in the spectrogram.
+    """
+
+    def __init__(
+        self, notes: Notes, stft: Stft, like: Tensor, partials: int, lead: float, release: float
+    ) -> None:
+        """``like`` is the audio, for its length, type and device."""
+        self.notes, self.stft, self.keys = notes, stft, Keys.of(notes)
+        self.frames, device = stft.frames(like.shape[-1]), like.device
+        first, count = note_frames(notes, stft, self.frames, lead, release)
+        note, start = torch.repeat_interleave(count), count.cumsum(0) - count
+        step = torch.arange(len(note), device="cpu") - start[note]
+        dead = (0, -len(note) % BLOCK)
+        self.live = pad(torch.ones_like(note), dead).to(like)
+        self.link = pad(step > 0, dead).to(like)
+        frame, note = pad(first[note] + step, dead), pad(note, dead, value=len(notes) - 1)
+        self.note, self.frame, self.start = note.to(device), frame.to(device), start.to(device)
+        self.count = count.to(like)
+        self.note_key, self.note_part = self.keys.of_note.to(device), notes.part.to(device)
+        self.key_part, self.key_pitch = self.keys.part.to(device), self.keys.pitch.to(like)
+        time = frame.double() * stft.frame_period
+        self.since_onset = (time - notes.onset[note]).to(like)
+        self.since_offset = (time - notes.offset[note]).to(like)
+        rising = ((self.since_onset + lead) / (lead + 0.02)).clamp(0.02, 1)
+        self.inside = rising * (1 - self.since_offset / (release + 1e-3)).clamp(0.02, 1)
+        self.nominal = (midi_to_hz(notes.pitch)[note] / stft.bin_width).to(like)
+        self.number = torch.arange(1, partials + 1, dtype=like.dtype, device=device)
+        top = self.nominal[:, None] * self.number * HIGHEST_BEND
+        self.in_band = (top < stft.bins - 3) * self.live[:, None]
+        self._kernels: dict[int, tuple[Tensor, Tensor]] = {}
+
+    def __len__(self) -> int:
+        return len(self.note)
+
+    def of_note(self, index: int) -> Tensor:
+        """The indices of one note's slots."""
+        return ((self.note == index) & (self.live > 0)).nonzero()[:, 0]
+
+    def total(self, values: Tensor) -> Tensor:
+        """Sum ``[slots, ...]`` over each note."""
+        return values.new_zeros(len(self.notes), *values.shape[1:]).index_add_(0, self.note, values)
+
+    def mean(self, values: Tensor, weight: Tensor) -> Tensor:
+        """Weighted mean of ``[slots, ...]`` over each note."""
+        weight = weight * self.live + 1e-20
+        weight = weight / self.expand(self.total(weight))
+        return self.total(values * weight.view(-1, *[1] * (values.dim() - 1)))
+
+    def expand(self, values: Tensor) -> Tensor:
+        """Repeat ``[notes, ...]`` for each slot."""
+        return values.index_select(0, self.note)
+
+    def running_sum(self, steps: Tensor) -> Tensor:
+        """The sum of ``[slots]`` since each note's first slot, in float64."""
+        total = steps.double().cumsum(0)
+        return total - self.expand(total[self.start])
+
+    def smooth(self, values: Tensor, seconds: float) -> Tensor:
+        """Hann-weighted mean of real ``[slots, ...]`` over neighbouring frames of the same note."""
+        index, weight = self._kernel(round(seconds / self.stft.frame_period / 2))
+        rows = values.reshape(len(self), -1).contiguous()
+        return embedding_bag(index, rows, per_sample_weights=weight, mode="sum").view(values.shape)
+
+    def _kernel(self, reach: int) -> tuple[Tensor, Tensor]:
+        if reach not in self._kernels:
+            shift = torch.arange(-reach, reach + 1, device=self.note.device)
+            index = torch.arange(len(self), device=shift.device)[:, None] + shift
+            index, exists = index.clamp(0, len(self) - 1), (index >= 0) & (index < len(self))
+            window = torch.cos(shift.to(self.live) * (torch.pi / 2 / (reach + 1))).square()
+            same = exists & (self.note[index] == self.note[:, None])
+            weight = window * same * self.live[index] + 1e-12 * same
+            self._kernels[reach] = index, weight / weight.sum(1, keepdim=True)
+        return self._kernels[reach]

@@ -1,0 +1,1 @@
+"""The Lightning modules that learn dictionaries and weights."""

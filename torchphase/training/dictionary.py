@@ -1,0 +1,193 @@
+"""Learning a dictionary with Lightning.
+
+An epoch is one round of expectation and maximisation: every note is measured under the current
+dictionary, and the sums of all processes give the next. No step depends on the order of the pieces.
+"""
+
+import logging
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchphase.data import Piece
+from torchphase.data.module import Batch, CorpusModule
+from torchphase.errors import InputError
+from torchphase.inference.piece_loop import PieceLoop
+from torchphase.inference.runner import Runner
+from torchphase.inference.trainer import running
+from torchphase.io import save_dictionary
+from torchphase.io.atomic import replacing
+from torchphase.io.audio import Recording
+from torchphase.io.results import write_config
+from torchphase.io.tables import write_table
+from torchphase.models import Dictionary
+from torchphase.priors.dictionary_learning import empty_statistics, estimate, mismatch, statistics
+from torchphase.score import Notes
+from torchphase.training.checkpoints import CHECKPOINT, add_state, read_state, save_checkpoint
+
+DICTIONARY = "dictionary.safetensors"
+MOST_OVERLAP = 0.25
+"""The share of its notes' time that may overlap in a recording for a model of one voice."""
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One training run.
+
+    Attributes:
+        output: The folder for the dictionary, the checkpoint and the losses.
+        stems: Whether to measure isolated stems where the data has them.
+        refit: Whether the held-out pieces join the dictionary that is written.
+        overwrite: Whether to start afresh where another run has left results.
+        recipe: All that a checkpoint must share with this run to be resumed.
+        config: The whole resolved config, to be kept with the results.
+    """
+
+    output: Path
+    stems: bool
+    refit: bool
+    overwrite: bool
+    recipe: Mapping[str, Any]
+    config: Mapping[str, Any]
+
+
+class DictionaryLearner(PieceLoop):
+    """Logs ``train_loss`` and ``val_loss``: one less the cosine between notes and templates."""
+
+    def __init__(self, runner: Runner, parts: list[str], plan: Plan, seed: int) -> None:
+        super().__init__(runner, seed)
+        self.parts, self.plan, self.automatic_optimization = parts, plan, False
+        self.strict_loading = False  # a checkpoint of version 0.1 has none of the model's constants
+        self.anchor = nn.Parameter(torch.zeros(()))  # DDP refuses a module without parameters
+        self.sums = {stage: empty_statistics(len(parts)) for stage in ("train", "val")}
+        self.history: list[dict[str, Any]] = []
+
+    def configure_optimizers(self) -> None:
+        return None
+
+    def on_train_epoch_start(self) -> None:
+        self.history.append({"epoch": len(self.history) + 1, "train_loss": None, "val_loss": None})
+        self._start()
+
+    def training_step(self, batch: Batch, batch_idx: int) -> None:
+        self.visit(batch, self._measure)
+        if batch_idx + 1 == self.trainer.num_training_batches:  # validation comes next
+            self._finish("train")
+            self.runner.dictionary = estimate(self.sums["train"], self.parts)
+
+    def on_validation_epoch_start(self) -> None:
+        self._start()
+
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        self.visit(batch, self._measure)
+
+    def on_validation_epoch_end(self) -> None:
+        self._finish("val")
+
+    def on_train_epoch_end(self) -> None:
+        if not len(self.learned()):
+            raise InputError("no note could be measured: the recordings are silent at their notes")
+        save_checkpoint(self.trainer, self.plan.output)
+        if self.trainer.is_global_zero:
+            write_config(self.plan.output, self.plan.config)
+            with replacing(self.plan.output / "losses.csv") as scratch:
+                write_table(scratch, self.losses())
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        state = {"parts": self.parts, "sums": self.sums, "history": self.history}
+        add_state(checkpoint, {"recipe": dict(self.plan.recipe), **state})
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.sums, self.history = dict(state["sums"]), list(state["history"])
+        self.runner.dictionary = estimate(self.sums["train"], self.parts)
+
+    def learned(self) -> Dictionary:
+        return estimate(self.sums["train"] + self.plan.refit * self.sums["val"], self.parts)
+
+    def losses(self) -> dict[str, list]:
+        return {key: [row[key] for row in self.history] for key in self.history[0]}
+
+    def _start(self) -> None:
+        self._sums, self._mismatch = empty_statistics(len(self.parts)), torch.zeros(2).double()
+
+    def _measure(self, piece: Piece) -> None:
+        for audio, notes in self._sources(piece):
+            for templates in self.runner.measure(Recording.of(audio, piece.sample_rate), notes):
+                self._sums += statistics(templates, self.parts, self.runner.dictionary).cpu()
+                self._mismatch += mismatch(templates, self.runner.dictionary).cpu()
+
+    def _sources(self, piece: Piece) -> Iterator[tuple[Tensor, Notes]]:
+        if self.plan.stems and piece.stems is not None:
+            for index, stem in enumerate(piece.stems):
+                yield stem, piece.notes[piece.notes.part == index]
+        elif self.model.polyphonic or _overlap(piece.notes) <= MOST_OVERLAP:
+            yield piece.audio, piece.notes
+        else:
+            raise InputError(
+                f"has several notes at once, and {type(self.model).__name__} learns from one "
+                "voice; model=complex_basis learns from mixtures"
+            )
+
+    def _finish(self, stage: str) -> None:
+        self.raise_faults()
+        self.sums[stage], (missed, weight) = (
+            self.trainer.strategy.reduce(own.to(self.device), reduce_op="sum").cpu()
+            for own in (self._sums, self._mismatch)
+        )
+        if weight > 0:
+            self.history[-1][f"{stage}_loss"] = loss = float(missed / weight)
+            self.log(f"{stage}_loss", loss, on_step=False, on_epoch=True, batch_size=1)
+
+
+def train(
+    runner: Runner, data: CorpusModule, plan: Plan, trainer: Mapping[str, Any]
+) -> DictionaryLearner:
+    """Train, or go on from the checkpoint in ``plan.output``, and write the dictionary."""
+    learner = DictionaryLearner(runner, data.corpus.parts(), plan, data.seed)
+    state = None if plan.overwrite else _state_to_resume(plan)
+    if state:
+        learner.restore(state)
+    fixed: dict[str, Any] = {
+        "enable_checkpointing": False,
+        "num_sanity_val_steps": 0,
+        "log_every_n_steps": 1,
+    }
+    fixed |= {"limit_val_batches": 1.0 if data.held_out else 0, "default_root_dir": plan.output}
+    with running({"logger": False, **trainer}, **fixed) as loop:
+        if len(learner.history) < trainer["max_epochs"]:
+            if state and loop.is_global_zero:
+                log.info("going on after epoch %d", len(learner.history))
+            loop.fit(learner, data, ckpt_path=plan.output / CHECKPOINT if state else None)
+        if loop.is_global_zero:
+            save_dictionary(plan.output / DICTIONARY, learner.learned())
+            write_config(plan.output, plan.config)
+    return learner
+
+
+def _state_to_resume(plan: Plan) -> dict[str, Any] | None:
+    advice = "give overwrite=true or another output"
+    if (plan.output / CHECKPOINT).exists():
+        state = read_state(plan.output / CHECKPOINT)
+        if differing := [
+            key for key in plan.recipe if state["recipe"].get(key) != plan.recipe[key]
+        ]:
+            raise InputError(f"{plan.output}: holds a run with other {differing[0]}; {advice}")
+        return state
+    for name in (DICTIONARY, "losses.csv", "config.yaml"):
+        if (plan.output / name).exists():
+            raise InputError(f"{plan.output / name}: is there already; {advice}")
+    return None
+
+
+def _overlap(notes: Notes) -> float:
+    """The share of the notes' summed time in which an earlier note still sounds."""
+    if len(notes) < 2:
+        return 0.0
+    until = torch.minimum(notes.offset.cummax(0).values[:-1], notes.offset[1:])
+    return float((until - notes.onset[1:]).clamp(min=0).sum() / (notes.offset - notes.onset).sum())

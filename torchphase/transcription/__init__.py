@@ -1,0 +1,1 @@
+"""From audio to notes: multi-pitch estimation, note tracking and voices."""
