@@ -4,6 +4,7 @@ defaults:
   - override hydra/hydra_logging: none
   - _self_
 
+weights: null  # a file from train, which brings its model and that model's settings
 output: outputs
 overwrite: false  # replace results that are there
 
@@ -18,7 +19,8 @@ hydra:
     template: |
       usage: torchphase ${hydra.job.config_name} [key=value ...] [--cfg job] [--multirun]
 
-      Choose with group=name (data is for train and evaluate, experiment for train):
+      Choose with group=name (data is for train and evaluate; augmentation, experiment, objective,
+      optimizer and scheduler are for train):
 
       $APP_CONFIG_GROUPS
       Set with key=value (??? must be given; docs/commands.md explains each):

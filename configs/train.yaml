@@ -2,16 +2,34 @@ defaults:
   - base
   - _self_
   - data: ???
+  - data@validation_data: null
   - model: complex_basis
   - trainer: auto
+  - objective: dictionary
+  - optimizer: adam
+  - scheduler: trapezoid
+  - augmentation: default
   - experiment: null
 
 seed: 0
-stems: true  # measure isolated stems where the data has them; false always takes the mixtures
 validation: 0.2  # the share of recordings held out for val_loss
-refit: true  # add those to the dictionary that is written, once the losses are taken
 logger: null  # a Lightning logger as {_target_: ...}; losses.csv is written in any case
-chunk: 60.0  # seconds fitted at once
+callbacks: []  # Lightning callbacks, likewise
 workers: 0  # processes that load recordings ahead of the model
 trainer:
   max_epochs: 3
+
+# For objective=dictionary
+stems: true  # measure isolated stems where the data has them; false always takes the mixtures
+refit: true  # add the held-out recordings to the dictionary, once the losses are taken
+chunk: 60.0  # seconds fitted at once
+
+# For the other objectives
+batch_size: 2  # crops in a step, over all processes
+crop: 5.0  # seconds
+sample_rate: 16000  # Hz to which crops are resampled; null keeps their own
+epoch_steps: 50  # steps between validations and checkpoints
+validation_crops: 8
+validation_data: null  # data@validation_data=NAME validates on another data set
+freeze: []  # parameters to keep as they are, such as [constants,prior.constants]
+vary: {}  # settings of the model to draw for each crop, such as {iterations:[3,5,8]}

@@ -15,6 +15,7 @@ LAYERS = [
 FIRST_USER = {
     **dict.fromkeys(["av", "mido", "pathlib", "safetensors", "soundfile", "yaml"], "io"),
     "lightning": "data",
+    "torchaudio": "data",
     "matplotlib": "report",
     "hydra": "cli",
     "omegaconf": "cli",

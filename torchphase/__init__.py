@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from torchphase.errors import InputError
 
 if TYPE_CHECKING:
-    from torchphase.io import load_audio, load_dictionary, load_notes
+    from torchphase.io import load_audio, load_dictionary, load_model, load_notes
     from torchphase.models import ComplexBasis, Dictionary, Model
     from torchphase.score import Notes
 
@@ -24,6 +24,7 @@ __all__ = [
     "Notes",
     "load_audio",
     "load_dictionary",
+    "load_model",
     "load_notes",
 ]
 
@@ -35,6 +36,7 @@ _HOMES = {
     "Notes": "score",
     "load_audio": "io",
     "load_dictionary": "io",
+    "load_model": "io",
     "load_notes": "io",
 }
 

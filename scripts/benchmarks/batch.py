@@ -14,7 +14,7 @@ from pathlib import Path
 import soundfile
 import torch
 
-from scripts.benchmarks.separation import bach10
+from scripts.helpers.material import bach10
 from scripts.helpers.measuring import run_process, run_sections
 from torchphase import ComplexBasis, Notes, load_audio, load_notes
 from torchphase.evaluation.metrics import si_sdr

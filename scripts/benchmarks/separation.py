@@ -5,7 +5,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -13,10 +13,11 @@ import torchaudio
 from torch import Tensor
 
 from scripts.helpers import material
+from scripts.helpers.material import bach10
 from scripts.helpers.measuring import best_seconds, run_process, run_sections
 from torchphase import ComplexBasis, Dictionary, Model, Notes, losses, models
 from torchphase.cli.printing import print_table
-from torchphase.data import Bach10, Piece
+from torchphase.data import Piece
 from torchphase.dsp import Stft, midi_to_hz
 from torchphase.evaluation.corpus_scores import evaluate_piece
 from torchphase.evaluation.metrics import si_sdr, wiener_oracle
@@ -27,11 +28,6 @@ from torchphase.score.factors import Factors, Keys
 
 System = Callable[[Piece], Tensor]
 ORACLE_WINDOWS = (4096, 8192, 16384)
-
-
-@cache
-def bach10() -> list[Piece]:
-    return list(Bach10(material.data_root() / "bach10"))
 
 
 def system(model: Model, device: str, known: Mapping[str, Dictionary] | None = None) -> System:

@@ -12,8 +12,9 @@ import torch
 from scipy.stats import mannwhitneyu
 from torch import Tensor
 
-from scripts.benchmarks.separation import bach10, left_out
+from scripts.benchmarks.separation import left_out
 from scripts.helpers import material
+from scripts.helpers.material import bach10
 from scripts.helpers.measuring import best_seconds, run_sections
 from torchphase import ComplexBasis, Dictionary, Notes
 from torchphase.cli.printing import print_table

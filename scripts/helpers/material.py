@@ -4,12 +4,13 @@ import csv
 import os
 import random
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import torch
 import torchaudio
 
-from torchphase.data import Piece
+from torchphase.data import Bach10, Piece, Stems, effects
 from torchphase.io import load_audio
 from torchphase.score import Notes
 
@@ -116,3 +117,27 @@ def transposed(piece: Piece, semitones: int) -> Piece:
     times = {"onset": notes.onset / ratio, "offset": notes.offset / ratio}
     notes = replace(notes, pitch=notes.pitch + semitones, **times)
     return replace(piece, sample_rate=round(piece.sample_rate * ratio), notes=notes)
+
+
+@cache
+def bach10() -> list[Piece]:
+    return list(Bach10(data_root() / "bach10"))
+
+
+@cache
+def ensembles() -> list[Piece]:
+    """Those with several stems."""
+    return [piece for piece in Stems(data_root() / "ensembles") if len(piece.notes.parts) > 1]
+
+
+@cache
+def rooms() -> list[Piece]:
+    """Bach10 1 to 4, each seated from left to right in one of the measured rooms."""
+    pieces = []
+    for piece, path in zip(bach10(), sorted((data_root() / "rooms").glob("*.flac")), strict=False):
+        angle = torch.linspace(0.2, torch.pi / 2 - 0.2, len(piece.stems))
+        pans = torch.stack([angle.cos(), angle.sin()], 1) * 2**0.5
+        stems = effects.convolved(piece.stems, effects.seated(load_audio(path)[0], pans, 44100))
+        name = f"{piece.name[:2]} in {path.stem}"
+        pieces.append(replace(piece, name=name, audio=stems.sum(0), stems=stems))
+    return pieces

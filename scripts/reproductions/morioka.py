@@ -43,8 +43,9 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 
 
 def thesis_model(**changes: object) -> HarmonicAR:
-    preset = Path(__file__).parents[1] / "configs" / "model" / "harmonic_ar_thesis.yaml"
+    preset = Path(__file__).parents[2] / "configs" / "model" / "harmonic_ar_thesis.yaml"
     settings = yaml.safe_load(preset.read_text())
+    del settings["defaults"]
     del settings["_target_"]
     return HarmonicAR(**settings | changes)
 

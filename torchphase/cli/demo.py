@@ -6,6 +6,7 @@ import torch
 
 from torchphase.cli import inference
 from torchphase.cli.instantiation import Config, output_of
+from torchphase.cli.outcome import Outcome
 from torchphase.cli.printing import print_table
 from torchphase.data import Piece, Synthetic
 from torchphase.errors import InputError
@@ -18,7 +19,7 @@ NAME = "demo"
 SHOWN_PART = "soprano"
 
 
-def run(command: str, config: Config) -> int:
+def run(command: str, config: Config) -> Outcome:
     output, piece = output_of(config), Synthetic(1, seed=config["seed"])[0]
     assert piece.stems is not None
     recording, notes = _write_inputs(piece, output, config["overwrite"])
@@ -37,7 +38,7 @@ def run(command: str, config: Config) -> int:
     shown = {name: stems[name] for name in ("torchphase", "NMF")}
     (output / f"{NAME}.png").write_bytes(comparison_figure(piece, shown, SHOWN_PART))
     print(f"Look at {output / f'{NAME}.png'}, and listen in {output / NAME / 'report.html'}")
-    return 0
+    return Outcome()
 
 
 def _write_inputs(piece: Piece, output: Path, overwrite: bool) -> tuple[Path, Path]:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from torchphase import __version__
+from torchphase.cli.outcome import FAILURE, JobFailed, Outcome
 from torchphase.errors import InputError, NotFirstProcess
 
 COMMANDS = {
@@ -31,10 +32,11 @@ usage: torchphase COMMAND [key=value ...]
   separate    input=PATH [notes=FILE] [dictionary=FILE] [model=NAME] [output=DIR]
   transcribe  input=PATH [dictionary=FILE] [model=NAME] [output=DIR]
   analyze     input=PATH [notes=FILE] model=NAME [output=DIR]
-  train       data=NAME [data.root=DIR] [model=NAME] [output=DIR]
+  train       data=NAME [data.root=DIR] [objective=NAME] [model=NAME] [output=DIR]
   evaluate    data=NAME [data.root=DIR] [model=NAME] [dictionary=FILE] [output=DIR]
 
-PATH is a file, a folder or a glob. Keys are Hydra overrides: COMMAND --help lists them,
+PATH is a file, a folder or a glob. weights=FILE, from train, takes the place of model=NAME.
+Keys are Hydra overrides: COMMAND --help lists them,
 COMMAND --cfg job prints the config, and COMMAND --multirun sweeps over key=a,b,c.
 """
 
@@ -81,36 +83,38 @@ def _run_hydra(command: str, words: list[str], launcher: list[str]) -> int:
     from hydra.core.hydra_config import HydraConfig
     from hydra.errors import HydraException
     from hydra.types import RunMode
-    from omegaconf import DictConfig, OmegaConf
+    from omegaconf import DictConfig
     from omegaconf.errors import OmegaConfBaseException
 
-    from torchphase.cli.keys import idle_keys
     from torchphase.cli.overrides import explain, quote_paths
 
-    statuses = [0]
+    statuses, parent = [0], os.getpid()
 
-    def job(config: DictConfig) -> None:
+    def job(config: DictConfig) -> float:
+        _set_up_logging()  # a launcher runs this in a process of its own
         run = HydraConfig.get()
-        overrides = list(run.overrides.task)
+        overrides, folder = list(run.overrides.task), Path(run.runtime.output_dir)
         if run.mode == RunMode.MULTIRUN:
-            config.output = run.runtime.output_dir.replace("${", r"\${")
+            config.output = str(folder).replace("${", r"\${")
             overrides = [word for word in overrides if not word.startswith("output=")]
-            overrides.append(f"output={run.runtime.output_dir}")
+            overrides.append(f"output={folder}")
+            (folder / FAILURE).unlink(missing_ok=True)
         folders = [s.path for s in run.runtime.config_sources if s.provider == "command-line"]
         # Lightning starts DDP's other processes from sys.argv: they must run this one job.
-        sys.argv = [*launcher, *(f"--config-dir={folder}" for folder in folders), *overrides]
-        written: Any = OmegaConf.to_container(config)
-        for key, meant in idle_keys(command, written, config_folder()).items():
-            log.warning("%s has no effect on %s; the nearest real key is %s", key, command, meant)
+        sys.argv = [*launcher, *(f"--config-dir={path}" for path in folders), *overrides]
+        outcome = Outcome()
+        failure: InputError | OSError | None = None
         try:  # here, or Hydra adds lines of its own; and a sweep goes on with its next job
-            settings = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-            module = import_module(f"torchphase.cli.{COMMANDS[command]}")
-            with suppress(NotFirstProcess):
-                statuses.append(module.run(command, settings))
+            outcome = _run_job(command, config, overrides, run.runtime.choices["model"])
         except OmegaConfBaseException as error:
-            statuses.append(_fail(InputError(explain(error, command))))
+            failure = InputError(explain(error, command))
         except (InputError, OSError) as error:
-            statuses.append(_fail(error))
+            failure = error
+        statuses.append(_fail(failure) if failure else outcome.status)
+        if statuses[-1] and os.getpid() != parent:
+            message = str(failure or "some files failed; its summary.csv says which")
+            raise JobFailed.leaving(message, statuses[-1], folder, Path(run.sweep.dir).absolute())
+        return outcome.figure
 
     original, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
     options, overrides = _split_options(words)
@@ -119,13 +123,40 @@ def _run_hydra(command: str, words: list[str], launcher: list[str]) -> int:
     job.__module__ = "__main__"  # or Hydra takes the folder for a package's name
     try:
         hydra.main(str(config_folder()), command, version_base="1.3")(job)()
+    except JobFailed as failed:
+        for message in failed.messages():
+            _fail(InputError(message))
+        statuses.append(failed.args[0])
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(explain(error, command)) from error
+    except ValueError:  # a sweeper's, if it has no figure to choose from
+        if not max(statuses):
+            raise
     finally:
         sys.argv = original
         if full_error is None:
             os.environ.pop("HYDRA_FULL_ERROR", None)
     return max(statuses)
+
+
+def _run_job(command: str, config: Any, overrides: list[str], model: str) -> Outcome:
+    from omegaconf import OmegaConf
+
+    from torchphase.cli.keys import idle_keys
+
+    written: Any = OmegaConf.to_container(config)
+    keys = [word.partition("=")[0].lstrip("+~") for word in overrides]
+    for warning in idle_keys(command, written, keys, config_folder()):
+        log.warning("%s", warning)
+    settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    if settings["weights"] is not None:
+        from torchphase.cli.stored_settings import with_stored_model
+
+        chosen = "model" in keys or model != ("yin" if command == "analyze" else "complex_basis")
+        settings = with_stored_model(settings, keys, chosen)
+    with suppress(NotFirstProcess):
+        return import_module(f"torchphase.cli.{COMMANDS[command]}").run(command, settings)
+    return Outcome()
 
 
 def _split_options(words: list[str]) -> tuple[list[str], list[str]]:
@@ -144,5 +175,6 @@ class _AboveTheBar(logging.Handler):
 
 
 def _set_up_logging() -> None:
-    log.handlers, log.propagate = [_AboveTheBar()], False
-    log.setLevel(logging.INFO)
+    for logger in (log, logging.getLogger("hydra_plugins")):  # a sweeper logs its best trial
+        logger.handlers, logger.propagate = [_AboveTheBar()], False
+        logger.setLevel(logging.INFO)

@@ -10,6 +10,7 @@ from torchphase.cli.instantiation import (
     check_switches,
     output_of,
 )
+from torchphase.cli.outcome import Outcome
 from torchphase.cli.printing import print_table
 from torchphase.data.module import CorpusModule
 from torchphase.errors import InputError, check_choice
@@ -29,7 +30,7 @@ COLUMNS = {
 }
 
 
-def run(command: str, config: Config) -> int:
+def run(command: str, config: Config) -> Outcome:
     check_switches(config, ("overwrite",))
     check_choice("mode", mode := config["mode"], MODES)
     tasks: list[Task] = ["separate", "transcribe"] if mode == "transcribed" else ["separate"]
@@ -47,7 +48,9 @@ def run(command: str, config: Config) -> int:
         scratch.write_text(json.dumps(report, indent=1, allow_nan=False), encoding="utf-8")
     _print(report)
     print(f"The scores are in {output / METRICS}")
-    return 0
+    overall = report["overall"]
+    figure = overall["model"]["si_sdr"] if "model" in overall else overall["notes"]["frame_f"]
+    return Outcome() if figure is None else Outcome(0, figure)
 
 
 def _print(report: Report) -> None:

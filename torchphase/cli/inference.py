@@ -13,9 +13,10 @@ from torchphase.cli.instantiation import (
     output_of,
     path_of,
 )
+from torchphase.cli.outcome import Outcome
 from torchphase.cli.printing import print_table
 from torchphase.errors import InputError, check_choice, check_number
-from torchphase.inference.batch import Outcome, run_batch
+from torchphase.inference.batch import FileOutcome, run_batch
 from torchphase.inference.jobs import Settings
 from torchphase.io.atomic import replacing
 from torchphase.io.paths import find_recordings
@@ -23,7 +24,7 @@ from torchphase.io.results import digest
 from torchphase.io.tables import write_table
 
 
-def run(command: Literal["separate", "transcribe", "analyze"], config: Config) -> int:
+def run(command: Literal["separate", "transcribe", "analyze"], config: Config) -> Outcome:
     check_switches(config, ("report", "overwrite"))
     check_choice("align", align := config.get("align", False), ("auto", True, False))
     check_number("workers", config["workers"], 0, 256, whole=True)
@@ -40,14 +41,16 @@ def run(command: Literal["separate", "transcribe", "analyze"], config: Config) -
     dictionary = path_of(config, "dictionary")
     recipe = {key: config.get(key) for key in ("align", "chunk")}
     recipe |= {"model": model_recipe(config), "command": command, "dictionary": digest(dictionary)}
+    if weights := path_of(config, "weights"):
+        recipe["weights"] = digest(weights)
     settings = Settings(
         command, notes, dictionary, align, config["report"], config["overwrite"], recipe, config
     )
     outcomes = run_batch(files, settings, runner, config["trainer"], config["workers"])
-    return _report_one(outcomes[0]) if source in files else _report_all(outcomes, output)
+    return Outcome(_report_one(outcomes[0]) if source in files else _report_all(outcomes, output))
 
 
-def _report_one(outcome: Outcome) -> int:
+def _report_one(outcome: FileOutcome) -> int:
     if outcome.status == "failed":
         raise (InputError if outcome.mendable else OSError)(outcome.message)
     again = " already; overwrite=true does them again" if outcome.status == "skipped" else ""
@@ -55,7 +58,7 @@ def _report_one(outcome: Outcome) -> int:
     return 0
 
 
-def _report_all(outcomes: list[Outcome], output: Path) -> int:
+def _report_all(outcomes: list[FileOutcome], output: Path) -> int:
     table: dict[str, list] = {
         "file": [str(outcome.source) for outcome in outcomes],
         "outcome": [outcome.status for outcome in outcomes],

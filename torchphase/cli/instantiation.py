@@ -14,7 +14,7 @@ from torchphase.data import Corpus
 from torchphase.dsp.chunks import SHORTEST
 from torchphase.errors import InputError, blaming, check_choice, check_number
 from torchphase.inference.runner import Runner
-from torchphase.io import load_dictionary
+from torchphase.io import load_dictionary, load_model
 from torchphase.models import Model
 from torchphase.models.base import Task
 
@@ -29,10 +29,10 @@ COMMANDS: dict[Task, str] = {
 
 def build(group: str, config: Mapping[str, Any], *given: Any) -> Any:
     """Call ``_target_`` with ``given`` and the other keys, which may be such configs too."""
+    if not isinstance(config, Mapping):
+        raise InputError(f"{group} must be a config with a _target_, not {config!r}")
     arguments = {
-        key: build(f"{group}.{key}", value)
-        if isinstance(value, dict) and "_target_" in value
-        else value
+        key: _argument(f"{group}.{key}", value)
         for key, value in config.items()
         if key != "_target_"
     }
@@ -52,6 +52,16 @@ def build(group: str, config: Mapping[str, Any], *given: Any) -> Any:
         return target(*given, **arguments)
 
 
+def _argument(key: str, value: Any) -> Any:
+    if not isinstance(value, dict):
+        return (
+            Path(str(value)).expanduser() if key.endswith(".root") and value is not None else value
+        )
+    if "_target_" in value:
+        return build(key, value)
+    return {name: _argument(f"{key}.{name}", inner) for name, inner in value.items()}
+
+
 def _target_of(group: str, config: Mapping[str, Any]) -> Any:
     try:
         return get_object(config["_target_"])
@@ -66,7 +76,7 @@ def model_recipe(config: Config) -> Config:
 
 
 def build_model(config: Config, *tasks: Task) -> Model:
-    """The model, which must be able to do one of ``tasks``."""
+    """The model, with the ``weights`` if any. It must be able to do one of ``tasks``."""
     settings, taken = model_recipe(config), inspect.signature(_target_of("model", config["model"]))
     # A subclass that was written before a key existed does not take it.
     model = build(
@@ -74,17 +84,17 @@ def build_model(config: Config, *tasks: Task) -> Model:
     )
     if not isinstance(model, Model):
         raise InputError(f"model: {type(model).__name__} is not a torchphase.Model")
-    if not any(map(model.supports, tasks)):
+    if tasks and not any(map(model.supports, tasks)):
         able = ", ".join(name for task, name in COMMANDS.items() if model.supports(task))
         raise InputError(f"{type(model).__name__} cannot {COMMANDS[tasks[0]]}; it can {able}")
-    return model
+    weights = path_of(config, "weights")
+    return load_model(weights, model=model) if weights else model
 
 
-def build_corpus(config: Config) -> Corpus:
-    root = path_of(config["data"], "root")
-    corpus = build("data", {**config["data"], "root": root} if root else config["data"])
+def build_corpus(config: Config, key: str = "data") -> Corpus:
+    corpus = build(key, config[key])
     if not isinstance(corpus, Corpus):
-        raise InputError(f"data: {type(corpus).__name__} is not a torchphase.data.Corpus")
+        raise InputError(f"{key}: {type(corpus).__name__} is not a torchphase.data.Corpus")
     return corpus
 
 

@@ -11,6 +11,12 @@ import yaml
 OPTIONAL = {"demo": ("align", "dictionary"), "train": ("dictionary",)}
 """Keys that a command reads if they are added with ``+``."""
 
+OF_DICTIONARIES = ("stems", "refit", "chunk", "dictionary")
+OF_GRADIENTS = (
+    *("optimizer", "scheduler", "augmentation", "validation_data", "freeze", "vary"),
+    *("batch_size", "crop", "sample_rate", "epoch_steps", "validation_crops"),
+)
+
 
 def nearest(key: str, real: Iterable[str]) -> str:
     """The most alike of ``real``. ``iterations`` is near ``model.iterations``."""
@@ -24,8 +30,10 @@ def nearest(key: str, real: Iterable[str]) -> str:
     return max(real, key=likeness)
 
 
-def idle_keys(command: str, config: Mapping[str, Any], folder: Path) -> dict[str, str]:
-    """The keys of an unresolved config that have no effect, each with its nearest real key.
+def idle_keys(
+    command: str, config: Mapping[str, Any], overridden: Iterable[str], folder: Path
+) -> list[str]:
+    """A warning for each key of an unresolved config that has no effect.
 
     Within a group, the object that is built refuses such a key itself.
     """
@@ -35,10 +43,26 @@ def idle_keys(command: str, config: Mapping[str, Any], folder: Path) -> dict[str
         groups = (
             key for entry in written.pop("defaults") if isinstance(entry, dict) for key in entry
         )
-        known |= {*written, *(group for group in groups if " " not in group)}
+        known |= {*written, *(group.split("@")[-1] for group in groups if " " not in group)}
     referred = set(re.findall(r"\$\{\.*(\w+)", str(config)))
     real = sorted({*known, *_dotted({key: config[key] for key in known & config.keys()})})
-    return {key: nearest(key, real) for key in config if key not in known | referred}
+    warnings = [
+        f"{key} has no effect on {command}; the nearest real key is {nearest(key, real)}"
+        for key in config
+        if key not in known | referred
+    ]
+    if command == "train":
+        by_gradient = "_target_" in config["objective"]
+        idle, needed = (
+            (OF_DICTIONARIES, "dictionary")
+            if by_gradient
+            else (OF_GRADIENTS, "si_sdr or likelihood")
+        )
+        given = dict.fromkeys(key.split(".")[0].split("@")[-1] for key in overridden)
+        warnings += [
+            f"{key} has no effect unless objective={needed}" for key in given if key in idle
+        ]
+    return warnings
 
 
 def _dotted(config: Mapping[str, Any]) -> Iterator[str]:

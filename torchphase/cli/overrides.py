@@ -9,7 +9,7 @@ from omegaconf.errors import MissingMandatoryValue
 
 from torchphase.errors import InputError
 
-PATH_KEYS = ("input", "notes", "dictionary", "output", "data.root")
+PATH_KEYS = ("input", "notes", "dictionary", "weights", "output", "augmentation.rooms")
 _KEY_REFERENCE = re.compile(r"\$\{(oc\.env:|now:|hydra[.:]|model\.|data\.|trainer\.|seed\})")
 
 
@@ -19,7 +19,9 @@ def quote_paths(overrides: list[str], options: list[str]) -> list[str]:
     quoted = []
     for override in overrides:
         key, _, value = override.partition("=")
-        if key.lstrip("+") in PATH_KEYS and value != "null":
+        is_path = key.lstrip("+") in PATH_KEYS or key.endswith((".root", ".soundfonts", ".midi"))
+        listed = key.endswith((".soundfonts", ".rooms")) and value.startswith("[")
+        if is_path and value != "null" and not listed:
             if not value:
                 raise InputError(f"{key}= is empty; give a path")
             exists = os.path.exists(value)  # noqa: PTH110  # unlike Path's, it never raises

@@ -1,8 +1,22 @@
 """Data sets for training and evaluation."""
 
+from torchphase.data.augmentation import Augmentation
 from torchphase.data.bach10 import Bach10
 from torchphase.data.corpus import Corpus, Piece
 from torchphase.data.folder import Folder
+from torchphase.data.mixed import Mixed
+from torchphase.data.rendered import Rendered
+from torchphase.data.stems import Stems
 from torchphase.data.synthetic import Synthetic
 
-__all__ = ["Bach10", "Corpus", "Folder", "Piece", "Synthetic"]
+__all__ = [
+    "Augmentation",
+    "Bach10",
+    "Corpus",
+    "Folder",
+    "Mixed",
+    "Piece",
+    "Rendered",
+    "Stems",
+    "Synthetic",
+]

@@ -1,22 +1,24 @@
 """Bach10 (Duan and Pardo, 2011) in its original layout."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import scipy.io
-import torch
 
-from torchphase.data.corpus import Corpus, Piece
+from torchphase.data.corpus import Piece
+from torchphase.data.multitrack import Multitrack
 from torchphase.errors import InputError
-from torchphase.io import load_audio, load_notes
+from torchphase.io import load_notes
+from torchphase.io.audio import AudioFile
 from torchphase.score import Notes
 
 PARTS = ("violin", "clarinet", "saxphone", "bassoon")  # the data set's own spelling
 FIRST_FRAME, FRAME_PERIOD = 0.023, 0.01
 
 
-class Bach10(Corpus):
+class Bach10(Multitrack):
     """Four-part chorales with their stems, and annotated notes rounded to semitones.
 
     Args:
@@ -43,18 +45,23 @@ class Bach10(Corpus):
         return list(PARTS)
 
     def files(self) -> list[Path]:
-        ends = [*(f"{part}.wav" for part in PARTS), "GTNotes.mat"]
-        return [self.root / name / f"{name}-{end}" for name in self.names for end in ends]
+        ends = [*(f"-{part}.wav" for part in PARTS), "-GTNotes.mat"]
+        return [self._path(index, end) for index in range(len(self)) for end in ends]
+
+    def tracks(self, index: int) -> list[Path]:
+        return [self._path(index, f"-{part}.wav") for part in PARTS]
+
+    def notes(self, index: int) -> tuple[Path, Notes]:
+        path = self._path(index, "-GTNotes.mat")
+        return path, _annotated_notes(path)
 
     def __getitem__(self, index: int) -> Piece:
-        name = self.names[index]
-        prefix = self.root / name / name
-        stems, rates = zip(*(load_audio(f"{prefix}-{part}.wav") for part in PARTS), strict=True)
-        if len({(stem.shape, rate) for stem, rate in zip(stems, rates, strict=True)}) > 1:
-            raise InputError(f"{prefix.parent}: the stems differ in length or sample rate")
-        stacked, midi = torch.stack(stems), Path(f"{prefix}.mid")
-        notes = _annotated_notes(Path(f"{prefix}-GTNotes.mat"))
-        return Piece(name, stacked.sum(0), rates[0], notes, stacked, _score(midi))
+        if len({AudioFile(path).length for path in self.tracks(index)}) > 1:
+            raise InputError(f"{self.root / self.names[index]}: the stems differ in length")
+        return replace(super().__getitem__(index), score=_score(self._path(index, ".mid")))
+
+    def _path(self, index: int, end: str) -> Path:
+        return self.root / self.names[index] / f"{self.names[index]}{end}"
 
 
 def _annotated_notes(path: Path) -> Notes:

@@ -1,8 +1,9 @@
 """What every data set gives: recordings with their notes, and their true stems if known."""
 
+import random
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from torch import Tensor
@@ -19,7 +20,8 @@ class Piece:
         audio: ``[channels, samples]``.
         sample_rate: In Hz.
         notes: Timed to the audio.
-        stems: ``[parts, channels, samples]`` in the order of ``notes.parts``, if known.
+        stems: ``[parts, channels, samples]`` in the order of ``notes.parts``, if known. The
+            audio may hold more than their sum.
         score: The notes as written, not timed to the audio, if known.
     """
 
@@ -29,6 +31,18 @@ class Piece:
     notes: Notes
     stems: Tensor | None = None
     score: Notes | None = None
+
+    def excerpt(self, start: int, end: int) -> "Piece":
+        """From one sample up to another, without the score."""
+        notes = self.notes.excerpt(start / self.sample_rate, end / self.sample_rate)
+        stems = None if self.stems is None else self.stems[..., start:end]
+        return replace(self, audio=self.audio[:, start:end], notes=notes, stems=stems, score=None)
+
+
+def random_span(length: int, samples: float, chance: random.Random) -> tuple[int, int]:
+    """The ends of so many samples out of ``length``, or of all if there are fewer."""
+    start = chance.randint(0, max(0, length - round(samples)))
+    return start, min(length, start + round(samples))
 
 
 class Corpus(ABC):
@@ -42,6 +56,17 @@ class Corpus(ABC):
     @abstractmethod
     def parts(self) -> list[str]:
         """The names of all parts of all pieces."""
+
+    def crop(self, index: int, seconds: float, chance: random.Random) -> Piece:
+        """A random excerpt of a piece, for training. Override it to read no more than that."""
+        piece = self[index]
+        return piece.excerpt(
+            *random_span(piece.audio.shape[1], seconds * piece.sample_rate, chance)
+        )
+
+    def weights(self) -> list[float]:
+        """How often each piece is cropped, in proportion."""
+        return [1.0] * len(self)
 
     def files(self) -> list[Path]:
         """The files that the pieces are read from: training resumes only if none has changed."""

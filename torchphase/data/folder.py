@@ -2,17 +2,20 @@
 
 from pathlib import Path
 
-from torchphase.data.corpus import Corpus, Piece
-from torchphase.errors import InputError, blaming
-from torchphase.io import load_audio, load_notes
+from torchphase.data.multitrack import Multitrack
+from torchphase.errors import InputError
+from torchphase.io import load_notes
 from torchphase.io.paths import notes_beside, recordings_under
+from torchphase.score import Notes
 
 
-class Folder(Corpus):
+class Folder(Multitrack):
     """Every recording under ``root``, with a ``.csv`` or ``.mid`` of the same name, as timed.
 
     Results of earlier runs that lie under ``root`` are passed over.
     """
+
+    has_stems = False
 
     def __init__(self, root: str | Path) -> None:
         self.root = Path(root)
@@ -33,9 +36,8 @@ class Folder(Corpus):
     def files(self) -> list[Path]:
         return [path for pair in self._files for path in pair]
 
-    def __getitem__(self, index: int) -> Piece:
-        recording, path = self._files[index]
-        (audio, sample_rate), notes = load_audio(recording), load_notes(path)
-        with blaming(path):
-            notes.check_within(audio.shape[-1] / sample_rate)
-        return Piece(self.names[index], audio, sample_rate, notes)
+    def tracks(self, index: int) -> list[Path]:
+        return [self._files[index][0]]
+
+    def notes(self, index: int) -> tuple[Path, Notes]:
+        return self._files[index][1], load_notes(self._files[index][1])

@@ -51,7 +51,8 @@ def wiener_oracle(
     """The mixture under the Wiener masks of the true stems: the usual ceiling for magnitudes."""
     stft, level = Stft.from_seconds(sample_rate, window=window, hop=window / 4), peak_level(stems)
     powers = torch.stack([power(stft(stem / level)) for stem in stems])
-    masks, whole = soft_masks(powers, 1e-20), stft(mixture)
+    unscored = power(stft((mixture - stems.sum(0)) / level))
+    masks, whole = soft_masks(powers, unscored + 1e-20), stft(mixture)
     return torch.stack([stft.inverse(mask * whole, mixture.shape[-1]) for mask in masks])
 
 

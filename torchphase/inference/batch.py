@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass
-class Outcome:
+class FileOutcome:
     """What became of one file. ``mendable`` tells a fault of the input from any other."""
 
     source: Path
@@ -40,7 +40,7 @@ def run_batch(
     runner: Runner,
     trainer: Mapping[str, Any],
     workers: int,
-) -> list[Outcome]:
+) -> list[FileOutcome]:
     """Do each recording into its result folder. The outcomes are in the order of ``files``."""
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     with running(trainer, **quiet) as loop:
@@ -54,7 +54,7 @@ def run_batch(
     return [by_source[source] for source in files]
 
 
-Item = tuple[int, Job | Outcome] | None
+Item = tuple[int, Job | FileOutcome] | None
 
 
 class _Files(Dataset[Item]):
@@ -74,7 +74,7 @@ class _Files(Dataset[Item]):
             job = prepare(source, destination, self.settings)
         except Exception as error:
             return index, _failure(source, destination, error)
-        return index, job or Outcome(source, destination, "skipped", message="already done")
+        return index, job or FileOutcome(source, destination, "skipped", message="already done")
 
 
 class _Predictor(lightning.LightningModule):
@@ -82,7 +82,7 @@ class _Predictor(lightning.LightningModule):
         super().__init__()
         self.model: nn.Module = runner.model
         self.runner, self.settings, self.sizes = runner, settings, sizes
-        self.outcomes: list[Outcome] = []
+        self.outcomes: list[FileOutcome] = []
 
     def transfer_batch_to_device(
         self, batch: Item, device: torch.device, dataloader_idx: int
@@ -114,7 +114,7 @@ class _Predictor(lightning.LightningModule):
             log.error("%s", outcome.message)
         self.outcomes.append(outcome)
 
-    def _run(self, job: Job, size: int) -> Outcome:
+    def _run(self, job: Job, size: int) -> FileOutcome:
         started, before = time.perf_counter(), self.bar.n
 
         def progress(share: float) -> None:
@@ -122,7 +122,7 @@ class _Predictor(lightning.LightningModule):
 
         try:
             run(job, self.settings, self.runner, progress)
-            outcome = Outcome(job.source, job.folder.path, "done")
+            outcome = FileOutcome(job.source, job.folder.path, "done")
         except Exception as error:
             outcome = _failure(job.source, job.folder.path, error)
         if outcome.status == "done" or len(self.sizes) > 1:
@@ -133,16 +133,16 @@ class _Predictor(lightning.LightningModule):
         return outcome
 
 
-def _failure(source: Path, destination: Path, error: Exception) -> Outcome:
+def _failure(source: Path, destination: Path, error: Exception) -> FileOutcome:
     """One file's failure, of whatever kind, must not end a night's batch."""
     if isinstance(error, InputError):
-        return Outcome(source, destination, "failed", message=str(error), mendable=True)
+        return FileOutcome(source, destination, "failed", message=str(error), mendable=True)
     if isinstance(error, OSError):
         message = f"{source}: cannot write {destination} ({error.strerror or error})"
     else:
         log.error("%s: an unexpected error, which is a bug", source, exc_info=error)
         message = f"{source}: {type(error).__name__}: {error}"
-    return Outcome(source, destination, "failed", message=message)
+    return FileOutcome(source, destination, "failed", message=message)
 
 
 def _size(path: Path) -> int:

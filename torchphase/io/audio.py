@@ -1,7 +1,7 @@
 """Audio files to tensors and back, whole or piece by piece."""
 
 import tempfile
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import IO
 
@@ -126,3 +126,39 @@ class Recording:
 
 def _as_tensor(frames: np.ndarray) -> Tensor:
     return torch.from_numpy(frames.T.copy())
+
+
+class AudioFile:
+    """A file to read spans from. WAV and FLAC are sought in; others are decoded whole each time."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        try:
+            info = soundfile.info(path)
+            self._seekable = info.format in ("WAV", "RF64", "FLAC") and 0 < info.frames < 2**40
+        except soundfile.SoundFileError:
+            self._seekable = False
+        if self._seekable:
+            self.sample_rate, self.channels, self.length = (
+                info.samplerate,
+                info.channels,
+                info.frames,
+            )
+            with blaming(path):
+                check_format(self.channels, self.sample_rate)
+        else:
+            audio, self.sample_rate = load_audio(path)
+            self.channels, self.length = audio.shape
+
+    def read(self, start: int, end: int) -> Tensor:
+        """``[channels, end − start]``, silent past the file's end."""
+        audio = None
+        if self._seekable and (start or end < self.length):
+            with suppress(soundfile.SoundFileError):
+                span = soundfile.read(
+                    self.path, start=start, stop=end, dtype="float32", always_2d=True
+                )
+                audio = _as_tensor(span[0])
+        if audio is None or not audio.isfinite().all():  # the decoder says what is wrong
+            audio = load_audio(self.path)[0][:, start:end]
+        return torch.nn.functional.pad(audio, (0, end - start - audio.shape[1]))

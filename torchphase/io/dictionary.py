@@ -4,17 +4,16 @@ import hashlib
 import json
 from pathlib import Path
 
-import safetensors
 import safetensors.torch
 import torch
 
 from torchphase.errors import InputError, blaming
 from torchphase.io.atomic import replacing
+from torchphase.io.tensor_files import read_tensors
 from torchphase.priors.dictionary import Dictionary
 
 FORMAT = "torchphase-dictionary"
 VERSION = 1
-LARGEST_FILE = 256 << 20
 _INDICES = ("part", "pitch")
 _RANGES = {
     "amplitude": (0, 1.001),
@@ -46,18 +45,11 @@ def save_dictionary(path: str | Path, dictionary: Dictionary) -> None:
 def load_dictionary(path: str | Path) -> Dictionary:
     """Read what ``torchphase train`` or `save_dictionary` wrote."""
     with blaming(path):
-        with Path(path).open("rb") as file:
-            data = file.read(LARGEST_FILE + 1)
-        if len(data) > LARGEST_FILE:
-            raise InputError(
-                f"is larger than the limit of {LARGEST_FILE >> 20} MB for dictionaries"
-            )
-        metadata = _metadata(data)
-        _check_version(metadata)
+        metadata, stored = read_tensors(Path(path), "dictionary", VERSION)
         try:
-            stored, parts = safetensors.torch.load(data), json.loads(metadata["parts"])
+            parts = json.loads(metadata["parts"])
             tensors = {name: stored[name] for name in (*_INDICES, *_RANGES)}
-        except (safetensors.SafetensorError, KeyError, ValueError) as error:
+        except (KeyError, ValueError) as error:
             raise InputError(f"is a damaged dictionary ({error})") from error
         if fault := _fault(parts, tensors):
             raise InputError(f"is a damaged dictionary: {fault}")
@@ -66,28 +58,9 @@ def load_dictionary(path: str | Path) -> Dictionary:
         return Dictionary(tuple(parts), **tensors)
 
 
-def _metadata(data: bytes) -> dict[str, str]:
-    """Read apart, so that a newer version is named even if its tensors cannot be loaded."""
-    try:
-        header = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])
-        return {key: str(value) for key, value in header.get("__metadata__", {}).items()}
-    except (ValueError, AttributeError) as error:
-        raise InputError("is damaged, or is no dictionary") from error
-
-
 def _checksum(parts: str, tensors: dict[str, torch.Tensor]) -> str:
     content = [tensors[name].numpy().tobytes() for name in (*_INDICES, *_RANGES)]
     return hashlib.sha256(b"".join([parts.encode(), *content])).hexdigest()
-
-
-def _check_version(metadata: dict[str, str]) -> None:
-    version = metadata.get("version", "")
-    if metadata.get("format") != FORMAT or not version.isdecimal():
-        raise InputError("is a safetensors file, but no torchphase dictionary")
-    if int(version) > VERSION:
-        raise InputError(
-            f"has format version {version}, and this torchphase reads up to {VERSION}: upgrade it"
-        )
 
 
 def _fault(parts: object, tensors: dict[str, torch.Tensor]) -> str | None:

@@ -31,7 +31,7 @@ def recordings_under(folder: Path, output: Path | None = None) -> list[Path]:
     for parent, folders, files in os.walk(folder, onerror=_warn_unlisted):
         here = Path(parent)
         folders[:] = [f for f in folders if f[0] != "." and not _is_result(here / f, output)]
-        found += [here / name for name in files if _is_audio(here / name)]
+        found += [here / name for name in files if is_audio(here / name)]
     return sorted(found)
 
 
@@ -74,7 +74,7 @@ def _matches(root: Path, pattern: str, output: Path) -> list[Path]:
     for name in glob.glob(pattern, root_dir=root, recursive=True):  # noqa: PTH207 (as a shell does)
         if (match := root / name).is_dir():
             files += recordings_under(match, output)
-        elif _is_audio(match):
+        elif is_audio(match):
             files.append(match)
     return sorted({file for file in files if not _is_result(file.parent, output)})
 
@@ -117,7 +117,7 @@ def _folded(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
-def _is_audio(path: Path) -> bool:
+def is_audio(path: Path) -> bool:
     return path.suffix.lower() in AUDIO_SUFFIXES and not path.name.startswith(".")
 
 

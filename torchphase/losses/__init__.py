@@ -4,6 +4,7 @@ from torchphase.losses.autoregressive import ar_noise_nll
 from torchphase.losses.likelihoods import ARNoise, Gaussian, Likelihood, LogComplex, StudentT
 from torchphase.losses.log_complex import log_complex_cost
 from torchphase.losses.spectral import complex_gaussian_nll, kl_divergence
+from torchphase.losses.waveform import si_sdr
 
 __all__ = [
     "ARNoise",
@@ -15,4 +16,5 @@ __all__ = [
     "complex_gaussian_nll",
     "kl_divergence",
     "log_complex_cost",
+    "si_sdr",
 ]

@@ -72,7 +72,7 @@ class StudentT(Likelihood):
     def __init__(self, *, degrees: float = 8.0) -> None:
         super().__init__()
         check_number("degrees", degrees, 0.01, 1e4)
-        self.constants = Constants(_Tails(degrees))
+        self.degrees, self.constants = degrees, Constants(_Tails(degrees))
 
     def forward(self, observed: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
         half, size = self.constants(variance).degrees / 2, 1.0 if observed.is_complex() else 0.5

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
+from torchphase.dsp import Stft
 from torchphase.dsp.waveform import checked_audio
 from torchphase.errors import InputError, check_number
 from torchphase.models.results import Analysis, Fit, Panel, Separation, Transcription, cost_panels
@@ -20,6 +21,9 @@ Task = Literal["separate", "analyze", "transcribe", "measure"]
 
 
 SOLVERS = ("closed_form", "autograd")
+
+Hide = Callable[[Tensor, Stft], Tensor]
+"""From a spectrogram and its transform to a mask of bins."""
 
 AnyFit = Any
 """Each model's own subclass of `Fit`."""
@@ -177,6 +181,12 @@ class Model(nn.Module):
     def _panels(self, fit: AnyFit) -> list[Panel]:
         """The figures of a separation."""
         return cost_panels(fit.costs)
+
+    def _held_out_cost(self, audio: Tensor, sample_rate: int, notes: Notes, hide: Hide) -> Tensor:
+        """The mean cost of the bins that ``hide`` picks, under a fit that has not seen them."""
+        raise InputError(
+            f"{type(self).__name__} cannot hold bins out of its fit; use objective=si_sdr"
+        )
 
     def _separate(
         self,

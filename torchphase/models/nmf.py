@@ -12,12 +12,12 @@ from torchphase.dsp.stft import centred_spectrogram
 from torchphase.dsp.waveform import peak_level
 from torchphase.errors import check_choice, check_number
 from torchphase.losses import kl_divergence
-from torchphase.models.base import SOLVERS, Model, required
+from torchphase.models.base import SOLVERS, Hide, Model, required
 from torchphase.models.results import Fit
 from torchphase.optim.descent import Moves
 from torchphase.optim.parameters import Constants, Scalar
 from torchphase.priors.dictionary import Dictionary
-from torchphase.progress import Progress, iterate
+from torchphase.progress import Progress, iterate, no_progress
 from torchphase.score import Notes
 from torchphase.score.factors import (
     FLOOR,
@@ -100,6 +100,7 @@ class NMF(Model):
         notes: Notes | None,
         dictionary: Dictionary | None,
         progress: Progress,
+        hide: Hide | None = None,
     ) -> NMFFit:
         notes, constants, level = required(notes), self.constants(audio), peak_level(audio)
         stft = Stft.from_seconds(sample_rate, window=self.window, hop=self.hop)
@@ -111,8 +112,13 @@ class NMF(Model):
         fit = NMFFit(
             roll, combs.expand(len(audio), -1, -1), keys, spectrogram, stft, level, audio=audio
         )
-        closed_form = self.solver == "closed_form"  # Adam needs one update to find the scale
-        for _ in iterate(self.iterations, progress) if closed_form else range(1):
+        hidden = hide(spectrogram, stft) if hide else None
+        closed_form = (
+            hide or self.solver == "closed_form"
+        )  # Adam needs one update to find the scale
+        for index in iterate(self.iterations, progress) if closed_form else range(1):
+            if hidden is not None:  # the model's own guess stands in for them, and at first silence
+                target = target.where(~hidden, fit.total() * (index > 0))
             fit = fit.with_new_activations(target, constants.activation_step)
             fit = fit.with_new_templates(target)
         return (
@@ -120,6 +126,11 @@ class NMF(Model):
             if closed_form
             else self.descend(fit, ADAM_STEPS * self.iterations, progress=progress)
         )
+
+    def _held_out_cost(self, audio: Tensor, sample_rate: int, notes: Notes, hide: Hide) -> Tensor:
+        fit = self._fit(audio, sample_rate, notes, None, no_progress, hide)
+        hidden, target = hide(fit.spectrogram, fit.stft), magnitude(fit.spectrogram)
+        return kl_divergence(target * hidden, (fit.total() + FLOOR) * hidden) / target.sum()
 
     def _step_sizes(self, fit: NMFFit) -> Moves:
         step = ADAM_RATE * self.constants(fit.level).activation_step

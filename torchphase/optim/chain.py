@@ -1,7 +1,11 @@
 """Smoothing along chains, as a tridiagonal solve without a loop over the chain."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
+
+from torchphase.optim.linear import Linear
 
 LEVELS = 8
 BLOCK = 2**LEVELS
@@ -26,12 +30,16 @@ class ChainSolver:
     length. A zero in ``stiffness`` starts a new chain, and ``stiffness[0]`` must be zero.
     Chains of up to ``BLOCK`` entries are solved exactly. Longer ones lose the coupling between
     every ``BLOCK``-th entry, which leaves a positive definite approximation: good for a step
-    along a gradient.
+    along a gradient. Gradients are those of the exact solution.
     """
 
     def __init__(self, weight: Tensor, stiffness: Tensor) -> None:
         self._length, self._extra = len(weight), -len(weight) % BLOCK
-        weight, stiffness = self._padded(weight, 1.0), self._padded(stiffness, 0.0)
+        self._system = weight, stiffness
+        weight, stiffness = (
+            self._padded(weight.detach(), 1.0),
+            self._padded(stiffness.detach(), 0.0),
+        )
         self._levels: list[tuple[Tensor, ...]] = []
         for _ in range(LEVELS):
             # Weights are carried apart from the stiffness, so nothing cancels in float32.
@@ -44,6 +52,9 @@ class ChainSolver:
         self._inverse = 1 / (weight + stiffness + stiffness.roll(-1, 0))
 
     def __call__(self, target: Tensor) -> Tensor:
+        return _Solve.apply(self._solve, *self._system, target)
+
+    def _solve(self, target: Tensor) -> Tensor:
         if target.is_complex() and not self._inverse.is_complex():  # once, not in every product
             self._inverse = self._inverse.to(target.dtype)
             self._levels = [tuple(t.to(target.dtype) for t in level) for level in self._levels]
@@ -62,3 +73,21 @@ class ChainSolver:
         if not self._extra:
             return values
         return torch.cat([values, values.new_full((self._extra, *values.shape[1:]), fill)])
+
+
+class _Solve(torch.autograd.Function):
+    """The system is symmetric, so the backward pass is one more solve."""
+
+    @staticmethod
+    def forward(ctx: Any, solve: Linear, weight: Tensor, stiffness: Tensor, y: Tensor) -> Tensor:
+        ctx.solve, x = solve, solve(y)
+        ctx.save_for_backward(weight, stiffness, x)
+        return x
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        weight, stiffness, x = ctx.saved_tensors
+        back = _Solve.apply(ctx.solve, weight, stiffness, gradient)
+        of_weight = -(back * x.conj()).real.sum_to_size(weight.shape)
+        of_stiffness = -(difference(back) * difference(x).conj()).real.sum_to_size(stiffness.shape)
+        return None, of_weight, of_stiffness, back

@@ -1,11 +1,9 @@
 """Preconditioned conjugate gradients, for a fixed number of steps."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
-Linear = Callable[[Tensor], Tensor]
+from torchphase.optim.linear import Linear
 
 
 def conjugate_gradients(

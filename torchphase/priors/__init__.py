@@ -2,5 +2,16 @@
 
 from torchphase.priors.base import Estimate, Hyperparameters, Leftover, Prior
 from torchphase.priors.fixed import FixedPrior
+from torchphase.priors.learned import LearnedPrior
+from torchphase.priors.series import Series, StiffString
 
-__all__ = ["Estimate", "FixedPrior", "Hyperparameters", "Leftover", "Prior"]
+__all__ = [
+    "Estimate",
+    "FixedPrior",
+    "Hyperparameters",
+    "LearnedPrior",
+    "Leftover",
+    "Prior",
+    "Series",
+    "StiffString",
+]

@@ -24,6 +24,9 @@ class Estimate:
         fundamental: The slope of Θ, in bins.
         partials: a_p·exp(jΔφ_p), of about unit norm over a note.
         misfit: The power by which each partial strayed from its mean; 0 at first.
+        error: The power of the residual at each partial; at first, of the recording.
+        noise: The variance that the last iteration expected of that; at first, the same power.
+        heard: The power of the recording at each partial.
         trust: ``[notes, partials]``, from 0 for a buried partial to 1 for a clean one.
         known: A dictionary's entry for each note, if one was given.
         background: An NMF's power spectrogram, ``[channels, frames, bins]``.
@@ -36,6 +39,9 @@ class Estimate:
     fundamental: Tensor
     partials: Tensor
     misfit: Tensor
+    error: Tensor
+    noise: Tensor
+    heard: Tensor
     trust: Tensor
     known: Dictionary | None
     background: Tensor
@@ -74,15 +80,15 @@ class Hyperparameters:
 
 @dataclass(frozen=True)
 class Leftover:
-    """What a fit leaves of the recording, at a long window.
+    """What a fit leaves of the recording.
 
     A cell is a bin of the fitted band, or above it a group of bins.
 
     Attributes:
         means: Each part's synthesis, ``[parts, channels, frames, bins of the fitted band]``.
         error: The recording less all means, ``[channels, frames, bins of the fitted band]``.
-        magnitude: Of that error, and higher up of the recording, ``[channels, frames, cells]``.
-        cells: The bin at the centre of each cell.
+        above: The recording's magnitude in each cell above that, ``[channels, frames, cells]``.
+        cells: The bin at the centre of each cell, in and above the band.
         stft: The transform.
         factors: The NMF that started the fit.
         frame_period: Seconds between the frames of that NMF.
@@ -90,7 +96,7 @@ class Leftover:
 
     means: Tensor
     error: Tensor
-    magnitude: Tensor
+    above: Tensor
     cells: Tensor
     stft: Stft
     factors: Factors
@@ -111,8 +117,12 @@ class Prior(nn.Module):
         """The variances and stiffnesses for the solver's next iteration."""
         raise NotImplementedError
 
+    def refine(self, leftover: Leftover) -> Tensor:
+        """Better means, if the prior knows any, at the window of the fit."""
+        return leftover.means
+
     def share(self, leftover: Leftover) -> tuple[Tensor, Tensor]:
-        """The means to keep, and each part's mask on what those leave.
+        """The means to keep, and each part's mask on what those leave, at a long window.
 
         The masks are ``[parts, channels, frames, cells]``. What they leave goes to the residual.
         """

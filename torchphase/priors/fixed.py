@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchphase.dsp.masks import soft_masks
-from torchphase.dsp.phasors import power
+from torchphase.dsp.phasors import magnitude, power
 from torchphase.optim.chain import difference
 from torchphase.optim.parameters import Constants
 from torchphase.priors.base import Estimate, Hyperparameters, Leftover, Prior
@@ -63,7 +63,11 @@ class FixedPrior(Prior):
 
     def _claims(self, leftover: Leftover) -> tuple[Tensor, Tensor, Tensor]:
         """Each part's by an NMF of the leftover and by its mean, and the residual's."""
-        c, start, target = self.constants(leftover.cells), leftover.factors, leftover.magnitude
+        c, start, target = (
+            self.constants(leftover.cells),
+            leftover.factors,
+            torch.cat([magnitude(leftover.error), leftover.above], -1),
+        )
         combs = harmonic_templates(
             start.keys, leftover.stft, target, c.leftover_between, leftover.cells
         )
@@ -136,7 +140,7 @@ def _noise_floor(estimate: Estimate, c: PriorConstants) -> Tensor:
 def _activations(leftover: Leftover, c: PriorConstants) -> Tensor:
     """The NMF's activations as the long window sees them, with a tail after each note."""
     values, period, long = leftover.factors.activations, leftover.frame_period, leftover.stft
-    window, frames = long.size / long.sample_rate, leftover.magnitude.shape[1]
+    window, frames = long.size / long.sample_rate, leftover.error.shape[1]
     steps = range(-round((window / 2 + 4 * TAIL_SECONDS) / period), round(window / 2 / period) + 1)
     shift = torch.arange(steps.start, steps.stop, device=values.device)
     lag = -shift.to(values) * period

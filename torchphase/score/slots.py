@@ -1,11 +1,16 @@
 """A sparse support for notes: one slot for each frame in which a note may sound."""
 
+import copy
+from functools import partial
+from typing import cast
+
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
 from torchphase.dsp import Stft, midi_to_hz
 from torchphase.optim.chain import BLOCK
+from torchphase.optim.linear import Linear, linear
 from torchphase.score.factors import Keys, note_frames
 from torchphase.score.notes import Notes
 
@@ -28,6 +33,8 @@ class Slots:
         inside: ``[slots]``, 1 within the written note, falling towards 0 over its margins.
         nominal: ``[slots]``, the written fundamental in bins.
         number: ``[partials]``, p = 1, 2, ...
+        ratio: ``[slots or 1, partials]``, each partial's frequency over the fundamental's.
+        stretch: ``ratio - number``, or None where that is zero.
         in_band: ``[slots, partials]``, 1 for the live partials that fit in the spectrogram.
     """
 
@@ -55,9 +62,9 @@ class Slots:
         self.inside = rising * (1 - self.since_offset / (release + 1e-3)).clamp(0.02, 1)
         self.nominal = (midi_to_hz(notes.pitch)[note] / stft.bin_width).to(like)
         self.number = torch.arange(1, partials + 1, dtype=like.dtype, device=device)
-        top = self.nominal[:, None] * self.number * HIGHEST_BEND
-        self.in_band = (top < stft.bins - 3) * self.live[:, None]
-        self._kernels: dict[int, tuple[Tensor, Tensor]] = {}
+        self.ratio, self.stretch = self.number[None], cast(Tensor | None, None)
+        self.in_band = self._in_band()
+        self._kernels: dict[int, list[Linear]] = {}
 
     def __len__(self) -> int:
         return len(self.note)
@@ -87,11 +94,23 @@ class Slots:
 
     def smooth(self, values: Tensor, seconds: float) -> Tensor:
         """Hann-weighted mean of real ``[slots, ...]`` over neighbouring frames of the same note."""
-        index, weight = self._kernel(round(seconds / self.stft.frame_period / 2))
-        rows = values.reshape(len(self), -1).contiguous()
-        return embedding_bag(index, rows, per_sample_weights=weight, mode="sum").view(values.shape)
+        there, back = self._kernel(round(seconds / self.stft.frame_period / 2))
+        return linear(there, back, values.reshape(len(self), -1).contiguous()).view(values.shape)
 
-    def _kernel(self, reach: int) -> tuple[Tensor, Tensor]:
+    def stretched(self, ratio: Tensor) -> "Slots":
+        """The same slots with the partials at ``ratio[notes, partials]`` times the fundamental."""
+        slots = copy.copy(self)
+        slots.ratio = self.expand(ratio)
+        slots.stretch = slots.ratio - self.number
+        slots.in_band = slots._in_band()
+        return slots
+
+    def _in_band(self) -> Tensor:
+        top = self.nominal[:, None] * self.ratio * HIGHEST_BEND
+        return (top < self.stft.bins - 3) * self.live[:, None]
+
+    def _kernel(self, reach: int) -> list[Linear]:
+        """The smoothing and its adjoint."""
         if reach not in self._kernels:
             shift = torch.arange(-reach, reach + 1, device=self.note.device)
             index = torch.arange(len(self), device=shift.device)[:, None] + shift
@@ -99,5 +118,9 @@ class Slots:
             window = torch.cos(shift.to(self.live) * (torch.pi / 2 / (reach + 1))).square()
             same = exists & (self.note[index] == self.note[:, None])
             weight = window * same * self.live[index] + 1e-12 * same
-            self._kernels[reach] = index, weight / weight.sum(1, keepdim=True)
+            weight = weight / weight.sum(1, keepdim=True)
+            self._kernels[reach] = [
+                partial(embedding_bag, index, per_sample_weights=each, mode="sum")
+                for each in (weight, weight.flip(1).gather(0, index) * same)
+            ]
         return self._kernels[reach]

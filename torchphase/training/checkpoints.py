@@ -1,6 +1,6 @@
 """Training checkpoints: Lightning's, with our state in plain containers under a format version."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -36,10 +36,27 @@ def read_state(path: Path) -> dict[str, Any]:
     return state
 
 
-def save_checkpoint(trainer: lightning.Trainer, folder: Path) -> None:
+def save_checkpoint(trainer: lightning.Trainer, folder: Path, name: str = CHECKPOINT) -> None:
     """A kill at any moment leaves the last checkpoint whole. All processes call this together."""
-    scratch = folder / f".{CHECKPOINT}.partial"
+    scratch = folder / f".{name}.partial"
     trainer.save_checkpoint(scratch, weights_only=False)
     if trainer.is_global_zero:
         flush(scratch)
-        scratch.replace(folder / CHECKPOINT)
+        scratch.replace(folder / name)
+
+
+def state_to_resume(
+    output: Path, recipe: Mapping[str, Any], results: Sequence[str]
+) -> dict[str, Any] | None:
+    """The same run's state in ``output``, or None. Raises if another's ``results`` are there."""
+    advice = "give overwrite=true or another output"
+    if (output / CHECKPOINT).exists():
+        state = read_state(output / CHECKPOINT)
+        keys = ["objective", *recipe, *state["recipe"]]
+        if differing := [key for key in keys if state["recipe"].get(key) != recipe.get(key)]:
+            raise InputError(f"{output}: holds a run with other {differing[0]}; {advice}")
+        return state
+    for name in (*results, "losses.csv", "config.yaml"):
+        if (output / name).exists():
+            raise InputError(f"{output / name}: is there already; {advice}")
+    return None

@@ -27,7 +27,8 @@ from torchphase.io.tables import write_table
 from torchphase.models import Dictionary
 from torchphase.priors.dictionary_learning import empty_statistics, estimate, mismatch, statistics
 from torchphase.score import Notes
-from torchphase.training.checkpoints import CHECKPOINT, add_state, read_state, save_checkpoint
+from torchphase.training.checkpoints import CHECKPOINT, add_state, save_checkpoint, state_to_resume
+from torchphase.training.curves import draw_curves
 
 DICTIONARY = "dictionary.safetensors"
 MOST_OVERLAP = 0.25
@@ -58,7 +59,7 @@ class Plan:
 
 
 class DictionaryLearner(PieceLoop):
-    """Logs ``train_loss`` and ``val_loss``: one less the cosine between notes and templates."""
+    """Logs ``train_loss`` and ``val_loss``: 1 − cosine similarity of notes and templates."""
 
     def __init__(self, runner: Runner, parts: list[str], plan: Plan, seed: int) -> None:
         super().__init__(runner, seed)
@@ -150,7 +151,7 @@ def train(
 ) -> DictionaryLearner:
     """Train, or go on from the checkpoint in ``plan.output``, and write the dictionary."""
     learner = DictionaryLearner(runner, data.corpus.parts(), plan, data.seed)
-    state = None if plan.overwrite else _state_to_resume(plan)
+    state = None if plan.overwrite else state_to_resume(plan.output, plan.recipe, [DICTIONARY])
     if state:
         learner.restore(state)
     fixed: dict[str, Any] = {
@@ -167,22 +168,8 @@ def train(
         if loop.is_global_zero:
             save_dictionary(plan.output / DICTIONARY, learner.learned())
             write_config(plan.output, plan.config)
+            draw_curves(plan.output, learner.losses())
     return learner
-
-
-def _state_to_resume(plan: Plan) -> dict[str, Any] | None:
-    advice = "give overwrite=true or another output"
-    if (plan.output / CHECKPOINT).exists():
-        state = read_state(plan.output / CHECKPOINT)
-        if differing := [
-            key for key in plan.recipe if state["recipe"].get(key) != plan.recipe[key]
-        ]:
-            raise InputError(f"{plan.output}: holds a run with other {differing[0]}; {advice}")
-        return state
-    for name in (DICTIONARY, "losses.csv", "config.yaml"):
-        if (plan.output / name).exists():
-            raise InputError(f"{plan.output / name}: is there already; {advice}")
-    return None
 
 
 def _overlap(notes: Notes) -> float:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from torchphase.optim.linear import Linear, linear
 from torchphase.score.slots import Slots
 
 LOBE_BINS = 4
@@ -28,7 +29,7 @@ class Atoms:
     def __init__(self, slots: Slots, fundamental: Tensor, channels: int) -> None:
         """``fundamental`` is ω_1 for each slot, in bins."""
         bins, device = slots.stft.bins, fundamental.device
-        centre = (fundamental[:, None] * slots.number).clamp(1, bins - 2.001)
+        centre = (fundamental[:, None] * slots.ratio).clamp(1, bins - 2.001)
         second = centre.detach().floor()
         self._lobe = (main_lobe(centre - second) * slots.in_band)[..., None]
         self._square = self._lobe.square()
@@ -44,7 +45,7 @@ class Atoms:
 
     def place(self, partials: Tensor) -> Tensor:
         """The spectrogram of complex partials."""
-        return self._scatter(partials * self._complex_lobe, self._entry, 1)[0]
+        return self._apply(self._place, self._pick, partials)
 
     def place_by_part(self, partials: Tensor) -> Tensor:
         """The same with a leading axis of parts."""
@@ -54,15 +55,30 @@ class Atoms:
 
     def place_power(self, powers: Tensor) -> Tensor:
         """The power spectrogram of uncorrelated partials."""
-        return self._scatter(powers * self._square, self._entry, 1)[0]
+        return self._apply(self._place_power, self._pick_power, powers)
 
     def pick(self, spectrogram: Tensor) -> Tensor:
         """The adjoint of `place`."""
-        picked = self._gather(torch.view_as_real(spectrogram).flatten(1), self._bag_lobe)
-        return torch.view_as_complex(picked.unflatten(-1, (-1, 2)))
+        return self._apply(self._pick, self._place, spectrogram)
 
     def pick_power(self, spectrogram: Tensor) -> Tensor:
         """The adjoint of `place_power`."""
+        return self._apply(self._pick_power, self._place_power, spectrogram)
+
+    def _apply(self, apply: Linear, adjoint: Linear, values: Tensor) -> Tensor:
+        return apply(values) if self._lobe.requires_grad else linear(apply, adjoint, values)
+
+    def _place(self, partials: Tensor) -> Tensor:
+        return self._scatter(partials * self._complex_lobe, self._entry, 1)[0]
+
+    def _place_power(self, powers: Tensor) -> Tensor:
+        return self._scatter(powers * self._square, self._entry, 1)[0]
+
+    def _pick(self, spectrogram: Tensor) -> Tensor:
+        picked = self._gather(torch.view_as_real(spectrogram).flatten(1), self._bag_lobe)
+        return torch.view_as_complex(picked.unflatten(-1, (-1, 2)))
+
+    def _pick_power(self, spectrogram: Tensor) -> Tensor:
         return self._gather(spectrogram, self._bag_lobe.square())
 
     def _scatter(self, values: Tensor, entry: Tensor, copies: int) -> Tensor:

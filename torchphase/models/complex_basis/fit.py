@@ -10,6 +10,7 @@ from torchphase.models.complex_basis.bands import Bands
 from torchphase.models.complex_basis.objective import State
 from torchphase.models.results import Fit
 from torchphase.priors import Hyperparameters
+from torchphase.score import Notes
 from torchphase.score.factors import Factors
 from torchphase.score.slots import Slots
 
@@ -19,6 +20,7 @@ class ComplexBasisFit(Fit):
     """One row per slot: a frame n in which a note r may sound. `rows` finds a note's.
 
     Attributes:
+        notes: Those that were given. ``slots.notes`` goes on with any that were transcribed.
         gain: g_r(n), ``[slots]``, in the audio's units.
         phase: Θ_r(n), ``[slots]``, unwrapped radians in float64.
         frequency: ω_1, ``[slots]``, in Hz. It places the lobes.
@@ -33,6 +35,7 @@ class ComplexBasisFit(Fit):
         factors: The NMF that started the fit.
     """
 
+    notes: Notes
     gain: Tensor
     phase: Tensor
     frequency: Tensor
@@ -68,6 +71,7 @@ class ComplexBasisFit(Fit):
         """w_r(k) of Eq. 8 at each note's mean frequency, ``[notes, channels, bins]``."""
         fundamental = self.slots.mean(self.frequency, self.gain.square()) / self.stft.bin_width
         bins = torch.arange(self.stft.bins, device=fundamental.device)
-        offset = bins - (fundamental[:, None] * self.slots.number)[..., None]
+        ratio = self.slots.ratio.expand(len(self.slots), -1)[self.slots.start]
+        offset = bins - (fundamental[:, None] * ratio)[..., None]
         lobes = hann_spectrum(offset) * (offset.abs() < 2)
         return self.basis.mT @ lobes.to(self.basis)

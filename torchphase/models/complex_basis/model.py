@@ -8,10 +8,10 @@ from torchphase.dsp import midi_to_hz
 from torchphase.dsp.phasors import power
 from torchphase.errors import InputError, check_choice, check_number
 from torchphase.losses.likelihoods import Gaussian, Likelihood, checked_likelihood
-from torchphase.models.base import SOLVERS, Model, required
+from torchphase.models.base import SOLVERS, Hide, Model, required
 from torchphase.models.complex_basis import updates
 from torchphase.models.complex_basis.atoms import Atoms
-from torchphase.models.complex_basis.bands import Bands
+from torchphase.models.complex_basis.bands import HOP, WINDOW, Bands, window_scale
 from torchphase.models.complex_basis.constants import SolverConstants
 from torchphase.models.complex_basis.fit import ComplexBasisFit
 from torchphase.models.complex_basis.objective import (
@@ -28,12 +28,13 @@ from torchphase.models.complex_basis.stems import stems_of
 from torchphase.models.results import Panel, Transcription, cost_panels
 from torchphase.optim.descent import Moves
 from torchphase.optim.parameters import Constants, placed
-from torchphase.priors import Estimate, FixedPrior, Prior
+from torchphase.priors import Estimate, FixedPrior, Prior, Series, StiffString
 from torchphase.priors.dictionary import Dictionary, Templates
 from torchphase.progress import Progress, no_progress
 from torchphase.score import Notes
 from torchphase.score.slots import Slots
 from torchphase.transcription.polyphonic import transcribe
+from torchphase.transcription.unwritten import unexplained_share, with_unwritten
 
 ADAM_STEPS = 25
 """Steps of the ``autograd`` solver that count as one iteration."""
@@ -51,14 +52,17 @@ class ComplexBasis(Model):
     Args:
         likelihood: How far the recording is from the synthesis; `Gaussian` by default.
         prior: Gives the variances, stiffnesses and shares; `FixedPrior` by default.
+        series: Where each note's partials lie; `StiffString` by default.
         solver: ``closed_form``, or ``autograd`` for Adam on `cost`.
         iterations: Passes of the solver.
-        window: Seconds of the Hann window.
-        hop: Seconds from frame to frame.
+        window: Seconds of the Hann window. By default 0.058, and less for fast or high music.
+        hop: Seconds from frame to frame. By default 0.0232, changed as the default window is.
         partials: The partials of each note that are fitted with their phase.
         bandwidth: Hz up to which they are fitted, at least. The rest is shared by magnitude.
         lead: Seconds by which a note may sound before its onset.
         release: Seconds by which a note may sound after its offset.
+        unwritten: If more than this share of the power lies off the notes' partials, the rest is
+            transcribed and fitted as one more part, which goes to the residual. 1 turns this off.
 
     >>> result = ComplexBasis().separate(audio, sample_rate, notes)
     >>> result.stems, result.fit.gain, result.fit.phase, result.fit.basis_functions()
@@ -69,34 +73,42 @@ class ComplexBasis(Model):
         *,
         likelihood: Likelihood | None = None,
         prior: Prior | None = None,
+        series: Series | None = None,
         solver: str = "closed_form",
         iterations: int = 5,
-        window: float = 0.058,
-        hop: float = 0.0232,
+        window: float | None = None,
+        hop: float | None = None,
         partials: int = 12,
         bandwidth: float = 4400.0,
         lead: float = 0.06,
         release: float = 0.12,
+        unwritten: float = 0.12,
     ) -> None:
         super().__init__()
         check_choice("solver", solver, SOLVERS)
         check_number("iterations", iterations, 1, whole=True)
-        check_number("window", window, 0.01, 0.5)
-        check_number("hop", hop, window / 32, window / 2)
+        usual = WINDOW if window is None else window
+        check_number("window", usual, 0.01, 0.5)
+        check_number("hop", HOP if hop is None else hop, usual / 32, usual / 2)
+        check_number("unwritten", unwritten, 0, 1)
         check_number("partials", partials, 1, 128, whole=True)
         check_number("bandwidth", bandwidth, 500)
         check_number("lead", lead, 0, 1)
         check_number("release", release, 0, 5)
         self.solver, self.iterations, self.window, self.hop = solver, iterations, window, hop
         self.partials, self.bandwidth, self.lead, self.release = partials, bandwidth, lead, release
-        if prior is not None and not isinstance(prior, Prior):
-            raise InputError(f"prior must be a torchphase.priors.Prior, not {prior!r}")
+        self.unwritten = unwritten
+        for part, kind in ((prior, Prior), (series, Series)):
+            if part is not None and not isinstance(part, kind):
+                name = kind.__name__
+                raise InputError(f"{name.lower()} must be a torchphase.priors.{name}, not {part!r}")
         self.likelihood = checked_likelihood(likelihood, Gaussian())
         self.prior = FixedPrior() if prior is None else prior
+        self.series = StiffString() if series is None else series
         self.constants = Constants(SolverConstants())
 
     def forward(self, fit: ComplexBasisFit) -> Tensor:
-        """V̂ of Eq. 8 for each part, ``[parts, channels, frames, bins]``."""
+        """V̂ of Eq. 8 for each part, ``[parts, channels, frames, bins]``. An unwritten one is last."""
         slots = fit.slots
         atoms = Atoms(slots, fit.frequency / fit.stft.bin_width, fit.basis.shape[-1])
         means = activation(slots, fit.gain, fit.phase) * (slots.expand(fit.basis) + fit.drift)
@@ -110,6 +122,15 @@ class ComplexBasis(Model):
         observed, fundamental = fit.spectrogram / fit.level, fit.frequency / fit.stft.bin_width
         likelihood = placed(self.likelihood, fit.gain)
         return Objective(fit.slots, flattened(observed), fundamental, fit.prior, likelihood)
+
+    def _held_out_cost(self, audio: Tensor, sample_rate: int, notes: Notes, hide: Hide) -> Tensor:
+        fit = self._fit(audio, sample_rate, notes, None, no_progress, hide)
+        whole = fit.stft(fit.bands.audio)
+        objective, hidden = (
+            self._objective(replace(fit, spectrogram=whole * fit.level)),
+            flattened(hide(whole, fit.stft)),
+        )
+        return objective.data_cost(objective.mean(fit.state()), hidden) / hidden.sum().clamp(min=1)
 
     def _step_sizes(self, fit: ComplexBasisFit) -> Moves:
         return updates.step_sizes(self._objective(fit), fit.state(), self.constants(fit.gain))
@@ -125,7 +146,8 @@ class ComplexBasis(Model):
 
     def _stems(self, fit: ComplexBasisFit) -> Tensor:
         means, prior = self(replace(fit, gain=fit.gain / fit.level)), placed(self.prior, fit.gain)
-        return stems_of(fit.bands, means, fit.factors, prior, fit.audio.shape[-1])
+        parts = len(fit.notes.parts)
+        return stems_of(fit.bands, means, fit.factors, prior, parts, fit.audio.shape[-1])
 
     def _panels(self, fit: ComplexBasisFit) -> list[Panel]:
         return [pitch_panel(fit), *cost_panels(fit.costs)]
@@ -148,7 +170,7 @@ class ComplexBasis(Model):
         loudest = power(fit.basis).sum(1).argmax(1)
         basis = fit.basis.take_along_dim(loudest[:, None, None], 2)[..., 0]
         sounding = fit.slots.mean(fit.gain / fit.level, fit.slots.inside) > 0.01
-        return Templates(notes, basis, fit.trust * sounding[:, None])
+        return Templates(notes, basis[: len(notes)], (fit.trust * sounding[:, None])[: len(notes)])
 
     def _fit(
         self,
@@ -157,28 +179,54 @@ class ComplexBasis(Model):
         notes: Notes | None,
         dictionary: Dictionary | None,
         progress: Progress,
+        hide: Hide | None = None,
     ) -> ComplexBasisFit:
-        notes, constants = required(notes), self.constants(audio)
+        written = notes = required(notes)
+        constants, scale = self.constants(audio), 1.0 if self.window else window_scale(notes)
         bandwidth = max(self.bandwidth, FEWEST_PARTIALS * float(midi_to_hz(notes.pitch.max())))
-        bands = Bands(audio, sample_rate, self.window, self.hop, bandwidth)
+        window, hop = scale * (self.window or WINDOW), scale * (self.hop or HOP)
+        bands = Bands(audio, sample_rate, window, hop, bandwidth)
+        if (
+            self.unwritten < 1
+            and unexplained_share(bands.spectrogram, bands.full, notes) > self.unwritten
+        ):
+            notes = with_unwritten(bands.audio, round(bands.short.sample_rate), notes)
         slots = Slots(notes, bands.short, bands.audio, self.partials, self.lead, self.release)
-        spectrogram = bands.short(bands.audio)
-        start, observed = initialise(slots, spectrogram, constants), flattened(spectrogram)
+        spectrogram, seen = bands.short(bands.audio), None
+        if hide:
+            seen = ~hide(spectrogram, bands.short)
+            spectrogram, seen = spectrogram * seen, flattened(seen).to(audio)
+        start = initialise(slots, spectrogram, placed(self.series, audio), constants)
+        slots, observed = start.slots, flattened(spectrogram)
         known = None
         if dictionary is not None:
             known = dictionary.lookup(
                 notes.parts, notes.part, notes.pitch, partials=self.partials
             ).to(audio)
-        scene = start.trust, known, start.factors.total().square(), power(spectrogram).sum(-1)
+        scene = (
+            start.heard,
+            start.trust,
+            known,
+            start.factors.total().square(),
+            power(spectrogram).sum(-1),
+        )
         prior, reweightable = placed(self.prior, audio), self.likelihood.reweightable
         likelihood = placed(self.likelihood, audio) if reweightable else Gaussian()
 
-        def consult(state: State, misfit: Tensor) -> Objective:
+        def consult(state: State, misfit: Tensor, error: Tensor, noise: Tensor) -> Objective:
             fundamental = fundamental_of(slots, state).detach()
             estimate = Estimate(
-                slots, state.gain, state.phase, fundamental, state.partials, misfit, *scene
+                slots,
+                state.gain,
+                state.phase,
+                fundamental,
+                state.partials,
+                misfit,
+                error,
+                noise,
+                *scene,
             )
-            return Objective(slots, observed, fundamental, prior(estimate), likelihood)
+            return Objective(slots, observed, fundamental, prior(estimate), likelihood, seen)
 
         def fit_at(
             state: State, objective: Objective, costs: Tensor | None = None
@@ -186,6 +234,7 @@ class ComplexBasis(Model):
             basis = slots.mean(state.partials, state.gain.square())
             return ComplexBasisFit(
                 audio=audio,
+                notes=written,
                 costs=costs,
                 gain=state.gain * bands.level,
                 phase=state.phase,
@@ -204,9 +253,11 @@ class ComplexBasis(Model):
         def descend(state: State, objective: Objective) -> State:
             return self.descend(fit_at(state, objective), ADAM_STEPS).state()
 
+        if hide:  # `cost` would take the hidden bins for silence
+            return fit_at(*solve(slots, start, consult, None, constants, self.iterations, progress))
         steps = descend if reweightable and self.solver == "autograd" else None
         told = progress if reweightable else no_progress
-        fit = fit_at(*solve(slots, start.state, consult, steps, constants, self.iterations, told))
+        fit = fit_at(*solve(slots, start, consult, steps, constants, self.iterations, told))
         return (
             fit
             if reweightable

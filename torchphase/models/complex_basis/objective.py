@@ -27,7 +27,10 @@ class State(NamedTuple):
 def rotation(slots: Slots, phase: Tensor) -> Tensor:
     """exp(jpΘ) as ``[slots, partials, 1]``. Θ is wrapped before it loses precision."""
     wrapped = torch.remainder(phase, 2 * torch.pi).to(slots.number)
-    return phasor(wrapped[:, None] * slots.number)[..., None]
+    angle = wrapped[:, None] * slots.number
+    if slots.stretch is not None:
+        angle = angle.addcmul(phase.to(angle)[:, None], slots.stretch)
+    return phasor(angle)[..., None]
 
 
 def activation(slots: Slots, gain: Tensor, phase: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torchphase.dsp.phasors import power
 from torchphase.dsp.stft import HANN_ENERGY
 from torchphase.models.complex_basis.constants import SolverConstants
 from torchphase.models.complex_basis.objective import Objective, State
+from torchphase.models.complex_basis.start import Start
 from torchphase.models.complex_basis.updates import fit_partials, move_activations
 from torchphase.optim.chain import difference
 from torchphase.progress import Progress, iterate
@@ -23,8 +24,8 @@ FREQUENCY_SECONDS = 0.03
 
 def solve(
     slots: Slots,
-    state: State,
-    consult: Callable[[State, Tensor], Objective],
+    start: Start,
+    consult: Callable[[State, Tensor, Tensor, Tensor], Objective],
     descend: Callable[[State, Objective], State] | None,
     constants: SolverConstants,
     iterations: int,
@@ -32,11 +33,11 @@ def solve(
 ) -> tuple[State, Objective, Tensor]:
     """The last state and objective, and the cost at the start and after each iteration.
 
-    ``consult`` gives the objective that suits a state and each partial's misfit. ``descend`` takes
-    the place of the closed-form steps.
+    ``consult`` gives the objective that suits a state, and the misfit, error and noise of an
+    `Estimate`. ``descend`` takes the place of the closed-form steps.
     """
-    state = normalised(slots, state)
-    objective = consult(state, torch.zeros_like(state.partials.real))
+    state = normalised(slots, start.state)
+    objective = consult(state, torch.zeros_like(start.heard), start.heard, start.heard)
     observed, mean, size = objective.observed, objective.mean(state), state.gain.new_ones(())
     bound = objective.quadratic(observed - mean)
     with torch.no_grad():
@@ -49,7 +50,9 @@ def solve(
                 moved = move_activations(objective, bound, state, pull, constants, size)
             if index < ADAPTIVE_ITERATIONS:
                 moved = normalised(slots, moved)
-                objective = consult(moved, power(pull * (objective.prior.variance / HANN_ENERGY)))
+                pulled, noise = power(pull), 1 / (bound.precision.detach() + 1e-9)
+                misfit = pulled * (objective.prior.variance / HANN_ENERGY).square()
+                objective = consult(moved, misfit, pulled.detach() * noise.square(), noise)
             new_mean = objective.mean(moved)
         residual = observed - new_mean
         if index:

@@ -1,0 +1,2 @@
+# Templates of instruments, by expectation and maximisation. It takes no gradient.
+name: dictionary

@@ -1,0 +1,9 @@
+# @package _global_
+# The model's parameters, from mixtures and notes alone.
+objective:
+  _target_: torchphase.training.HeldOutLikelihood
+  share: 0.1  # of the bins, which the fit must predict
+trainer:
+  max_steps: 1000
+  max_epochs: -1
+  gradient_clip_val: 1.0  # of each crop's gradient

@@ -1,0 +1,9 @@
+# @package _global_
+# The model's parameters, from true stems.
+objective:
+  _target_: torchphase.training.SiSdr
+  ceiling: 30.0  # dB
+trainer:
+  max_steps: 1000
+  max_epochs: -1
+  gradient_clip_val: 1.0  # of each crop's gradient

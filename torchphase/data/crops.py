@@ -1,0 +1,137 @@
+"""Random crops in batches, each decided by the seed and its own number alone."""
+
+import random
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch.utils.data import DataLoader, Dataset
+
+from torchphase.data.augmentation import Augmentation
+from torchphase.data.corpus import Corpus, Piece
+from torchphase.data.module import CorpusModule
+from torchphase.errors import InputError, check_number
+
+ATTEMPTS = 50
+"""Crops that are tried for one in which a note sounds."""
+
+Crop = tuple[int, Piece | InputError]
+"""A crop's number, with the crop or what went wrong in making it."""
+
+
+class Crops(Dataset[Crop]):
+    """Crop n is the same whatever process or worker makes it, and unlike any other."""
+
+    def __init__(
+        self,
+        corpus: Corpus,
+        indices: Sequence[int],
+        augmentation: Augmentation,
+        seconds: float,
+        rate: int | None,
+        seed: str,
+    ) -> None:
+        self.corpus, self.indices, self.augmentation = corpus, indices, augmentation
+        self.seconds, self.rate, self.seed = seconds, rate, seed
+        weights = corpus.weights()
+        self.weights = [weights[index] for index in indices]
+
+    def __getitem__(self, number: int) -> Crop:
+        chance = random.Random(f"{self.seed} {number}")
+
+        def draw(seconds: float) -> Piece:
+            for _ in range(ATTEMPTS):
+                piece = self.corpus.crop(
+                    chance.choices(self.indices, self.weights)[0], seconds, chance
+                )
+                if len(piece.notes) and piece.audio.any():
+                    return piece
+            raise InputError(
+                f"no note sounds in {ATTEMPTS} crops of the data, such as of {piece.name}"
+            )
+
+        try:
+            return number, self.augmentation(draw, self.seconds, self.rate, chance)
+        except InputError as error:  # raised in a worker, it would come back with a traceback
+            return number, error
+
+
+class CropModule(CorpusModule):
+    """Step s takes the crops from s·batch_size on, which are sharded across the ranks.
+
+    Validation takes the same crops each time, without augmentation: of ``validation_data`` if
+    given, else of the held-out pieces, and if there are none, of the training pieces.
+    """
+
+    def __init__(
+        self,
+        corpus: Corpus,
+        validation_data: Corpus | None,
+        augmentation: Augmentation,
+        *,
+        batch_size: int,
+        crop: float,
+        sample_rate: int | None,
+        epoch_steps: int,
+        validation_crops: int,
+        validation: float,
+        seed: int,
+        workers: int,
+    ) -> None:
+        super().__init__(
+            corpus, validation=0 if validation_data else validation, seed=seed, workers=workers
+        )
+        check_number("batch_size", batch_size, 1, whole=True)
+        check_number("crop", crop, 0.25, 600)
+        if sample_rate is not None:
+            check_number("sample_rate", sample_rate, 4000, 192_000, whole=True)
+        check_number("epoch_steps", epoch_steps, 1, whole=True)
+        check_number("validation_crops", validation_crops, 1, whole=True)
+        self.batch_size, self.epoch_steps, self.validation_crops = (
+            batch_size,
+            epoch_steps,
+            validation_crops,
+        )
+        self.unseen = bool(validation_data or self.held_out)
+        held = range(len(validation_data)) if validation_data else self.held_out or self.training
+        self._training = Crops(corpus, self.training, augmentation, crop, sample_rate, f"{seed}")
+        self._validation = Crops(
+            validation_data or corpus, held, Augmentation(), crop, sample_rate, f"{seed} val"
+        )
+
+    def train_dataloader(self) -> DataLoader:
+        return self._batches(self._training, _Steps(self))
+
+    def val_dataloader(self) -> DataLoader:
+        return self._batches(self._validation, [self.own(0, self.validation_crops)])
+
+    def own(self, first: int, count: int) -> list[int]:
+        """This rank's share of so many crops. It may be none."""
+        assert self.trainer is not None
+        return list(range(first, first + count))[
+            self.trainer.global_rank :: self.trainer.world_size
+        ]
+
+    def _batches(self, crops: Crops, numbers: "_Steps | list[list[int]]") -> DataLoader:
+        return DataLoader(
+            crops,
+            batch_sampler=numbers,
+            collate_fn=list,
+            num_workers=self.workers,
+            generator=torch.Generator(),
+        )
+
+
+class _Steps:
+    """An epoch's batches, from the step at which the trainer stands: so resuming is exact."""
+
+    def __init__(self, module: CropModule) -> None:
+        self.module = module
+
+    def __len__(self) -> int:
+        return self.module.epoch_steps
+
+    def __iter__(self) -> Iterator[list[int]]:
+        assert self.module.trainer is not None
+        first, size = self.module.trainer.global_step, self.module.batch_size
+        for step in range(first, first + len(self)):
+            yield self.module.own(step * size, size)

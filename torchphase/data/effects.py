@@ -1,0 +1,71 @@
+"""What players, rooms and microphones do to stems ``[..., channels, samples]``."""
+
+import math
+import random
+
+import torch
+import torchaudio.functional as audio_ops
+from torch import Tensor
+from torch.nn.functional import grid_sample, interpolate
+
+
+def noise(shape: tuple[int, ...], chance: random.Random) -> Tensor:
+    return torch.randn(shape, generator=torch.Generator().manual_seed(chance.getrandbits(63)))
+
+
+def wandering(stem: Tensor, rate: int, cents: float, delay: float, chance: random.Random) -> Tensor:
+    """Read with a lag that drifts round ``delay`` seconds, bending the pitch by ``cents`` RMS."""
+    length, pace = stem.shape[-1], chance.uniform(3, 12)
+    knots = noise((1, 1, 1, int(pace * length / rate) + 4), chance).double()
+    lag = interpolate(knots, (1, length), mode="bicubic")[0, 0] * (
+        cents * math.log(2) / 1200 / pace / 1.5
+    )
+    place = (torch.arange(length) - (lag + delay) * rate + 0.5) * (2 / length) - 1
+    grid = torch.stack([place, torch.zeros_like(place)], -1)[None]
+    return grid_sample(stem[None, :, None].double(), grid, "bicubic", align_corners=False)[
+        0, :, 0
+    ].float()
+
+
+def simulated_room(count: int, channels: int, rate: int, chance: random.Random) -> Tensor:
+    """Responses ``[count, channels, samples]``: a direct sound, and a tail that darkens."""
+    decay = math.exp(chance.uniform(math.log(0.15), math.log(2.4)))
+    time = torch.arange(round(min(decay, 1.5) * rate)) / rate
+    bright, dark = noise((2, count, channels, len(time)), chance)
+    dark = audio_ops.lowpass_biquad(dark / 8, rate, min(chance.uniform(1000, 3000), rate / 3)) * 8
+    tail = dark * 10 ** (-3 * time / decay) + bright / 2 * 10 ** (-6 * time / decay)
+    tail = tail * (time > chance.uniform(0.002, 0.02))
+    response = tail / tail.norm(dim=-1, keepdim=True) * 10 ** (chance.uniform(-14, 5) / 20)
+    response[..., 0] = 1
+    return response
+
+
+def seated(response: Tensor, pans: Tensor, rate: int) -> Tensor:
+    """One room's ``response[channels, samples]`` for each of ``pans[count, channels]``."""
+    direct = torch.arange(response.shape[1]) < response.abs().sum(0).argmax() + 0.005 * rate
+    return response * torch.where(direct, pans[..., None], 1.0)
+
+
+def convolved(stems: Tensor, responses: Tensor) -> Tensor:
+    length = stems.shape[-1]
+    size = (
+        1 << (length + responses.shape[-1]).bit_length()
+    )  # a power of two is several times quicker
+    padded = torch.nn.functional.pad(responses, (0, size - length + 1 - responses.shape[-1]))
+    return audio_ops.fftconvolve(stems, padded)[..., :length]
+
+
+def unpitched(shape: tuple[int, ...], rate: int, chance: random.Random) -> Tensor:
+    """Steady hiss or rumble, or bursts of both as from drums, at an RMS of 1."""
+    time, total, beat = torch.arange(shape[-1]) / rate, torch.zeros(shape), chance.uniform(0.2, 0.6)
+    steady = chance.random() < 0.4
+    for _ in range(1 if steady else 3):
+        centre = math.exp(chance.uniform(math.log(60), math.log(0.4 * rate)))
+        band = audio_ops.bandpass_biquad(
+            noise(shape, chance) / 8, rate, centre, chance.uniform(0.3, 3)
+        )
+        since = (time + chance.random()) % (beat * chance.choice((1, 2, 3)))
+        total += (
+            band / band.norm() * (1 if steady else torch.exp(-since / chance.uniform(0.02, 0.2)))
+        )
+    return total / total.square().mean().sqrt().clamp(min=1e-20)

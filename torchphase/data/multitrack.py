@@ -1,0 +1,46 @@
+"""Data sets whose pieces are sums of audio files, of which only a crop need be read."""
+
+import random
+from abc import abstractmethod
+from pathlib import Path
+
+import torch
+
+from torchphase.data.corpus import Corpus, Piece, random_span
+from torchphase.errors import InputError, blaming
+from torchphase.io.audio import AudioFile
+from torchphase.score import Notes
+
+
+class Multitrack(Corpus):
+    """Tracks start together. A shorter one ends in silence, and a mono one is in all channels."""
+
+    has_stems = True
+
+    @abstractmethod
+    def tracks(self, index: int) -> list[Path]:
+        """A piece's files: one for each part of its notes, in their order, and then any others."""
+
+    @abstractmethod
+    def notes(self, index: int) -> tuple[Path, Notes]:
+        """A piece's notes, after the file that they are from."""
+
+    def __getitem__(self, index: int) -> Piece:
+        return self._read(index, None, random.Random())
+
+    def crop(self, index: int, seconds: float, chance: random.Random) -> Piece:
+        return self._read(index, seconds, chance)
+
+    def _read(self, index: int, seconds: float | None, chance: random.Random) -> Piece:
+        files, (path, notes) = list(map(AudioFile, self.tracks(index))), self.notes(index)
+        rate, length = files[0].sample_rate, max(file.length for file in files)
+        if len({f.sample_rate for f in files}) > 1 or len({f.channels for f in files} - {1}) > 1:
+            raise InputError(f"{path.parent}: the stems differ in sample rate or channels")
+        with blaming(path):
+            notes.check_within(length / rate)
+        start, end = random_span(length, seconds * rate, chance) if seconds else (0, length)
+        tracks = torch.stack(torch.broadcast_tensors(*(file.read(start, end) for file in files)))
+        stems = tracks[: len(notes.parts)] if self.has_stems else None
+        return Piece(
+            self.names[index], tracks.sum(0), rate, notes.excerpt(start / rate, end / rate), stems
+        )

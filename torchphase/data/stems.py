@@ -1,0 +1,75 @@
+"""Folders of stems with their notes."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from torchphase.data.multitrack import Multitrack
+from torchphase.errors import InputError
+from torchphase.io import load_notes
+from torchphase.io.paths import MANIFEST, file_names, is_audio
+from torchphase.score import Notes
+
+NOTES = "notes.csv"
+MIXTURES = ("mix", "mixture")
+"""Files of these names are taken to be the sum of the others, and are passed over."""
+
+
+class Stems(Multitrack):
+    """Each folder under ``root`` with a ``notes.csv`` is a piece, whose audio files are stems.
+
+    A stem is named after its part, as ``violin.flac``. One without notes is in the mixture, and is
+    not scored. Results of ``separate`` that lie under ``root`` are passed over.
+
+    Args:
+        root: A piece's folder, or one that holds pieces at any depth.
+        pieces: The folders to take, as paths from ``root``; all by default.
+    """
+
+    def __init__(self, root: str | Path, pieces: Sequence[str] | None = None) -> None:
+        self.root = Path(root)
+        if not self.root.is_dir():
+            raise InputError(f"{root}: no such folder")
+        found = [
+            folder
+            for folder in sorted(path.parent.relative_to(root) for path in self.root.rglob(NOTES))
+            if not any(name.startswith(".") for name in folder.parts)
+            and not (folder.parts and (self.root / folder / MANIFEST).exists())
+        ]
+        if not found:
+            raise InputError(f"{root}: holds no folder of stems with a {NOTES}")
+        asked = (
+            ["."] if pieces is None else pieces if isinstance(pieces, list | tuple) else [pieces]
+        )
+        under = {str(name): [f for f in found if f.is_relative_to(str(name))] for name in asked}
+        if missing := [name for name in under if not under[name]] or not under:
+            raise InputError(f"{root}: has no piece {missing if under else 'in an empty list'}")
+        chosen = sorted({folder for folders in under.values() for folder in folders})
+        self._folders = [self.root / folder for folder in chosen]
+        self.names = [f.as_posix() if f.parts else self.root.resolve().name for f in chosen]
+
+    def parts(self) -> list[str]:
+        return sorted({part for index in range(len(self)) for part in self.notes(index)[1].parts})
+
+    def files(self) -> list[Path]:
+        return [path for i, f in enumerate(self._folders) for path in (*self.tracks(i), f / NOTES)]
+
+    def notes(self, index: int) -> tuple[Path, Notes]:
+        return (path := self._folders[index] / NOTES), load_notes(path)
+
+    def tracks(self, index: int) -> list[Path]:
+        folder, parts = self._folders[index], self.notes(index)[1].parts
+        files: dict[str, Path] = {}
+        for path in sorted(filter(is_audio, folder.iterdir())):
+            if files.setdefault(path.stem, path) != path:
+                raise InputError(f"{folder}: has both {files[path.stem].name} and {path.name}")
+        tracks = []
+        for part, name in zip(parts, file_names(parts), strict=True):
+            alike = [s for s in files if s.casefold() in (part.casefold(), name.casefold())]
+            if not alike:
+                raise InputError(
+                    f"{folder}: {NOTES} has the part {part!r}, but no stem is named so"
+                )
+            tracks.append(files.pop(part if part in files else alike[0]))
+        if not tracks:
+            raise InputError(f"{folder / NOTES}: holds no notes")
+        return tracks + [path for name, path in files.items() if name.casefold() not in MIXTURES]

@@ -1,0 +1,19 @@
+"""Scores of waveforms."""
+
+import torch
+from torch import Tensor
+
+
+def si_sdr(estimate: Tensor, reference: Tensor, *, ceiling: float = 60.0) -> Tensor:
+    """The scale-invariant signal-to-distortion ratio (Le Roux et al., 2019) along the last axis.
+
+    It is in dB, and tends smoothly to ±``ceiling`` rather than to infinity.
+
+    >>> (-si_sdr(stems, true_stems).mean()).backward()
+    """
+    first, second = (
+        torch.nn.functional.normalize(x, dim=-1, eps=1e-18) for x in (estimate, reference)
+    )
+    cosine, least = (first * second).sum(-1, keepdim=True), 10 ** (-ceiling / 10)
+    target, error = cosine[..., 0].square(), (first - cosine * second).square().sum(-1)
+    return 10 * torch.log10((target + least) / (error.maximum(1 - target - 1e-4) + least))

@@ -1,0 +1,28 @@
+"""Linear maps whose backward pass is their adjoint, which is several times quicker than torch's."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Linear = Callable[[Tensor], Tensor]
+
+
+def linear(apply: Linear, adjoint: Linear, values: Tensor) -> Tensor:
+    """``apply(values)``, where the map itself needs no gradient."""
+    if values.requires_grad and torch.is_grad_enabled():
+        return _Linear.apply(apply, adjoint, values)
+    return apply(values)
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, apply: Linear, adjoint: Linear, values: Tensor) -> Tensor:
+        ctx.maps = adjoint, apply
+        return apply(values).detach()  # a view could not be changed in place later
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, None, Tensor]:
+        adjoint, apply = ctx.maps
+        return None, None, linear(adjoint, apply, gradient.resolve_conj().contiguous())

@@ -1,0 +1,208 @@
+"""A prior whose networks correct the formulas of `FixedPrior`."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchphase.dsp import Stft
+from torchphase.dsp.masks import soft_masks
+from torchphase.dsp.phasors import power
+from torchphase.errors import check_number
+from torchphase.optim.chain import difference
+from torchphase.priors.base import Estimate, Hyperparameters, Leftover
+from torchphase.priors.fixed import FixedPrior
+from torchphase.priors.networks import PartialNetwork, SpectrogramNetwork
+
+LARGEST_FACTOR = 6.0
+"""The logarithm of the most by which a network changes a variance, a stiffness or a claim."""
+
+SEEN_BAND = 5 / 8
+"""The share of the fitted band that the spectrogram's networks see. Little power lies above."""
+
+RING_SECONDS, RING_DOUBLINGS = 0.25, 4
+"""The time constant of a part's power in a room, or on undamped strings, over 2⁴ frames."""
+
+
+class LearnedPrior(FixedPrior):
+    """Starts as `FixedPrior` exactly, for ``torchphase train`` to improve.
+
+    One network corrects each partial's variances in every iteration. Two more decide how far to
+    believe the synthesis and whose is the leftover, at the fit's window and at the long one. They
+    see only ratios, seconds and Hz, one channel at a time, and treat all parts alike.
+
+    Args:
+        width: Channels of the networks.
+        seed: Of their first weights.
+    """
+
+    def __init__(self, *, width: int = 24, seed: int = 0) -> None:
+        super().__init__()
+        check_number("width", width, 1, 512, whole=True)
+        check_number("seed", seed, 0, 2**62, whole=True)
+        self.width, self.seed = width, seed
+        with torch.random.fork_rng([]), torch.device("cpu"):
+            torch.default_generator.manual_seed(seed)
+            self.partials = PartialNetwork((11, 9), (4, 3), width)
+            self.short = SpectrogramNetwork((4, 4), 3, width)
+            self.long = SpectrogramNetwork((5, 4), 4, width)
+        self.requires_grad_(False)
+
+    def forward(self, estimate: Estimate) -> Hyperparameters:
+        usual = super().forward(estimate)
+        of_partial, of_slot = self.partials(estimate.slots, *_partial_features(estimate, usual))
+        variance, drift, anchor, template = _factor(of_partial.movedim(-1, 0))[..., None]
+        gain, outside, phase = _factor(of_slot.T)
+        return replace(
+            usual,
+            variance=usual.variance * variance,
+            drift_stiffness=usual.drift_stiffness * drift,
+            template_weight=usual.template_weight * anchor,
+            template=usual.template * (2 * template / (1 + template)),
+            gain_stiffness=usual.gain_stiffness * gain,
+            gain_weight=usual.gain_weight * outside,
+            phase_stiffness=usual.phase_stiffness * phase,
+        )
+
+    def refine(self, leftover: Leftover) -> Tensor:
+        """Each part takes some of its share of the leftover here, where attacks are sharp."""
+        band = round(SEEN_BAND * leftover.error.shape[-1])
+        means, rest = leftover.means.tensor_split([band], -1)
+        means, error = means.contiguous(), leftover.error[..., :band]
+        factors = replace(leftover.factors, templates=leftover.factors.templates[..., :band])
+        factorised, fitted = factors.by_part().square(), power(means)
+        claims = factorised + fitted
+        features = _bin_features(means, error, factorised, fitted, claims)
+        belief, claim, gate = _by_channel(self.short, *features, leftover.stft)
+        dropped = means * torch.tanh(belief)
+        masks = soft_masks(claims * _factor(claim), 1e-6) * torch.tanh(gate)
+        return torch.cat([means + dropped + masks * (error - dropped.sum(0)), rest], -1)
+
+    def share(self, leftover: Leftover) -> tuple[Tensor, Tensor]:
+        factorised, fitted, reserve = self._claims(leftover)
+        band = round(SEEN_BAND * fitted.shape[-1])
+        (means, rest), (fitted, fitted_above) = (
+            x.tensor_split([band], -1) for x in (leftover.means, fitted)
+        )
+        low, middle, high = factorised.tensor_split([band, leftover.error.shape[-1]], -1)
+        with torch.no_grad():
+            strength, claims = power(means), low + fitted
+            own, shared = _bin_features(means, leftover.error[..., :band], low, strength, claims)
+            ringing = _ringing(strength, leftover.stft)
+            own.append(_log(ringing / (ringing.sum(0) + claims.sum(0) + 1e-9)))
+        belief, first, second, ring = _by_channel(self.long, own, shared, leftover.stft)
+        below = low * _factor(first) + fitted * _factor(second)
+        below = (
+            below
+            * (1 + ringing / (claims + 1e-3 * ringing + 1e-9)).log().mul(torch.tanh(ring)).exp()
+        )
+        masks = soft_masks(torch.cat([below, middle + fitted_above, high], -1), reserve)
+        return torch.cat([means * (1 + torch.tanh(belief)), rest], -1), masks
+
+
+def _factor(output: Tensor) -> Tensor:
+    return (output * 2).clamp(-LARGEST_FACTOR, LARGEST_FACTOR).exp()
+
+
+def _log(ratio: Tensor) -> Tensor:
+    """From about −1 for a ratio of 0 to 0.8 for one of 1."""
+    return (ratio + 1e-4).log_().mul_(0.2).add_(0.8)
+
+
+@torch.no_grad()
+def _partial_features(estimate: Estimate, usual: Hyperparameters) -> tuple[Tensor, Tensor, Tensor]:
+    slots, energy = estimate.slots, estimate.gain.square()
+    strength, variance, heard, error, noise, template, off, moved = (
+        values.sum(-1)
+        for values in (
+            *(
+                power(estimate.partials),
+                usual.variance,
+                estimate.heard,
+                estimate.error,
+                estimate.noise,
+            ),
+            *(
+                power(usual.template),
+                power(estimate.partials - usual.template),
+                power(difference(estimate.partials)),
+            ),
+        )
+    )
+    own, noise = energy[:, None] * strength, noise + 1e-9
+    ratios = [
+        *(own / (heard + noise), own / noise / 100, error / noise, variance / noise, strength),
+        *(template / (strength + template + 1e-6), off / (strength + off + 1e-6)),
+        100 * moved * slots.link[:, None] / (strength + 1e-4),
+    ]
+    place = (slots.number * slots.nominal[:, None] * (slots.stft.bin_width / 1000)).clamp(max=5)
+    plain = [
+        slots.number.log().expand_as(own) - 1.5,
+        place.log(),
+        2 * slots.expand(estimate.trust) - 1,
+    ]
+    partial = torch.cat([_log(torch.stack(ratios)), torch.stack(plain)])
+
+    period, level = slots.stft.frame_period, (energy + 1e-9).log()
+    bend = (estimate.fundamental / slots.nominal).log2() * 12
+    frame_power = estimate.frame_power.sum(0)[slots.frame] + 1e-9
+    slot = [
+        (slots.since_onset.clamp(0, 2) + 0.03).log() / 2 + 0.7,
+        torch.tanh(slots.since_offset / 0.15),
+        2 * slots.inside - 1,
+        (slots.ratio[:, -1] > slots.number[-1]).to(energy).expand_as(energy),
+        _log(energy / slots.expand(slots.mean(energy, slots.inside))),
+        _log(energy / frame_power),
+        torch.tanh(difference(level) * slots.link * (0.03 / period)),
+        2 * (bend - slots.expand(slots.mean(bend, energy))).abs(),
+        _log((difference(bend) * slots.link * (0.1 / period)).square()),
+    ]
+    weight = (strength + 1e-6).sqrt() * slots.in_band + 1e-9
+    return partial, torch.stack(slot, 1), weight / weight.sum(1, keepdim=True)
+
+
+@torch.no_grad()
+def _bin_features(
+    means: Tensor, error: Tensor, factorised: Tensor, fitted: Tensor, claims: Tensor
+) -> tuple[list[Tensor], list[Tensor]]:
+    """Those of each part, and those of all together. ``fitted`` is the power of the means."""
+    left, by_nmf = power(error), factorised.sum(0) + 1e-9
+    total = fitted.sum(0) + left
+    frame = total.mean(-1, keepdim=True) + 1e-9
+    inverse = 1 / total.add_(1e-5 * frame)
+    agreement = torch.addcmul(means.real * error.real, means.imag, error.imag)
+    own = [
+        soft_masks(claims, 1e-9),
+        _log(fitted * inverse),
+        _log(factorised / by_nmf),
+        agreement.div_(torch.add(fitted, left + 1e-5 * frame)).mul_(3),
+    ]
+    ratios = (
+        left * inverse,
+        power(means.sum(0) + error) * inverse,
+        by_nmf * inverse,
+        total / frame,
+    )
+    return own, [_log(ratio) for ratio in ratios]
+
+
+def _ringing(strength: Tensor, stft: Stft) -> Tensor:
+    """The power ``[..., frames, bins]`` with an exponential tail."""
+    total = strength.clone()
+    for lag in (2**doubling for doubling in range(RING_DOUBLINGS)):
+        total[..., lag:, :] += total[..., :-lag, :] * math.exp(
+            -lag * stft.frame_period / RING_SECONDS
+        )
+    return total
+
+
+def _by_channel(
+    network: SpectrogramNetwork, own: list[Tensor], shared: list[Tensor], stft: Stft
+) -> list[Tensor]:
+    """The network's outputs, each ``[parts, channels, frames, bins]``."""
+    outputs = [
+        network([f[:, channel] for f in own], [f[channel] for f in shared], stft.bin_width)
+        for channel in range(len(shared[0]))
+    ]
+    return [torch.stack(each, 1) for each in zip(*outputs, strict=True)]

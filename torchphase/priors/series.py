@@ -1,0 +1,79 @@
+"""Where a note's partials lie."""
+
+import torch
+from torch import Tensor, nn
+
+from torchphase.dsp import midi_to_hz
+from torchphase.dsp.peaks import harmonic_sum
+from torchphase.score.factors import Factors
+from torchphase.score.slots import HIGHEST_BEND, Slots
+
+STIFFNESS_RANGE, STIFFNESS_STEPS = (3e-5, 8e-4), 14
+"""The inharmonicities B that are tried at middle C."""
+
+DOUBLING, FLAT_BELOW = 10.0, 54.0
+"""B doubles in so many semitones, above this pitch. Wound strings below it are about alike."""
+
+TUNING_CENTS, TUNING_STEPS = 50, 21
+KINSHIP = 4.0
+"""Semitones over which another note's weight in a note's inharmonicity falls to 1/e."""
+
+LEAST_GAIN, MOST_GAIN = 0.004, 0.08
+"""The share by which stretching must raise a part's harmonic sums, and the most that one counts."""
+
+
+class Series(nn.Module):
+    """The harmonic series, and the base class of others.
+
+    >>> class Bar(Series):
+    ...     def forward(self, slots, factors):
+    ...         return (((2 * slots.number + 1) / 3) ** 2).expand(len(slots.notes), -1)
+    >>> model = ComplexBasis(series=Bar())
+    """
+
+    def forward(self, slots: Slots, factors: Factors) -> Tensor | None:
+        """Each partial's frequency over the fundamental's, ``[notes, partials]``; None for 1, 2, 3…
+
+        ``factors`` is an NMF of the recording, whose templates show where each key's partials are.
+        """
+        return None
+
+
+class StiffString(Series):
+    """Partial p at p·√((1 + Bp²)/(1 + B)), as on a piano or a guitar (Fletcher, 1964).
+
+    B is found for each pitch of each part, with the help of the pitches round it. It is 0 for a
+    part whose partials are not clearly stretched.
+    """
+
+    @torch.no_grad()
+    def forward(self, slots: Slots, factors: Factors) -> Tensor:
+        pitch, number, like = slots.key_pitch, slots.number, slots.number
+        steps = torch.arange(STIFFNESS_STEPS + 1, device=like.device).to(like)
+        low, high = STIFFNESS_RANGE
+        tried = low * (high / low) ** ((steps - 1) / (STIFFNESS_STEPS - 1)) * (steps > 0)
+        stiffness = (torch.exp2((pitch.clamp(min=FLAT_BELOW) - 60) / DOUBLING)[:, None] * tried)[
+            ..., None
+        ]
+        ratio = number * ((1 + stiffness * number.square()) / (1 + stiffness)).sqrt()
+
+        fundamental = (midi_to_hz(pitch) / slots.stft.bin_width)[:, None, None]
+        tuning = torch.linspace(-1, 1, TUNING_STEPS, dtype=like.dtype, device=like.device)
+        key, templates = torch.arange(len(pitch), device=like.device), factors.templates.mean(0)
+        score = (
+            harmonic_sum(
+                templates.sqrt(),
+                key[:, None],
+                fundamental * ratio,
+                torch.exp2(tuning * (TUNING_CENTS / 1200)),
+                (fundamental * number * HIGHEST_BEND < slots.stft.bins - 3).to(like),
+            ).amax(-1)
+            + 1e-9
+        )
+        gain = (score / score[:, :1] - 1).clamp(-MOST_GAIN, MOST_GAIN)
+
+        heard = (factors.activations.sum(0) * templates.sum(1)).sqrt() + 1e-9
+        weight = (slots.key_part[:, None] == slots.key_part) * heard
+        stretched = (weight @ gain).amax(1) > LEAST_GAIN * weight.sum(1)
+        near = weight * torch.exp(-(pitch[:, None] - pitch).abs() / KINSHIP)
+        return ratio[key, (near @ gain).argmax(1) * stretched][slots.note_key]

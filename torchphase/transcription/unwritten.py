@@ -1,0 +1,60 @@
+"""Players for whom no notes were given."""
+
+import torch
+from torch import Tensor
+
+from torchphase.dsp import Stft
+from torchphase.dsp.phasors import power
+from torchphase.score import Notes
+from torchphase.score.factors import Keys, harmonic_templates, note_frames, piano_roll
+from torchphase.transcription.polyphonic import transcribe
+
+UNWRITTEN = "(unwritten)"
+
+MARGINS = 0.15, 0.4
+"""Seconds before and after a note in which sound at its partials counts as explained."""
+
+TOP = 2200.0
+"""Hz. Above this, the partials of any few notes cover all bins."""
+
+SAME_PITCH = 0.7
+"""Semitones within which a transcribed note may be a written one."""
+
+
+@torch.no_grad()
+def unexplained_share(spectrogram: Tensor, stft: Stft, notes: Notes) -> Tensor:
+    """Of the power in ``[channels, frames, bins]``, what lies off the partials of all notes."""
+    heard, keys = power(spectrogram[..., : round(TOP / stft.bin_width)]).sum(0), Keys.of(notes)
+    roll = piano_roll(notes, keys, note_frames(notes, stft, len(heard), *MARGINS), len(heard))
+    bins = torch.arange(heard.shape[1], dtype=heard.dtype, device=heard.device)
+    covered = roll.to(heard) @ harmonic_templates(keys, stft, heard, 0.0, bins)
+    return (heard * (covered == 0)).sum() / heard.sum().clamp(min=1e-20)
+
+
+def with_unwritten(audio: Tensor, sample_rate: int, notes: Notes) -> Notes:
+    """The notes, and after them as one more part the transcribed notes that are not among them."""
+    heard = transcribe(audio, sample_rate).notes
+    new = heard[_written_seconds(heard, notes) < (heard.offset - heard.onset) / 2]
+    if not len(new):
+        return notes
+    return Notes(
+        torch.cat([notes.onset, new.onset]),
+        torch.cat([notes.offset, new.offset]),
+        torch.cat([notes.pitch, new.pitch]),
+        torch.cat([notes.part, torch.full_like(new.part, len(notes.parts))]),
+        (*notes.parts, UNWRITTEN),
+    )
+
+
+def _written_seconds(heard: Notes, notes: Notes) -> Tensor:
+    """For how long each heard note meets written ones of its pitch."""
+    seconds = [heard.onset[:0]]
+    for rows in torch.arange(len(heard), device="cpu").split(1024):  # bounds the memory
+        some = heard[rows]
+        shared = some.offset[:, None].minimum(notes.offset) - some.onset[:, None].maximum(
+            notes.onset
+        )
+        seconds.append(
+            (shared.clamp(min=0) * ((some.pitch[:, None] - notes.pitch).abs() < SAME_PITCH)).sum(1)
+        )
+    return torch.cat(seconds)
