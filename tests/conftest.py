@@ -48,6 +48,21 @@ def take(tmp_path, monkeypatch, chorale):
 
 
 @pytest.fixture
+def multitrack(tmp_path, monkeypatch, chorale):
+    """Moves to a new folder, and puts the stems and notes of ``chorale`` in a folder there."""
+    monkeypatch.chdir(tmp_path)
+
+    def write(name):
+        Path(name).mkdir(parents=True)
+        for part, stem in zip(chorale.notes.parts, chorale.stems, strict=True):
+            save_audio(Path(name, f"{part}.wav"), stem, chorale.sample_rate)
+        save_notes(Path(name, "notes.csv"), chorale.notes)
+        return Path(name)
+
+    return write
+
+
+@pytest.fixture
 def cli(capsys):
     """Runs a command in this process, checks its status, and returns what it printed."""
 

@@ -40,6 +40,8 @@ def test_every_folder_is_a_layer():
 def test_a_layer_imports_only_those_before_it(layer):
     for path in (PACKAGE / layer).rglob("*.py"):
         for top, *rest in imports(path):
+            if (path.name, top) == ("pretrained.py", "safetensors"):  # the weights that ship
+                continue
             home = rest[0] if top == "torchphase" else FIRST_USER.get(top, "errors")
             allowed = [*MODULES, *LAYERS[: LAYERS.index(layer) + 1], "__version__"]
             assert home in allowed, f"{path} imports {'.'.join([top, *rest])}"

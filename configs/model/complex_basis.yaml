@@ -1,14 +1,15 @@
 defaults:
   - likelihood: gaussian
-  - prior: fixed
+  - prior: pretrained
   - series: stiff_string
   - _self_
 
 _target_: torchphase.models.ComplexBasis
 solver: closed_form  # or autograd
 iterations: 5
-window: null  # seconds; by default 0.058, and less for fast or high music
-hop: null  # by default 0.0232, changed as the default window is
+window: 0.058  # seconds
+hop: 0.0232
+adaptive_window: true  # scale these two defaults to the music; other values are taken as given
 partials: 12  # fitted with their phase, up to the bandwidth in Hz
 bandwidth: 4400.0
 lead: 0.06  # seconds by which a note may sound before its onset,

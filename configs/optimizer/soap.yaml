@@ -1,4 +1,4 @@
-# Adam in the eigenbasis of Shampoo (Vyas et al., 2024). It needs `pip install pytorch_optimizer`.
+# Adam in the eigenbasis of Shampoo (Vyas et al., 2024). It needs the extra `soap`.
 _target_: pytorch_optimizer.SOAP
 lr: 0.005
 betas: [0.95, 0.99]

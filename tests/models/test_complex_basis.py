@@ -12,6 +12,7 @@ from torchphase.evaluation.metrics import wiener_oracle
 from torchphase.losses import complex_gaussian_nll
 from torchphase.models import NMF, learn_dictionary
 from torchphase.models.complex_basis.solver import ADAPTIVE_ITERATIONS
+from torchphase.priors import Series
 from torchphase.priors.dictionary import template_cosine
 
 RATE = 8000
@@ -80,6 +81,17 @@ def test_synthesis_and_cost_are_differentiable(small, name):
 
     value = getattr(fit, name).clone().requires_grad_()
     assert torch.autograd.gradcheck(both, value, eps=1e-8, fast_mode=True)
+
+
+def test_smoothing_and_the_lobes_have_the_gradients_of_their_adjoints(small):
+    model, fit = small
+    atoms, partials = model._objective(fit).atoms, fit.drift.clone().requires_grad_()
+
+    def chain(values):
+        powers = atoms.pick_power(atoms.place_power(values.real))
+        return atoms.pick(atoms.place(values)), fit.slots.smooth(powers, 0.07)
+
+    assert torch.autograd.gradcheck(chain, partials, fast_mode=True)
 
 
 def test_it_recovers_the_basis_and_follows_mistuned_vibrato():
@@ -219,3 +231,38 @@ def test_a_real_quartet_passes_nmf_and_the_oracle_mask(recordings):
     piece = Bach10(recordings / "bach10", [3])[0]
     ours, oracle = score(ComplexBasis(), piece), wiener_oracle(piece.audio, piece.stems, 44100)
     assert ours > max(score(NMF(), piece) + 3, si_sdr(oracle, piece.stems).mean())
+
+
+def test_the_partials_of_a_stiff_string_are_found_and_a_harmonic_tone_is_left_alone():
+    number, stiffness = torch.arange(1, 13, dtype=torch.float64), 4e-4
+    ratio = number * ((1 + stiffness * number**2) / (1 + stiffness)).sqrt()
+    angle = 2 * torch.pi * midi_to_hz(torch.tensor(60.0)) * ratio[:, None] * TIME
+    string = (angle.sin() * torch.exp(-TIME * number[:, None] / 3) / number[:, None] ** 0.5).sum(0)
+    stems = torch.stack([string, tone(65, random_basis())[0]])
+    notes = Notes.from_rows([(0, 1, 60, "piano"), (0, 1, 65, "oboe")])
+    result = ComplexBasis().separate(stems.sum(0), RATE, notes)
+    found = result.fit.slots.ratio[result.fit.slots.start]
+    torch.testing.assert_close(found, torch.stack([ratio, number]), rtol=3e-3, atol=0)
+    harmonic = ComplexBasis(series=Series()).separate(stems.sum(0), RATE, notes)
+    assert si_sdr(result.stems, stems).mean() > si_sdr(harmonic.stems, stems).mean() + 1
+
+
+def test_players_without_notes_stay_out_of_a_soloists_stem(chorale):
+    solo = Notes.from_rows(chorale.notes[chorale.notes.part == 0])
+    scores = [
+        si_sdr(model.separate(chorale.audio, RATE, solo).stems, chorale.stems[:1]).item()
+        for model in (ComplexBasis(), ComplexBasis(unwritten=1))
+    ]
+    assert scores[0] > max(8, scores[1] + 2)
+
+
+def test_whole_notes_need_no_transcription(chorale, monkeypatch):
+    monkeypatch.delattr("torchphase.transcription.unwritten.transcribe")
+    assert len(ComplexBasis().fit(chorale.audio, RATE, chorale.notes).slots.notes.parts) == 4
+
+
+def test_only_the_default_window_follows_the_music():
+    fast = Notes.from_rows([(n / 10, n / 10 + 0.1, 84 + n, "a") for n in range(10)])
+    models = ComplexBasis(), ComplexBasis(adaptive_window=False), ComplexBasis(window=0.064)
+    windows = [1 / model.fit(torch.randn(RATE), RATE, fast).stft.bin_width for model in models]
+    assert windows == pytest.approx([0.029, 0.058, 0.064], rel=0.05)

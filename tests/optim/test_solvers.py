@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+from torchphase.optim.chain import ChainSolver
 from torchphase.optim.conjugate_gradients import conjugate_gradients
 from torchphase.optim.descent import descend
 from torchphase.optim.parameters import placed
@@ -47,3 +48,15 @@ def test_a_stand_in_follows_the_input_and_passes_gradients_back():
     placed(network, values)(values).backward()
     torch.testing.assert_close(network[0].weight.grad, torch.ones(1, 2))
     assert placed(network, values.float()) is network
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_the_chain_solver_has_the_gradients_of_its_solution(dtype):
+    weight, stiffness = (
+        torch.rand(9, 2, dtype=torch.float64).add(0.1).requires_grad_() for _ in "ab"
+    )
+    link = (torch.arange(9) % 5 > 0)[:, None]
+    target = torch.randn(9, 2, dtype=dtype, requires_grad=True)
+    assert torch.autograd.gradcheck(
+        lambda w, s, y: ChainSolver(w, s * link)(y), (weight, stiffness, target), fast_mode=True
+    )

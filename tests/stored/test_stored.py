@@ -1,4 +1,4 @@
-"""Files as version 0.1 wrote them, from made-up values. Every release must open them whole.
+"""Files as earlier releases wrote them, from made-up values. Every release must open them whole.
 
 Never write these files again: a new format gets new files beside them.
 """
@@ -7,7 +7,8 @@ from pathlib import Path
 
 import torch
 
-from torchphase.io import load_dictionary, load_notes
+from torchphase.io import load_dictionary, load_model, load_notes
+from torchphase.losses import StudentT
 
 HERE = Path(__file__).parent
 PARTS = ("violin", "flûte, alto", "=1+1")
@@ -38,3 +39,11 @@ def test_dictionary_of_version_1():
 def test_notes_table_of_version_1():
     notes = load_notes(HERE / "notes-v1.csv")
     assert (notes.parts, list(notes)) == (PARTS, ROWS)
+
+
+def test_weights_of_version_1():
+    """Its tensors, in the order of their names, hold 0.001 times their place in that order."""
+    model = load_model(HERE / "weights-v1.safetensors")
+    assert (model.iterations, model.prior.width, type(model.likelihood)) == (3, 2, StudentT)
+    for place, (_, values) in enumerate(sorted(model.state_dict().items())):
+        assert (values == place / 1000).all()

@@ -48,7 +48,7 @@ def explain(error: Exception, command: str) -> str:
         return f"unknown {group} {name!r}; choose from {', '.join(error.options)}"
     if isinstance(error, OverrideParseException):
         return f"cannot read {error.override!r}; settings are written key=value"
-    if found := re.match(r"Could not override 'model/(likelihood|prior)'", text):
+    if found := re.match(r"Could not override 'model/(likelihood|prior|series)'", text):
         return f"this model has no {found[1]} to choose; complex_basis has"
     if found := re.match(r"Could not override '(.+?)'", text):
         return f"unknown key {found[1]!r}; torchphase {command} --help lists the keys"

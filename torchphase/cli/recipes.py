@@ -7,7 +7,10 @@ _GAUSSIAN = {"_target_": "torchphase.losses.Gaussian"}
 ADDED_KEYS: dict[str, dict[str, Any]] = {
     "ComplexBasis": {
         "likelihood": _GAUSSIAN,
-        "prior": {"_target_": "torchphase.priors.FixedPrior"},
+        "prior": {"_target_": "torchphase.priors.PretrainedPrior"},
+        "series": {"_target_": "torchphase.priors.StiffString"},
+        "adaptive_window": True,
+        "unwritten": 0.12,
     },
     "HarmonicAR": {"likelihood": {"_target_": "torchphase.losses.ARNoise", "order": 12}},
     "NMF": {"solver": "closed_form"},

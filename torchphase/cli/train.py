@@ -27,6 +27,11 @@ from torchphase.training import dictionary, gradient
 
 SPLIT = ("validation", "seed", "workers")
 CROPS = ("batch_size", "crop", "sample_rate", "epoch_steps", "validation_crops")
+REPLACED = (
+    *("accumulate_grad_batches", "limit_train_batches", "limit_val_batches"),
+    *("val_check_interval", "check_val_every_n_epoch"),
+)
+"""Settings of Lightning's trainer whose work the keys of ``CROPS`` do."""
 
 log = logging.getLogger(__name__)
 
@@ -37,19 +42,18 @@ def run(command: str, config: Config) -> Outcome:
     if config["logger"]:
         trainer["logger"] = build("logger", config["logger"])
     if callbacks := config["callbacks"]:
-        listed = (
-            callbacks.values()
-            if isinstance(callbacks, dict) and "_target_" not in callbacks
-            else callbacks
-            if isinstance(callbacks, list)
-            else [callbacks]
-        )
-        trainer["callbacks"] = [build("callbacks", one) for one in listed]
+        trainer["callbacks"] = [build("callbacks", one) for one in _listed(callbacks)]
     if not isinstance(config["objective"], dict):
         raise InputError("objective is a config group: choose dictionary, si_sdr or likelihood")
-    return (_learn_weights if "_target_" in config["objective"] else _learn_dictionary)(
-        config, trainer
-    )
+    learn = _learn_weights if "_target_" in config["objective"] else _learn_dictionary
+    return learn(config, trainer)
+
+
+def _listed(configs: Any) -> list[Any]:
+    """From one config, a list of them, or a mapping of names to them."""
+    if isinstance(configs, dict) and "_target_" not in configs:
+        return list(configs.values())
+    return configs if isinstance(configs, list) else [configs]
 
 
 def _learn_dictionary(config: Config, trainer: Config) -> Outcome:
@@ -76,13 +80,7 @@ def _learn_weights(config: Config, trainer: Config) -> Outcome:
         check_number("trainer.gradient_clip_val", clip, 0)
     if trainer.get("max_epochs", -1) == -1 or trainer["max_steps"] != -1:
         check_number("trainer.max_steps", trainer["max_steps"], 1, whole=True)
-    for key in (
-        "accumulate_grad_batches",
-        "val_check_interval",
-        "check_val_every_n_epoch",
-        "limit_val_batches",
-        "limit_train_batches",
-    ):
+    for key in REPLACED:
         if key in trainer:
             raise InputError(
                 f"trainer.{key} does not apply; batch_size, epoch_steps and validation_crops do"
@@ -92,18 +90,8 @@ def _learn_weights(config: Config, trainer: Config) -> Outcome:
     data = CropModule(
         corpus, held_out, augmentation, **{key: config[key] for key in (*CROPS, *SPLIT)}
     )
-    recipe = _recipe(
-        config,
-        corpus,
-        "objective",
-        "optimizer",
-        "augmentation",
-        "freeze",
-        "vary",
-        "validation",
-        "seed",
-        *CROPS,
-    )
+    method = ("objective", "optimizer", "augmentation", "freeze", "vary")
+    recipe = _recipe(config, corpus, *method, "validation", "seed", *CROPS)
     recipe["scheduler"] = {
         key: value for key, value in config["scheduler"].items() if key != "steps"
     }

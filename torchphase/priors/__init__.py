@@ -3,6 +3,7 @@
 from torchphase.priors.base import Estimate, Hyperparameters, Leftover, Prior
 from torchphase.priors.fixed import FixedPrior
 from torchphase.priors.learned import LearnedPrior
+from torchphase.priors.pretrained import PretrainedPrior
 from torchphase.priors.series import Series, StiffString
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "Hyperparameters",
     "LearnedPrior",
     "Leftover",
+    "PretrainedPrior",
     "Prior",
     "Series",
     "StiffString",

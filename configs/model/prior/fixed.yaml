@@ -1,1 +1,2 @@
+# Formulas alone: the fast path, with no network.
 _target_: torchphase.priors.FixedPrior

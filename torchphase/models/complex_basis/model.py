@@ -28,8 +28,9 @@ from torchphase.models.complex_basis.stems import stems_of
 from torchphase.models.results import Panel, Transcription, cost_panels
 from torchphase.optim.descent import Moves
 from torchphase.optim.parameters import Constants, placed
-from torchphase.priors import Estimate, FixedPrior, Prior, Series, StiffString
+from torchphase.priors import Estimate, PretrainedPrior, Prior, Series, StiffString
 from torchphase.priors.dictionary import Dictionary, Templates
+from torchphase.priors.pretrained import shipped
 from torchphase.progress import Progress, no_progress
 from torchphase.score import Notes
 from torchphase.score.slots import Slots
@@ -51,12 +52,14 @@ class ComplexBasis(Model):
 
     Args:
         likelihood: How far the recording is from the synthesis; `Gaussian` by default.
-        prior: Gives the variances, stiffnesses and shares; `FixedPrior` by default.
+        prior: Gives the variances, stiffnesses and shares; `PretrainedPrior` by default.
         series: Where each note's partials lie; `StiffString` by default.
         solver: ``closed_form``, or ``autograd`` for Adam on `cost`.
         iterations: Passes of the solver.
-        window: Seconds of the Hann window. By default 0.058, and less for fast or high music.
-        hop: Seconds from frame to frame. By default 0.0232, changed as the default window is.
+        window: Seconds of the Hann window.
+        hop: Seconds from frame to frame.
+        adaptive_window: Whether the default window and hop shrink for fast or high music, and grow
+            for slow and low music. Other values are always taken as given.
         partials: The partials of each note that are fitted with their phase.
         bandwidth: Hz up to which they are fitted, at least. The rest is shared by magnitude.
         lead: Seconds by which a note may sound before its onset.
@@ -76,8 +79,9 @@ class ComplexBasis(Model):
         series: Series | None = None,
         solver: str = "closed_form",
         iterations: int = 5,
-        window: float | None = None,
-        hop: float | None = None,
+        window: float = WINDOW,
+        hop: float = HOP,
+        adaptive_window: bool = True,
         partials: int = 12,
         bandwidth: float = 4400.0,
         lead: float = 0.06,
@@ -87,9 +91,9 @@ class ComplexBasis(Model):
         super().__init__()
         check_choice("solver", solver, SOLVERS)
         check_number("iterations", iterations, 1, whole=True)
-        usual = WINDOW if window is None else window
-        check_number("window", usual, 0.01, 0.5)
-        check_number("hop", HOP if hop is None else hop, usual / 32, usual / 2)
+        check_number("window", window, 0.01, 0.5)
+        check_number("hop", hop, window / 32, window / 2)
+        check_choice("adaptive_window", adaptive_window, (True, False))
         check_number("unwritten", unwritten, 0, 1)
         check_number("partials", partials, 1, 128, whole=True)
         check_number("bandwidth", bandwidth, 500)
@@ -97,18 +101,20 @@ class ComplexBasis(Model):
         check_number("release", release, 0, 5)
         self.solver, self.iterations, self.window, self.hop = solver, iterations, window, hop
         self.partials, self.bandwidth, self.lead, self.release = partials, bandwidth, lead, release
-        self.unwritten = unwritten
+        self.adaptive_window, self.unwritten = adaptive_window, unwritten
         for part, kind in ((prior, Prior), (series, Series)):
             if part is not None and not isinstance(part, kind):
                 name = kind.__name__
                 raise InputError(f"{name.lower()} must be a torchphase.priors.{name}, not {part!r}")
         self.likelihood = checked_likelihood(likelihood, Gaussian())
-        self.prior = FixedPrior() if prior is None else prior
+        self.prior = PretrainedPrior() if prior is None else prior
         self.series = StiffString() if series is None else series
         self.constants = Constants(SolverConstants())
+        if isinstance(self.prior, PretrainedPrior):
+            self.constants.load_state_dict(shipped("constants."))
 
     def forward(self, fit: ComplexBasisFit) -> Tensor:
-        """V̂ of Eq. 8 for each part, ``[parts, channels, frames, bins]``. An unwritten one is last."""
+        """V̂ of Eq. 8 per part, ``[parts, channels, frames, bins]``. An unwritten part is last."""
         slots = fit.slots
         atoms = Atoms(slots, fit.frequency / fit.stft.bin_width, fit.basis.shape[-1])
         means = activation(slots, fit.gain, fit.phase) * (slots.expand(fit.basis) + fit.drift)
@@ -182,10 +188,10 @@ class ComplexBasis(Model):
         hide: Hide | None = None,
     ) -> ComplexBasisFit:
         written = notes = required(notes)
-        constants, scale = self.constants(audio), 1.0 if self.window else window_scale(notes)
+        adaptive = self.adaptive_window and (self.window, self.hop) == (WINDOW, HOP)
+        constants, scale = self.constants(audio), window_scale(notes) if adaptive else 1.0
         bandwidth = max(self.bandwidth, FEWEST_PARTIALS * float(midi_to_hz(notes.pitch.max())))
-        window, hop = scale * (self.window or WINDOW), scale * (self.hop or HOP)
-        bands = Bands(audio, sample_rate, window, hop, bandwidth)
+        bands = Bands(audio, sample_rate, scale * self.window, scale * self.hop, bandwidth)
         if (
             self.unwritten < 1
             and unexplained_share(bands.spectrogram, bands.full, notes) > self.unwritten

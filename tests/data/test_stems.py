@@ -1,0 +1,60 @@
+import random
+from collections import Counter
+
+import pytest
+import torch
+
+from torchphase import InputError
+from torchphase.data import Mixed, Stems, Synthetic
+from torchphase.io import audio, save_audio
+
+
+def test_pieces_lie_at_any_depth_and_a_stem_without_notes_is_only_mixed_in(multitrack, chorale):
+    multitrack("data/a")
+    folder = multitrack("data/choir/b")
+    save_audio(folder / "drums.wav", drums := torch.randn(1, 100), 8000)
+    save_audio(folder / "mixture.wav", chorale.audio, 8000)
+    corpus = Stems("data")
+    assert corpus.names == ["a", "choir/b"]
+    assert Stems("data", ["choir"]).names == ["choir/b"]
+    piece = corpus[1]
+    order = [chorale.notes.parts.index(part) for part in piece.notes.parts]
+    assert torch.equal(piece.stems, chorale.stems[order])
+    torch.testing.assert_close((piece.audio - piece.stems.sum(0))[:, :100], drums)
+
+
+def test_a_crop_reads_only_its_own_span(multitrack, monkeypatch):
+    corpus = Stems(multitrack("piece"))
+    whole = corpus[0]
+    monkeypatch.delattr(audio, "load_audio")
+    crop = corpus.crop(0, 0.5, random.Random(0))
+    windows = whole.audio[0].unfold(0, 4000, 1)
+    (start,) = (windows == crop.audio).all(1).nonzero()[:, 0].tolist()
+    assert list(crop.notes) == list(whole.excerpt(start, start + 4000).notes)
+
+
+def test_faults_name_the_folder(multitrack):
+    folder = multitrack("piece")
+    with pytest.raises(InputError, match="has no piece"):
+        Stems(folder, ["other"])
+    save_audio(folder / "bass.wav", torch.ones(100), 16000)
+    with pytest.raises(InputError, match="piece: the stems differ in sample rate"):
+        Stems(folder)[0]
+    (folder / "bass.wav").unlink()
+    with pytest.raises(InputError, match="'bass', but no stem"):
+        Stems(folder)[0]
+
+
+def test_sets_are_drawn_on_by_their_weights_whatever_their_size():
+    mixed = Mixed({"few": Synthetic(1), "many": Synthetic(9)}, {"few": 3})
+    shares = Counter()
+    for name, weight in zip(mixed.names, mixed.weights(), strict=True):
+        shares[name.split("/")[0]] += weight
+    assert shares == pytest.approx({"few": 3, "many": 1})
+    with pytest.raises(InputError, match="'typo'"):
+        Mixed({"few": Synthetic(1)}, {"typo": 1})
+
+
+def test_the_ensembles_are_read(recordings):
+    corpus = Stems(recordings / "ensembles", ["choir/quartet_2"])
+    assert corpus[0].stems.shape[0] == 4
