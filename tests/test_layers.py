@@ -13,7 +13,9 @@ LAYERS = [
     *("io", "data", "report", "inference", "evaluation", "training", "cli"),
 ]
 FIRST_USER = {
-    **dict.fromkeys(["av", "mido", "pathlib", "safetensors", "soundfile", "yaml"], "io"),
+    **dict.fromkeys(
+        ["av", "mido", "openpyxl", "partitura", "pathlib", "safetensors", "soundfile", "yaml"], "io"
+    ),
     "lightning": "data",
     "torchaudio": "data",
     "matplotlib": "report",

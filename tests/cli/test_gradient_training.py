@@ -4,6 +4,7 @@ import shutil
 import sys
 from pathlib import Path
 
+import optuna
 import pytest
 import torch
 
@@ -178,6 +179,7 @@ def test_stems_and_rendered_music_mix_with_a_logger_and_a_callback(cli, multitra
 
 @pytest.mark.parametrize("command", ["train", "evaluate"])
 def test_optuna_finds_the_best_trial(cli, command):
+    optuna.logging.disable_default_handler()  # it would outlive this test's standard error
     data = ("evaluate", "data=synthetic", "data.pieces=1", "data.chords=2", "data.sample_rate=8000")
     cli(
         *(OTHER if command == "train" else data),

@@ -18,7 +18,7 @@ def test_recordings_with_tables_and_midi(tmp_path):
     add(tmp_path / "a.wav")
     add(tmp_path / "b/a.wav", ".mid", (0, 0.5, 48, "cello"))
     add(tmp_path / "out/a/viola.wav", None)
-    (tmp_path / "out/a/run.json").touch()
+    (tmp_path / "out/a/run.json").write_text('{"recipe": {}}')
     corpus = Folder(tmp_path)
     assert [list(piece.notes) for piece in corpus] == [
         [(0, 0.5, 60, "viola")],

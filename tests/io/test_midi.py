@@ -89,6 +89,8 @@ def test_smpte_time_ignores_the_tempo(frames, end):
         ([note(0, 0)[0], (100, Message("note_on", note=60, velocity=0))], [(0, 100)]),
         (note(0, 0)[:1] + control(300, 123) + control(400, 7), [(0, 300)]),
         (note(0, 0)[:1] + control(400, 7), [(0, 400)]),
+        (note(0, 0)[:1] + note(0, 100) + control(400, 7), [(0, 100)]),
+        (note(0, 0)[:1] + note(100, 200) + note(250, 300), [(0, 100), (100, 200), (250, 300)]),
         (note(0, 50)[1:] + note(100, 100) + note(200, 300), [(200, 300)]),
     ],
     ids=[
@@ -104,6 +106,8 @@ def test_smpte_time_ignores_the_tempo(frames, end):
         "velocity 0",
         "all notes off",
         "never released",
+        "doubled note-on",
+        "lost note-off",
         "stray release and empty note",
     ],
 )
@@ -134,7 +138,7 @@ def test_every_track_with_notes_gets_a_name_of_its_own():
     ]
     tracks = [meta("track_name", name=title) + note(0, 100) for title in titles]
     drums = meta("track_name", name="Drums") + note(0, 100, channel=9)
-    oboe = meta("instrument_name", name="Oboe") + note(0, 100) + note(0, 100, 62, channel=1)
+    oboe = meta("instrument_name", name="Oboe") + note(0, 100) + note(100, 200, 62)
     notes = parse_midi(midi(meta("track_name", name="Title"), drums, *tracks, oboe))
     assert notes.parts == (
         *("Violin", "Violin 2", "Violin 2 2", "track 4", "track 5"),
@@ -146,7 +150,7 @@ def test_every_track_with_notes_gets_a_name_of_its_own():
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (midi(note(0, 100), type=2), "type 2"),
+        (midi(note(0, 100), note(0, 100), type=2), "type 2"),
         (midi(note(0, 100, channel=9)), "only drums"),
         (midi(note(0, 100), division=0), "no ticks"),
         (midi(note(0, 100))[:-5], "damaged"),
@@ -170,6 +174,120 @@ def test_damage_gives_notes_or_an_input_error():
         except InputError:
             refused += 1
     assert 0 < refused < 300
+
+
+def program(number, channel=0):
+    return [(0, Message("program_change", program=number, channel=channel))]
+
+
+def bend(tick, value):
+    return [(tick, Message("pitchwheel", pitch=value))]
+
+
+def parameter(number, value):
+    return control(0, 101) + control(0, 100, number) + control(0, 6, value)
+
+
+DUET = midi(note(0, 100) + note(100, 200, 62), note(0, 200, 48, 1))
+SECOND = DUET.rindex(b"MTrk")
+
+
+def with_event(data):
+    """At the start of the second track."""
+    length = int.from_bytes(DUET[SECOND + 4 : SECOND + 8]) + len(data)
+    return DUET[: SECOND + 4] + length.to_bytes(4) + data + DUET[SECOND + 8 :]
+
+
+FAULTS = {
+    "too few tracks stated": DUET[:11] + b"\1" + DUET[12:],
+    "too many tracks stated": DUET[:11] + b"\3" + DUET[12:],
+    **{f"length {n:+} stated": DUET[:21] + bytes([DUET[21] + n]) + DUET[22:] for n in (-3, 3, 90)},
+    "last length stated": DUET[: SECOND + 7] + b"\x7f" + DUET[SECOND + 8 :],
+    "odd key": with_event(b"\0\xff\x59\2\x09\0"),
+    "odd meta": with_event(b"\0\xff\x54\5\x60\0\0\x40\xff"),
+    "early end of track": with_event(b"\0\xff\x2f\0"),
+    "running status after sysex": with_event(b"\0\x91\0\0\0\xf0\2\x7e\xf7\0\1\0"),
+    "vendor chunk": DUET[:SECOND] + b"XFIH\0\0\0\4\0\0\0\0" + DUET[SECOND:],
+    "padding": DUET + b"\x1a" * 50,
+    "riff": b"RIFF\0\0\0\0RMIDdata" + len(DUET).to_bytes(4, "little") + DUET + b"LIST\0\0\0\0",
+    "macbinary": bytes(128) + DUET,
+}
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_faults_that_lose_no_note(name, tmp_path, caplog):
+    (tmp_path / "a.mid").write_bytes(FAULTS[name])
+    assert list(load_notes(tmp_path / "a.mid")) == list(parse_midi(DUET))
+    assert ("a.mid: the" in caplog.text) == name.endswith("stated")
+
+
+def test_a_file_that_is_cut_within_any_track_is_refused():
+    for end in (*range(4, SECOND), *range(SECOND + 4, len(DUET))):
+        with pytest.raises(InputError, match="cut short"):
+            parse_midi(DUET[:end])
+
+
+@pytest.mark.parametrize(
+    ("events", "pitch"),
+    [
+        (bend(0, 8191), 62),
+        (parameter(0, 12) + bend(0, -4096), 54),
+        (control(0, 99) + control(0, 98) + control(0, 6, 12) + bend(0, -4096), 59),
+        (bend(0, -8192) + bend(120, 0), 60),
+        (bend(0, 8191) + control(50, 121), 60),
+        (parameter(2, 63) + parameter(1, 96), 59.5),
+    ],
+    ids=["held", "range", "not the range", "scoop", "reset", "tuning"],
+)
+def test_notes_have_their_sounding_pitch(events, pitch):
+    assert spans(midi(events + note(100, 200))) == [(100, 200, pitch)]
+
+
+@pytest.mark.parametrize(
+    ("programs", "second", "parts"),
+    [
+        ([], note(0, 500, 48, 1), ("Duo channel 1", "Duo channel 2")),
+        (program(40) + program(42, 1), note(0, 500, 48, 1), ("Duo channel 1", "Duo channel 2")),
+        (program(40) + program(45, 1), note(500, 900, 62, 1), ("Duo",)),
+        (program(25) + program(25, 1), note(0, 500, 48, 1), ("Duo",)),
+    ],
+    ids=["by channel alone", "two programs", "arco and pizzicato", "one guitar"],
+)
+def test_channels_within_a_track(programs, second, parts):
+    track = meta("track_name", name="Duo") + programs + note(0, 500) + second
+    assert parse_midi(midi([], track)).parts == parts
+
+
+@pytest.mark.parametrize(
+    ("name", "number", "length", "pitched"),
+    [
+        ("Violoncello", 0, 100, True),
+        ("", 71, 100, True),
+        ("", 40, 500, True),
+        ("", 40, 100, False),
+        ("Bass Drum", 71, 500, False),
+        ("", 0, 500, False),
+    ],
+)
+def test_channel_10_is_read_if_pitched_and_else_reported(name, number, length, pitched, caplog):
+    tenth = meta("track_name", name=name) + program(number, 9) + note(0, length, 50, 9)
+    assert len(parse_midi(midi(note(0, 100), tenth))) == 1 + pitched
+    assert ("left out as drums" in caplog.text) != pitched
+
+
+@pytest.mark.parametrize(
+    ("names", "encoding"),
+    [
+        (("バイオリン", "チェロ"), "shift_jis"),
+        (("Скрипка", "Альт"), "cp1251"),
+        (("바이올린", "첼로"), "euc_kr"),
+        (("小提琴", "钢琴"), "gb2312"),
+        (("Große Flöte", "Violão créé"), "cp1252"),
+    ],
+)
+def test_names_in_older_encodings(names, encoding):
+    titles = [meta("track_name", name=n.encode(encoding).decode("latin-1")) for n in names]
+    assert parse_midi(midi(*(title + note(0, 100) for title in titles))).parts == names
 
 
 def test_twenty_parts_come_back_as_they_were_written(tmp_path):

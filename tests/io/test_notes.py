@@ -10,6 +10,7 @@ from torchphase.errors import InputError
 from torchphase.io import load_notes, note_table, save_notes
 from torchphase.io import notes as notes_module
 from torchphase.io.note_table import parse_table
+from torchphase.io.text import decode_text
 from torchphase.score import Notes
 
 CLEAN = "onset,offset,pitch,part\n0.25,1.5,58,flûte\n1.5,2.75,66,cello\n"
@@ -18,8 +19,12 @@ HEAD = "onset,offset,pitch,part\n"
 quickly = settings(max_examples=100, deadline=None, derandomize=True, database=None)
 
 
+def parse_bytes(data):
+    return parse_table(decode_text(data))
+
+
 def read(text):
-    return rounded(parse_table(text.encode()))
+    return rounded(parse_table(text))
 
 
 def rounded(rows):
@@ -31,7 +36,7 @@ def rounded(rows):
 )
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 def test_encodings_and_line_ends(encoding, newline):
-    assert list(parse_table(CLEAN.replace("\n", newline).encode(encoding))) == ROWS
+    assert list(parse_bytes(CLEAN.replace("\n", newline).encode(encoding))) == ROWS
 
 
 FORMS = {
@@ -54,6 +59,10 @@ FORMS = {
     "remarks": HEAD[:-1] + ',why\n0.25,1.5,58,flûte,"soft,\nthen loud"\n1.5,2.75,66,cello',
     "unsorted and joined": HEAD + "1.5,2.75,66,cello\n" + CLEAN,
     "decomposed accent": CLEAN.replace("û", "u\u0302"),
+    "only spaces": "A title\n" + CLEAN.replace(",", "  "),
+    "no header": CLEAN.removeprefix(HEAD),
+    "names, no header": "Bars 1-4\n0,25;1,5;Bb3;flûte\n1,5;2,75;F#4;cello",
+    "durations, no header": "0.25 1.25 58 flûte\n1.5 1.25 66 cello",
     "audacity": "0.25\t1.5\tBb3 flûte\n\\\t100.0\t900.0\n1,5\t2,75\tcello: 66\t\n",
     "audacity in hertz": "0.25\t1.5\t233.082 Hz flûte\n1.5\t2.75\tcello, 369.994Hz\n",
 }
@@ -62,6 +71,61 @@ FORMS = {
 @pytest.mark.parametrize("text", FORMS.values(), ids=FORMS)
 def test_forms_give_the_clean_result(text):
     assert read(text) == ROWS
+
+
+OTHER_TOOLS = {
+    "basic pitch": "start_time_s,end_time_s,pitch_midi,velocity,pitch_bend\n"
+    "0.5,1.5,43,80,1,1,0\n1.5,2.5,45,80",
+    "onsets and frames": "# onset,offset,note,velocity\n0.5\t1.5\t43.0\t80.0\n1.5\t2.5\t45.0\t80.0",
+    "urmp": "0.500\t\t97.999\t\t1.000\n1.500\t\t110.000\t\t1.000",
+    "tony": "0.5,97.999,1.0,\n1.5,110,1.0,",
+    "sonic visualiser": "TIME,VALUE,DURATION,LEVEL,LABEL\n0.5,97.999,1,0.8,a\n1.5,110,1,0.8,b",
+    "its midi layer": "0.5,43,1,0.8,G2\n1.5,45,1,0.8,A2",
+    "phenicx": "0.5,1.5,G2\n1.5,2.5,A2",
+    "hertz": "0.5\t1.5\t98\n1.5\t2.5\t110",
+    "musicnet": "start_time,end_time,note,start_beat,end_beat,note_value\n"
+    "22050,66150,43,1,2,Half\n66150,110250,45,3,2,Half",
+}
+
+
+@pytest.mark.parametrize("text", OTHER_TOOLS.values(), ids=OTHER_TOOLS)
+def test_other_tools_tables(text, caplog):
+    with caplog.at_level(logging.INFO, "torchphase"):
+        assert read(text) == [(0.5, 1.5, 43, "part"), (1.5, 2.5, 45, "part")]
+    assert ("its columns are read as onset," in caplog.text) == text[0].isdigit()
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "parts"),
+    [
+        ("channel", ("1", "2"), ("1", "2")),
+        ("track,channel", ("1,1", "1,2"), ("1 channel 1", "1 channel 2")),
+        ("track,channel", ("a,1", "b,2"), ("a", "b")),
+        (
+            "instrument,start_beat,end_beat,note_value",
+            ("41,0,1,a", "43,0,1,a"),
+            ("violin", "cello"),
+        ),
+    ],
+)
+def test_columns_that_tell_parts_apart(header, cells, parts):
+    text = f"onset,offset,pitch,{header}\n0,1,60,{cells[0]}\n0,1,48,{cells[1]}"
+    assert parse_table(text).parts == parts
+
+
+@pytest.mark.parametrize(
+    ("other", "onset", "parts", "warning"),
+    [
+        ("VIOLIN 1.", 2, 1, "taken as one part, 'violin 1'"),
+        ("violin1", 1.98, 1, "taken as one part"),
+        ("Violin 1", 1.5, 2, "play at the same time"),
+        ("violin 2", 2, 2, ""),
+    ],
+)
+def test_a_name_typed_two_ways(other, onset, parts, warning, caplog):
+    text = f"{HEAD}{onset},3,64,{other}\n0,1,60,violin 1\n1,2,62,violin 1"
+    assert len(parse_table(text).parts) == parts
+    assert warning in caplog.text if warning else not caplog.text
 
 
 @pytest.mark.parametrize(
@@ -101,7 +165,13 @@ def test_labels(label, pitch, part):
         ("onset,pitch\n0,60", "row 1: the header has no offset or duration"),
         ("start (beats),duration,pitch\n0,1,60", "row 1: the header has no onset"),
         ("onset,offset,pitch,Pitch\n0,1,60,62", "row 1: .*two columns"),
-        ("0,1,60\n1,2,62", "has no header row"),
+        ("a letter\nwith no numbers", "has no header row"),
+        ("0,1,60.4\n1,2,71.7", "may be MIDI numbers or Hz"),
+        ("500,1500,60\n1500,2500,62", "no reading fits"),
+        ("30,31,33\n31,32,34", "several readings fit"),
+        ("beat,beats,key\n0,1,60", "row 1: is neither a note nor a known header"),
+        ("0,1,60\n#N/A,2,62", "row 2: is not two times and a pitch"),
+        ("0,1,60\n1,2,62\n3,2.5,64\n4,5,65\n5,6,67", "row 3: the note ends"),
         ("0\t1\tC4\n1\t2\tVerse 2", "row 2: the label 'Verse 2'"),
         ("0\t1\tC4 E4", "row 1: the label 'C4 E4'"),
         pytest.param(HEAD + "1" * 100_000 + "x,1,60,a", "row 2: the onset", id="endless number"),
@@ -116,11 +186,11 @@ def test_refusals_name_the_row_and_the_cause(text, message):
     ("content", "message"),
     [
         (b" \n", "the file is empty"),
-        (b"PK\x03\x04\x14\0", "is a spreadsheet"),
+        (b"\xd0\xcf\x11\xe0", "is a spreadsheet of an old"),
         (b"fLaC\0\0\0\x22\x10\xff\x10\x81\x55\x55\x55\x55", "is neither a table"),
         ((HEAD + "".join(f"0,{n + 1},60,a\n" for n in range(257))).encode(), "257 notes sound"),
     ],
-    ids=["empty", "xlsx", "audio", "polyphony"],
+    ids=["empty", "xls", "audio", "polyphony"],
 )
 def test_bad_files_are_named(tmp_path, content, message):
     (tmp_path / "a.csv").write_bytes(content)
@@ -162,7 +232,7 @@ def test_no_notes_come_back_as_no_notes(tmp_path):
 
 def test_content_decides_between_midi_and_table(tmp_path):
     save_notes(tmp_path / "a.MID", Notes.from_rows(ROWS))
-    assert notes_module.is_midi((tmp_path / "a.MID").rename(tmp_path / "a.csv"))
+    assert notes_module.read_notes((tmp_path / "a.MID").rename(tmp_path / "a.csv"))[1]
     assert rounded(load_notes(tmp_path / "a.csv")) == ROWS
 
 
@@ -173,7 +243,7 @@ NOTES = st.lists(
     ),
     max_size=6,
     unique=True,
-)
+).map(lambda rows: [(*row[:3], f"{row[3]}{chr(0x4E00 + n)}") for n, row in enumerate(rows)])
 
 
 @quickly
@@ -191,7 +261,7 @@ def test_any_dialect_gives_the_same_notes(rows, order, delimiter, mark, quoting,
     table += [[*(str(x).replace(".", mark) for x in row[:3]), row[3], "#?"] for row in rows]
     writer = csv.writer(text := io.StringIO(), delimiter=delimiter, quoting=quoting)
     writer.writerows([["A title"], [], *([row[i] for i in order] for row in table)])
-    assert list(parse_table(text.getvalue().encode(encoding))) == sorted(rows)
+    assert list(parse_bytes(text.getvalue().encode(encoding))) == sorted(rows)
 
 
 @quickly
@@ -205,9 +275,9 @@ def test_saved_tables_come_back(tmp_path_factory, rows):
 SCRAPS = st.sampled_from([bytes([byte]) for byte in b'",;\t\n\r\0#-.e9\\ \xff']) | st.binary()
 
 
-@settings(quickly, max_examples=300)
+@settings(quickly, max_examples=500)
 @given(
-    text=st.sampled_from(list(FORMS.values())),
+    text=st.sampled_from([*FORMS.values(), *OTHER_TOOLS.values()]),
     edits=st.lists(st.tuples(st.integers(0, 90), st.integers(0, 3), SCRAPS), max_size=4),
 )
 def test_damage_gives_valid_notes_or_one_line(text, edits):
@@ -215,7 +285,7 @@ def test_damage_gives_valid_notes_or_one_line(text, edits):
     for start, count, scrap in edits:
         data[start : start + count] = scrap
     try:
-        assert all(on < off and 0 <= key <= 127 for on, off, key, _ in parse_table(bytes(data)))
+        assert all(on < off and 0 <= key <= 127 for on, off, key, _ in parse_bytes(bytes(data)))
     except InputError as error:
         message = str(error)
     assert "\n" not in message

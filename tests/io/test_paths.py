@@ -16,7 +16,7 @@ def _in_scratch_folder(tmp_path, monkeypatch):
 def make(*names):
     for name in names:
         Path(name).parent.mkdir(parents=True, exist_ok=True)
-        Path(name).touch()
+        Path(name).write_text('{"recipe": {}}' if name.endswith("run.json") else "")
 
 
 def found(pattern):

@@ -8,6 +8,7 @@ import torch
 from torchphase import InputError, Model, Notes, models
 from torchphase.data import Synthetic
 from torchphase.losses import StudentT
+from torchphase.priors import FixedPrior
 
 RATE = 8000
 PIECE = Synthetic(1, 2, sample_rate=RATE)[0]
@@ -123,7 +124,7 @@ def test_gradients_reach_every_parameter_through_separate(name, solver):
     [
         (models.ComplexBasis(), "prior.constants.log.unclaimed"),
         (
-            models.ComplexBasis(iterations=1, likelihood=StudentT()),
+            models.ComplexBasis(iterations=1, likelihood=StudentT(), prior=FixedPrior()),
             "likelihood.constants.log.degrees",
         ),
         (models.NMF(), "constants.log.activation_step"),

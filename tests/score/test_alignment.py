@@ -101,13 +101,50 @@ def test_a_part_that_is_not_at_concert_pitch_is_named(piece):
     assert "'alto'" in " ".join(align(piece.audio, RATE, score).warnings)
 
 
-def test_a_repeat_that_the_score_lacks_is_pointed_out():
+def test_a_passage_that_the_score_lacks_is_pointed_out():
     score = tune(4, 72)
     audio = tones(score, 18)
     audio = torch.cat(
         [audio[: 9 * RATE], tones(replace(tune(5), pitch=tune(5).pitch - 11), 6), audio[9 * RATE :]]
     )
-    assert "leaves the score near 9 s" in " ".join(align(audio, RATE, score).warnings)
+    result = align(audio, RATE, score)
+    assert result.remarks == ("no notes were found from 9 to 15 s",)
+    assert not len(result.notes.excerpt(9.5, 14.5))
+
+
+def in_order(score, *spans):
+    rows, time = [], 0
+    for start, end in spans:
+        rows, time = [*rows, *score.excerpt(start, end).shifted(time)], time + end - start
+    return Notes.from_rows(rows)
+
+
+@pytest.mark.parametrize(
+    ("played", "written", "said"),
+    [
+        ([(0, 15), (0, 15)], [(0, 15)], "jumps in the score near 15 s"),
+        ([(0, 10), (4, 15)], [(0, 15)], "jumps in the score"),
+        ([(0, 15)], [(0, 10), (4, 15)], "lacks"),
+    ],
+    ids=["all twice", "not written", "not taken"],
+)
+def test_repeats_are_followed_as_they_are_played(played, written, said):
+    played, written = (in_order(tune(1, 60), *spans) for spans in (played, written))
+    result = align(
+        tones(played, float(played.offset.max())), RATE, retimed(written, lambda t: 1.3 * t)
+    )
+    assert (onset_errors(result.notes, played) < 0.1).double().mean() > 0.93
+    assert abs(len(result.notes) - len(played)) <= 2
+    assert said in " ".join(result.remarks + result.warnings)
+
+
+def test_a_score_of_half_the_recording_ends_where_it_should(piece):
+    half = (
+        piece.notes.onset < piece.notes.onset.unique()[len(piece.notes.onset.unique()) // 2] - 0.1
+    )
+    result = align(piece.audio, RATE, retimed(piece.notes[half], lambda t: 0.7 * t))
+    assert result.notes.offset.max() == pytest.approx(piece.notes[half].offset.max(), abs=0.5)
+    assert "no notes were found from" in result.remarks[0]
 
 
 def test_an_excerpt_is_found_in_the_whole_score():

@@ -1,5 +1,3 @@
-import logging
-
 import pytest
 
 from torchphase.data import Synthetic
@@ -30,8 +28,7 @@ def test_exact_notes_come_back_untouched(piece):
     assert list(notes) == list(piece.notes)
 
 
-def test_notes_past_a_cut_recording_are_left_out_with_a_warning(piece, caplog, monkeypatch):
-    monkeypatch.setattr(logging.getLogger("torchphase"), "propagate", True)
+def test_notes_past_a_cut_recording_are_left_out_with_a_warning(piece, caplog):
     recording = Recording.of(piece.audio[:, : 5 * 8000], 8000)
     notes = Runner(NMF()).align("score", recording, piece.score, Findings())
     notes.check_within(5)

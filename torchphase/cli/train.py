@@ -101,7 +101,7 @@ def _learn_weights(config: Config, trainer: Config) -> Outcome:
         partial(_built, "optimizer", config["optimizer"]),
         partial(_built, "scheduler", config["scheduler"]),
         clip,
-        config["vary"],
+        config["vary"] or {},
         output,
         config["overwrite"],
         recipe | {"trainer.gradient_clip_val": clip},
@@ -138,7 +138,9 @@ def _trainable(config: Config) -> Model:
             model.get_parameter(name).requires_grad_(False)
     if not any(parameter.requires_grad for parameter in model.parameters()):
         raise InputError("freeze leaves no parameter to train")
-    for key, values in config["vary"].items():
+    if not isinstance(config["vary"], dict | None):
+        raise InputError("vary must map settings to lists, as in vary={iterations:[3,5]}")
+    for key, values in (config["vary"] or {}).items():
         if not isinstance(values, list) or not values:
             raise InputError(f"vary.{key} must be a list of values")
         for value in values:

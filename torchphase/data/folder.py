@@ -22,7 +22,7 @@ class Folder(Multitrack):
         if not self.root.is_dir():
             raise InputError(f"{root}: no such folder")
         self._files = []
-        for recording in recordings_under(self.root, output=self.root):
+        for recording in recordings_under(self.root):
             if (notes := notes_beside(recording)) is None:
                 raise InputError(f"{recording}: has no .csv or .mid of the same name beside it")
             self._files.append((recording, notes))

@@ -21,3 +21,10 @@ def hz_to_midi(frequency: Tensor) -> Tensor:
 def detuning(pitch: Tensor, weight: Tensor | float = 1.0) -> Tensor:
     """Semitones, within ±½, by which MIDI pitches lie above whole numbers: a circular mean."""
     return (weight * phasor(2 * math.pi * pitch.frac())).sum().angle() / (2 * math.pi)
+
+
+def interval(cents: int) -> str:
+    """In words, such as ``2 semitones lower``."""
+    count = abs(cents) // 100
+    size = f"{abs(cents)} cents" if cents % 100 else f"{count} semitone{'s' * (count > 1)}"
+    return f"{size} {'lower' if cents < 0 else 'higher'}"

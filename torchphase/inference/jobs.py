@@ -11,7 +11,7 @@ from torchphase.inference.runner import Findings, Runner
 from torchphase.inference.stems import write_stems
 from torchphase.io import load_notes, save_notes
 from torchphase.io.audio import Recording
-from torchphase.io.notes import is_midi
+from torchphase.io.notes import read_notes
 from torchphase.io.paths import notes_beside
 from torchphase.io.results import ResultFolder, digest, write_config
 from torchphase.io.tables import write_table
@@ -150,7 +150,7 @@ def _timed_notes(
     if job.notes is None or job.notes_path is None:
         return None
     with blaming(job.notes_path):
-        if is_midi(job.notes_path) if settings.align == "auto" else settings.align:
+        if read_notes(job.notes_path)[1] if settings.align == "auto" else settings.align:
             return runner.align(job.notes_path, recording, job.notes, findings)
         job.notes.check_within(recording.duration)
     if (overhang := float(job.notes.offset.max()) - recording.duration) > OVERHANG:

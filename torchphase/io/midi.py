@@ -1,52 +1,89 @@
 """Standard MIDI files."""
 
-import io
+import logging
+import re
 from bisect import bisect_right
-from collections import Counter, defaultdict, deque
+from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-
-import mido
+from statistics import median
 
 from torchphase.errors import InputError
+from torchphase.io import midi_events
+from torchphase.io.midi_channel import Channel
+from torchphase.io.midi_events import META, Event, read_events
+from torchphase.io.part_names import distinct, overlap
+from torchphase.io.text import decode_names
 from torchphase.score.notes import Notes
 
 DRUM_CHANNEL = 9
-SUSTAIN_PEDAL, RESET_CONTROLLERS, ALL_NOTES_OFF = 64, 121, (120, 123)
 TICKS_PER_SECOND = 2000
 DEFAULT_TEMPO = 500_000
 """Microseconds per beat where a file sets none."""
 
-Voice = tuple[int, int]
-"""A track's number and a channel."""
+DRUM_KITS = (0, 1, 8, 16, 24, 25, 32, 40, 48, 56, 127)
+"""On channel 10 these programs choose kits, though 40 is the violin's too."""
 
-Event = tuple[int, int, mido.Message]
-"""A tick, a track's number and a message."""
+LONGEST_HIT = 0.3
+"""Seconds. Under such a program, other than 0, a part whose notes are mostly longer is pitched."""
+
+_DRUMS = re.compile(
+    r"(?<!steel)(?<!steel )(?<!kettle)drum|perc|schlagz|batter|bater[ií]a|\bkit\b|kick|snare|"
+    r"cymbal|hi.?hat|\btoms?\b|ドラム",
+    re.IGNORECASE,
+)
+_PITCHED = re.compile(
+    r"viol|vln|vla|vlc|cell[oi]|geige|bratsch|bass|string|fl[uûöa]+u?t|piccolo|recorder|oboe|"
+    r"hautbois|[ck]larinet|fagott|sax|horn|\bcor(no)?\b|tr[uo]mp|tromb|posaune|tuba|cornet|"
+    r"euphon|brass|piano|klavier|organ|orgel|harp|cembalo|celest|g[uh]?itar|lute|banjo|mandolin|"
+    r"accord|sopran|alto|tenor|bariton|mezzo|choir|vocal|voice|melod|timpani|marimba|xyloph|"
+    r"vibraph|glocken|steel.?drum|kettle",
+    re.IGNORECASE,
+)
+
+log = logging.getLogger(__name__)
 
 
-def parse_midi(data: bytes) -> Notes:
-    """One part per track, or per channel in a file of one track. Drums are left out."""
-    try:
-        file = mido.MidiFile(file=io.BytesIO(data), clip=True)
-    except Exception as error:  # mido raises a dozen types, and plain Exception, on bad bytes
-        raise InputError(f"is a damaged MIDI file ({str(error) or 'it is cut short'})") from error
-    if file.type == 2:
-        raise InputError("is a type 2 MIDI file, whose tracks share no time; save it as type 1")
-    events = []
-    for number, track in enumerate(file.tracks):
-        tick = 0
-        for message in track:
-            tick += message.time
-            events.append((tick, number, message))
-    events.sort(key=lambda event: event[0])
-    seconds = _clock(events, file.ticks_per_beat)
-    played = [(seconds(on), seconds(off), key, voice) for on, off, key, voice in _played(events)]
-    played = [note for note in played if note[1] > note[0]]
-    if not played and any(m.type == "note_on" and m.channel == DRUM_CHANNEL for *_, m in events):
+@dataclass
+class _Voice:
+    """What one track plays on one channel, as onsets, offsets and pitches."""
+
+    channel: int
+    program: int | None
+    notes: list[tuple[float, float, float]]
+
+
+def parse_midi(data: bytes, source: object = "the MIDI file") -> Notes:
+    """One part per track, or per channel where a track holds several players."""
+    events, tracks, division, faults = read_events(data)
+    by_track, left_out = _voices(events, _clock(events, division))
+    for fault in faults:
+        log.warning("%s: %s; all tracks that it holds were read", source, fault)
+    titles, parts, drums = _titles(events, tracks), list[tuple[str, list[_Voice]]](), []
+    for track, voices in sorted(by_track.items()):
+        pitched = [v for v in voices if not _is_drums(v, titles[track] * (len(voices) == 1))]
+        place = repr(titles[track]) if titles[track] else f"track {track + 1}"
+        drums += [f"{len(v.notes)} notes of {place}" for v in voices if v not in pitched]
+        title = titles[track] or f"track {len(parts) + 1}"
+        if len(pitched) > 1 and tracks == 1:
+            parts += [(f"channel {voice.channel + 1}", [voice]) for voice in pitched]
+        elif len(pitched) > 1 and not _one_player(pitched):
+            parts += [(f"{title} channel {voice.channel + 1}", [voice]) for voice in pitched]
+        elif pitched:
+            parts.append((title, pitched))
+    if drums and not parts:
         raise InputError("holds only drums (channel 10), which have no pitch")
-    names = _names(file, sorted({note[3] for note in played}))
-    rows = [(onset, offset, pitch, names[voice]) for onset, offset, pitch, voice in played]
-    return Notes.from_rows(rows, parts=list(names.values()))
+    for warning in (*left_out, *(f"{some} are left out as drums (channel 10)" for some in drums)):
+        log.warning("%s: %s", source, warning)
+    names = distinct(name for name, _ in parts)
+    rows = [
+        (*note, name)
+        for name, (_, voices) in zip(names, parts, strict=True)
+        for voice in voices
+        for note in voice.notes
+    ]
+    return Notes.from_rows(rows, parts=names)
 
 
 def _clock(events: list[Event], division: int) -> Callable[[int], float]:
@@ -59,11 +96,11 @@ def _clock(events: list[Event], division: int) -> Callable[[int], float]:
     if division <= 0:
         raise InputError("is a damaged MIDI file (it has no ticks per beat)")
     ticks, starts, rates = [0], [0.0], [DEFAULT_TEMPO / 1e6 / division]
-    for tick, _, message in events:
-        if message.type == "set_tempo":
-            starts.append(starts[-1] + (tick - ticks[-1]) * rates[-1])
-            ticks.append(tick)
-            rates.append(message.tempo / 1e6 / division)
+    for event in events:
+        if (event.kind, event.channel) == (META, midi_events.TEMPO) and any(event.data[:3]):
+            starts.append(starts[-1] + (event.tick - ticks[-1]) * rates[-1])
+            ticks.append(event.tick)
+            rates.append(int.from_bytes(event.data[:3]) / 1e6 / division)
 
     def seconds(tick: int) -> float:
         index = bisect_right(ticks, tick) - 1
@@ -72,97 +109,62 @@ def _clock(events: list[Event], division: int) -> Callable[[int], float]:
     return seconds
 
 
-class _Channel:
-    """The keys that are down on one channel, and those that only its pedal holds."""
-
-    def __init__(self) -> None:
-        self.notes: list[tuple[int, int, int, int]] = []
-        """Onset and offset in ticks, pitch and track."""
-        self._down: dict[tuple[int, int], deque[int]] = defaultdict(deque)
-        self._held: dict[tuple[int, int], int] = {}
-        self._pedal = False
-
-    def take(self, tick: int, track: int, message: mido.Message) -> None:
-        if message.type == "note_on" and message.velocity:
-            self._damp(tick, (message.note, track))
-            self._down[message.note, track].append(tick)
-        elif message.type in ("note_on", "note_off"):
-            self._release(tick, (message.note, track))
-        elif message.is_cc(SUSTAIN_PEDAL) or message.is_cc(RESET_CONTROLLERS):
-            self.set_pedal(tick, message.is_cc(SUSTAIN_PEDAL) and message.value >= 64)
-        elif message.is_cc() and message.control in ALL_NOTES_OFF:
-            self.release_all(tick, track)
-
-    def set_pedal(self, tick: int, down: bool) -> None:
-        self._pedal = down
-        for key in [] if down else list(self._held):
-            self._damp(tick, key)
-
-    def release_all(self, tick: int, track: int | None = None) -> None:
-        for key, onsets in self._down.items():
-            while onsets and track in (None, key[1]):
-                self._release(tick, key)
-
-    def _release(self, tick: int, key: tuple[int, int]) -> None:
-        if onsets := self._down[key]:
-            self._held[key] = onsets.popleft()
-            if onsets or not self._pedal:
-                self._damp(tick, key)
-
-    def _damp(self, tick: int, key: tuple[int, int]) -> None:
-        if key in self._held:
-            self.notes.append((self._held.pop(key), tick, *key))
+def _voices(
+    events: list[Event], seconds: Callable[[int], float]
+) -> tuple[dict[int, list[_Voice]], list[str]]:
+    """Each track's voices, and what a user should hear of the notes."""
+    by_channel, ports = defaultdict(list), dict[int, bytes]()
+    for event in events:
+        if (event.kind, event.channel) == (META, midi_events.PORT):
+            ports[event.track] = event.data
+        elif event.kind < 0xF0:
+            by_channel[event.channel, ports.get(event.track, b"\0")].append(event)
+    voices, empty, hanging = defaultdict(list), 0, 0
+    for (number, _), own in sorted(by_channel.items()):
+        channel, by_track = Channel(own, events[-1].tick), defaultdict(list)
+        for onset, offset, pitch, track in channel.notes:
+            if offset > onset or number == DRUM_CHANNEL:  # a hit needs no length
+                span = seconds(onset), seconds(max(offset, onset + 1))
+                by_track[track].append((*span, min(max(pitch, 0), 127)))
+            else:
+                empty += 1
+        hanging += channel.hanging * (number != DRUM_CHANNEL)
+        for track, notes in by_track.items():
+            voices[track].append(_Voice(number, channel.program, notes))
+    warnings = [f"{empty} notes of no length are left out"] * bool(empty)
+    return voices, warnings + [f"{hanging} notes are never released, and end with the file"] * bool(
+        hanging
+    )
 
 
-def _played(events: list[Event]) -> list[tuple[int, int, int, Voice]]:
-    """Notes in ticks. The pedal holds a note until it is lifted or the key is struck again."""
-    channels: dict[tuple[int, int], _Channel] = defaultdict(_Channel)
-    ports: dict[int, int] = {}
-    for tick, track, message in events:
-        if message.type == "midi_port":
-            ports[track] = message.port
-        elif not message.is_meta and getattr(message, "channel", DRUM_CHANNEL) != DRUM_CHANNEL:
-            channels[ports.get(track, 0), message.channel].take(tick, track, message)
-    for channel in channels.values():
-        channel.set_pedal(events[-1][0], False)
-        channel.release_all(events[-1][0])
-    return [
-        (onset, offset, pitch, (track, number))
-        for (_, number), channel in channels.items()
-        for onset, offset, pitch, track in channel.notes
-    ]
+def _is_drums(voice: _Voice, title: str) -> bool:
+    if voice.channel != DRUM_CHANNEL:
+        return False
+    if _DRUMS.search(title) or _PITCHED.search(title):
+        return bool(_DRUMS.search(title))
+    short = median(offset - onset for onset, offset, _ in voice.notes) <= LONGEST_HIT
+    return not voice.program or (voice.program in DRUM_KITS and short)
 
 
-def _names(file: mido.MidiFile, voices: list[Voice]) -> dict[Voice, str]:
-    by_channel = len(file.tracks) == 1 and len(voices) > 1
-    names: dict[Voice, str] = {}
-    owners: dict[int, str] = {}
-    used: Counter[str] = Counter()
-    for track, channel in voices:
-        owner = channel if by_channel else track
-        if owner not in owners:
-            place = f"channel {channel + 1}" if by_channel else f"track {len(owners) + 1}"
-            title = name = place if by_channel else _title(file.tracks[track]) or place
-            while name in owners.values():
-                used[title] += 1
-                name = f"{title} {used[title] + 1}"
-            owners[owner] = name
-        names[track, channel] = owners[owner]
-    return names
+def _one_player(voices: list[_Voice]) -> bool:
+    """Notation programs give a staff several channels: for bends, or for arco and pizzicato."""
+    programs = {voice.program for voice in voices}
+    return None not in programs and (len(programs) == 1 or not overlap([v.notes for v in voices]))
 
 
-def _title(track: mido.MidiTrack) -> str:
-    titles = [m.name for kind in ("track_name", "instrument_name") for m in track if m.type == kind]
-    raw = next((title for title in titles if title.strip("\0 ")), "").encode("latin-1")
-    try:
-        title = raw.decode("utf-8")
-    except UnicodeDecodeError:
-        title = raw.decode("cp1252", "replace")
-    return " ".join(title.replace("\0", " ").split())
+def _titles(events: list[Event], tracks: int) -> list[str]:
+    raw = [b""] * tracks
+    for kind in (midi_events.TRACK_NAME, midi_events.INSTRUMENT_NAME):
+        for event in events:
+            if (event.kind, event.channel) == (META, kind) and not raw[event.track]:
+                raw[event.track] = event.data.replace(b"\0", b" ").strip()
+    return [" ".join(name.split()) for name in decode_names(raw)]
 
 
 def write_midi(path: Path, notes: Notes) -> None:
     """A type 1 file with one track per part, and pitches rounded to semitones."""
+    import mido
+
     file = mido.MidiFile(ticks_per_beat=TICKS_PER_SECOND * DEFAULT_TEMPO // 10**6, charset="utf-8")
     file.add_track().append(mido.MetaMessage("set_tempo", tempo=DEFAULT_TEMPO))
     channels = [channel for channel in range(16) if channel != DRUM_CHANNEL]

@@ -2,61 +2,82 @@
 
 import csv
 import io
-import math
+import logging
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 
 from torchphase.errors import InputError, blaming
+from torchphase.io.cells import NUMBER, Line, read_frequency, read_number, read_pitch
+from torchphase.io.headerless import ADVICE, audacity_labels, inferred_header, is_note_row, unit_of
+from torchphase.io.part_names import with_one_spelling
 from torchphase.io.tables import from_text
-from torchphase.io.text import decode_text
 from torchphase.score.notes import DEFAULT_PART, MAX_NOTES, Notes, Row, note_fault
 
 HEADERS = {
     "onset": ("onset", "start", "begin", "time"),
     "offset": ("offset", "end", "stop"),
     "duration": ("duration", "length", "dur"),
-    "pitch": ("pitch", "midi", "midipitch", "midinote", "notenumber", "notename", "note"),
+    "pitch": ("pitch", "midi", "midipitch", "midinote", "notenumber", "notename", "note", "value"),
     "frequency": ("frequency", "freq", "f0", "hz"),
-    "part": ("part", "instrument", "voice", "track", "partname", "instrumentname", "trackname"),
+    "part": (
+        "part",
+        "instrument",
+        "voice",
+        "track",
+        "partname",
+        "instrumentname",
+        "trackname",
+        "channel",
+        "midichannel",
+    ),
 }
 """Where a table has several names for one column, the earliest here is taken."""
 
-DELIMITERS = ",;\t|"
+DELIMITERS = ",;\t| "
 HEADER_SEARCH_ROWS = 50
-LOWEST_LABEL_PITCH = 21
-"""The piano's lowest key. A smaller number in a label is a count, as in ``violin 2``."""
 
 _NEEDED = (("onset",), ("offset", "duration"), ("pitch", "frequency"))
+_VAGUE = (("note", ""), ("value", ""))
 _TIMES = ("onset", "offset", "duration")
 _UNITS = dict.fromkeys(("s", "sec", "secs", "seconds"), 1.0)
 _UNITS |= dict.fromkeys(("ms", "msec", "milliseconds"), 1e-3)
-_NUMBER = re.compile(r"[+−-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
-_NAME = re.compile(r"([A-Ga-g])\s?([#♯b♭x𝄪𝄫♮]{0,2})\s?(-1|\d)", re.ASCII)
-_HERTZ = re.compile(r"(?<=\d)\s*hz\b", re.IGNORECASE)
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[^\W\d_][\w/¡¿]*[!?]|#{2,})")
-_STEPS = {"c": 0, "d": 2, "e": 4, "f": 5, "g": 7, "a": 9, "b": 11}
-_ACCIDENTALS = {"#": 1, "♯": 1, "b": -1, "♭": -1, "x": 2, "𝄪": 2, "𝄫": -2, "♮": 0}
+
+MUSICNET_COLUMNS, MUSICNET_RATE = {"startbeat", "endbeat", "notevalue"}, 44100
+MUSICNET_PARTS = {
+    **{"1": "piano", "7": "harpsichord", "41": "violin", "42": "viola", "43": "cello"},
+    **{"44": "contrabass", "61": "horn", "69": "oboe", "71": "bassoon", "72": "clarinet"},
+    "74": "flute",
+}
+"""MusicNet counts time in samples, and names an instrument by its General MIDI program."""
+
+log = logging.getLogger(__name__)
 
 Columns = dict[str, tuple[int, float]]
 """For each meaning, the column's index and its unit in seconds."""
 
-Line = tuple[int, list[str]]
-"""A row's number and its cells."""
+
+class NoTable(InputError):
+    """Nothing in the text looks like notes."""
 
 
-def parse_table(data: bytes, source: object = "the notes") -> Notes:
+def parse_table(text: str, source: object = "the notes") -> Notes:
     """Errors name the row as an editor counts it; warnings also name ``source``."""
-    text = decode_text(data, source).rstrip("\0\x1a")
-    if "\0" in text:
-        raise InputError("is neither a table of notes nor a MIDI file")
+    if "\0" in (text := text.rstrip("\0\x1a")):
+        raise InputError("is neither a table of notes, a MIDI file nor a score")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     lines_with_digits = re.finditer(r"\d.*", text)
     if next(islice(lines_with_digits, MAX_NOTES + HEADER_SEARCH_ROWS, None), None):
         raise InputError(f"has more than the limit of {MAX_NOTES} notes")
-    nearest = (1, "has no header row such as onset,offset,pitch,part")
+    header, body = _under_header(text) or _without_header(text, source)
+    return Notes.from_rows(with_one_spelling(_read_body(body, header), source))
+
+
+def _under_header(text: str) -> tuple[list[str], list[Line]] | None:
+    nearest = (1, "")
     for delimiter in DELIMITERS:
         rows = _rows(text, delimiter)
         for number, cells in islice(rows, HEADER_SEARCH_ROWS):
@@ -64,14 +85,58 @@ def parse_table(data: bytes, source: object = "the notes") -> Notes:
             missing = [names for names in _NEEDED if not columns.keys() & names]
             if not missing:
                 _check_distinct(number, cells, columns)
-                return _read_body(rows, columns, cells)
-            if len(columns) > nearest[0]:
+                return cells, _joined(_body(text, number, list(rows)), cells, delimiter)
+            if len(columns) > nearest[0] and delimiter != " ":  # a title has words too
                 lack = " or ".join(missing[0])
                 nearest = (len(columns), f"row {number}: the header has no {lack} column")
-    if labels := _labels(text):
-        names = ["onset", "offset", "pitch", "part"]
-        return _read_body(labels, _header(names), names)
-    raise InputError(nearest[1])
+    if nearest[1]:
+        raise NoTable(nearest[1])
+    return None
+
+
+def _body(text: str, header_row: int, rows: list[Line]) -> list[Line]:
+    """Onsets and Frames writes its header with commas, and its rows with tabs."""
+    for delimiter in DELIMITERS:
+        if not rows or max(sum(map(bool, cells)) for _, cells in rows) > 2:
+            break
+        other = [row for row in _rows(text, delimiter) if row[0] > header_row]
+        rows = other if other and len(other[0][1]) > 2 else rows
+    return rows
+
+
+def _without_header(text: str, source: object) -> tuple[list[str], list[Line]]:
+    if labels := audacity_labels(text):
+        return ["onset", "offset", "pitch", "part"], labels
+    for delimiter in ";\t|, ":  # a comma may be a decimal mark, and a space part of a name
+        rows = [(n, c) for n, c in _rows(text, delimiter) if not _is_remark(c)]
+        if delimiter == "\t":  # URMP doubles its tabs
+            rows = [(number, [cell for cell in cells if cell]) for number, cells in rows]
+        starts = (i for i, (_, cells) in enumerate(rows[:HEADER_SEARCH_ROWS]) if is_note_row(cells))
+        if (first := next(starts, None)) is None:
+            continue
+        for number, cells in rows[:first]:
+            if any(map(NUMBER.fullmatch, cells[:1])) or (
+                delimiter != " " and all([*cells, "", ""][:3])
+            ):
+                raise NoTable(f"row {number}: is neither a note nor a known header; {ADVICE}")
+        header = inferred_header(rows[first:])
+        log.info("%s: has no header row, so its columns are read as %s", source, ",".join(header))
+        rows = _joined(rows[first:], header, delimiter)
+        return header, [(number, cells[: len(header)]) for number, cells in rows]
+    raise NoTable("has no header row such as onset,offset,pitch,part")
+
+
+def _is_remark(cells: list[str]) -> bool:
+    """A comment, or the spectral bounds of an Audacity label."""
+    return cells[0].startswith(("#", "\\")) and not _SPREADSHEET_ERROR.fullmatch(cells[0])
+
+
+def _joined(rows: list[Line], header: list[str], delimiter: str) -> list[Line]:
+    """The last column takes the further cells of a name with spaces, or of Basic Pitch's bends."""
+    last, name = len(header) - 1, _label(header[-1])[0]
+    if name != "pitchbend" and (delimiter != " " or name not in HEADERS["part"]):
+        return rows
+    return [(number, [*cells[:last], " ".join(cells[last:])]) for number, cells in rows]
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Line]:
@@ -80,7 +145,7 @@ def _rows(text: str, delimiter: str) -> Iterator[Line]:
     try:
         for cells in reader:
             for line in (line for cell in cells for line in cell.split("\n")[1:]):
-                if sum(bool(_NUMBER.fullmatch(c.strip())) for c in line.split(delimiter)) > 1:
+                if sum(bool(NUMBER.fullmatch(c.strip())) for c in line.split(delimiter)) > 1:
                     raise InputError(f"row {number}: a quote is not closed, and hides other rows")
             cells = [cell.strip().strip("\u200b\ufeff") for cell in cells]
             if any(cells):
@@ -102,7 +167,7 @@ def _header(cells: list[str]) -> Columns:
             if meaning in ("pitch", "frequency"):
                 meaning = {"hz": "frequency", "midi": "pitch"}.get(unit, meaning)
             columns.setdefault(meaning, (index, _UNITS.get(unit, 1.0)))
-    if {"pitch", "frequency"} <= columns.keys() and labels[columns["pitch"][0]] == ("note", ""):
+    if {"pitch", "frequency"} <= columns.keys() and labels[columns["pitch"][0]] in _VAGUE:
         del columns["pitch"]  # it may as well be a running number or a remark
     return columns
 
@@ -122,8 +187,8 @@ def _label(cell: str) -> tuple[str, str]:
     return name.removesuffix("time") or name, unit
 
 
-def _read_body(rows: Iterable[Line], columns: Columns, header: list[str]) -> Notes:
-    body = []
+def _read_body(rows: list[Line], header: list[str]) -> list[Row]:
+    body, columns = [], _header(header)
     for number, cells in rows:
         cells += [""] * (len(header) - len(cells))
         if cells == header or _is_comment(cells, columns):
@@ -135,16 +200,34 @@ def _read_body(rows: Iterable[Line], columns: Columns, header: list[str]) -> Not
             )
         body.append((number, cells))
     _check_decimal_marks(body, columns)
+    _follow_conventions(body, columns, [_label(cell) for cell in header])
     notes = []
     for number, cells in body:
         with blaming(f"row {number}"):
             notes.append(_note(cells, columns))
-    return Notes.from_rows(notes)
+    return notes
+
+
+def _follow_conventions(body: list[Line], columns: Columns, labels: list[tuple[str, str]]) -> None:
+    """Change the columns' meanings, and the cells of parts, as other tools mean them."""
+    names, table = [name for name, _ in labels], [cells for _, cells in body]
+    part = columns.get("part", (-1,))[0]
+    if "pitch" in columns and labels[index := columns["pitch"][0]] == ("value", ""):
+        columns[unit_of([cells[index] for cells in table])] = columns.pop("pitch")
+    if set(names) >= MUSICNET_COLUMNS and all(c[columns["onset"][0]].isdecimal() for c in table):
+        columns |= {key: (columns[key][0], 1 / MUSICNET_RATE) for key in columns.keys() & _TIMES}
+        for cells in table if part >= 0 else ():
+            cells[part] = MUSICNET_PARTS.get(cells[part], cells[part])
+    elif part >= 0 and names[part] == "track" and "channel" in names:
+        channel = names.index("channel")
+        if len({(c[part], c[channel]) for c in table}) > len({c[part] for c in table}):
+            for cells in table:
+                cells[part] += f" channel {cells[channel]}"
 
 
 def _is_comment(cells: list[str], columns: Columns) -> bool:
     """``#N/A`` is a broken note, and ``#1`` in front of a note is its number or its part."""
-    if not cells[0].startswith("#") or _NUMBER.fullmatch(cells[columns["onset"][0]]):
+    if not cells[0].startswith("#") or NUMBER.fullmatch(cells[columns["onset"][0]]):
         return False
     return not (_SPREADSHEET_ERROR.fullmatch(cells[0]) and any(cells[1:]))
 
@@ -175,69 +258,15 @@ def _note(cells: list[str], columns: Columns) -> Row:
         return cells[columns[meaning][0]] if meaning in columns else ""
 
     def seconds(meaning: str) -> float:
-        return _number(cell(meaning), meaning) * columns[meaning][1]
+        return read_number(cell(meaning), meaning) * columns[meaning][1]
 
     onset = seconds("onset")
     has_offset = cell("offset") or "duration" not in columns
     offset = seconds("offset") if has_offset else onset + seconds("duration")
     has_pitch = cell("pitch") or "frequency" not in columns
-    pitch = _pitch(cell("pitch")) if has_pitch else _pitch_of_frequency(cell("frequency"))
+    pitch = read_pitch(cell("pitch")) if has_pitch else read_frequency(cell("frequency"))
     if fault := note_fault(onset, offset, pitch):
         in_hertz = has_pitch and pitch > 127
         raise InputError(fault + ("; name a column of Hz 'frequency'" if in_hertz else ""))
     part = " ".join(unicodedata.normalize("NFC", from_text(cell("part"))).split())
     return onset, offset, pitch, part or DEFAULT_PART
-
-
-def _number(cell: str, meaning: str) -> float:
-    if not _NUMBER.fullmatch(cell):
-        raise InputError(
-            f"the {meaning} {cell[:40]!r} is not a plain number" if cell else f"has no {meaning}"
-        )
-    return float(cell.replace("−", "-").replace(",", "."))
-
-
-def _pitch(cell: str) -> float:
-    if name := _NAME.fullmatch(cell.replace("\ufe0f", "").replace("−", "-")):
-        shift = sum(_ACCIDENTALS[sign] for sign in name[2])
-        return 12 * (int(name[3]) + 1) + _STEPS[name[1].lower()] + shift
-    if _HERTZ.search(cell):
-        return _pitch_of_frequency(cell)
-    if cell and not _NUMBER.fullmatch(cell):
-        raise InputError(f"the pitch {cell[:40]!r} is neither a MIDI number nor a name like C#4")
-    return _number(cell, "pitch")
-
-
-def _pitch_of_frequency(cell: str) -> float:
-    frequency = _number(_HERTZ.sub("", cell), "frequency")
-    if not 0 <= (pitch := 69 + 12 * math.log2(max(frequency, 1) / 440)) <= 127:
-        raise InputError(f"the frequency {cell[:40]!r} is not within MIDI's 8.2 to 12543 Hz")
-    return pitch
-
-
-def _labels(text: str) -> list[Line]:
-    """Audacity's export: start, end and a label of a pitch and perhaps a part, with no header."""
-    lines = ((number, line.split("\t")) for number, line in enumerate(text.split("\n"), 1))
-    stripped = ((number, [cell.strip().strip('"') for cell in cells]) for number, cells in lines)
-    rows = [row for row in stripped if any(row[1]) and row[1][0] != "\\"]  # spectral bounds
-    first = rows[0][1] if rows else []
-    if len(first) < 3 or any(first[3:]) or not all(map(_NUMBER.fullmatch, first[:2])):
-        return []
-    for number, cells in rows:
-        with blaming(f"row {number}"):
-            cells[2:] = _split_label(" ".join(cells[2:]))
-    return rows
-
-
-def _split_label(label: str) -> tuple[str, str]:
-    """The pitch, which is the first or the last word, and the part."""
-    words = re.sub(r'[:;"]|,(?!\d)', " ", _HERTZ.sub("Hz", label)).split()
-    for is_pitch in (_NAME.fullmatch, _HERTZ.search, _is_key_number):
-        ends = [end for end in {0, len(words) - 1} if words and is_pitch(words[end])]
-        if len(ends) == 1:
-            return words.pop(ends[0]), " ".join(words)
-    raise InputError(f"the label {label[:40]!r} does not start or end with one pitch, such as C#4")
-
-
-def _is_key_number(word: str) -> bool:
-    return bool(_NUMBER.fullmatch(word)) and _number(word, "pitch") >= LOWEST_LABEL_PITCH

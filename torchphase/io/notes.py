@@ -1,39 +1,88 @@
-"""Notes from and to files: tables and MIDI."""
+"""Notes from and to files. The content decides the format, never the extension."""
 
+import re
 from pathlib import Path
 
 from torchphase.errors import InputError, blaming
+from torchphase.io.annotations import parse_jams, parse_layers, parse_workbook
 from torchphase.io.atomic import replacing
+from torchphase.io.containers import LARGEST_FILE, damaged, open_archive, parse_xml, text_of
 from torchphase.io.midi import parse_midi, write_midi
+from torchphase.io.midi_events import unwrapped
 from torchphase.io.note_table import parse_table
+from torchphase.io.scores import parse_score
 from torchphase.io.tables import write_table
 from torchphase.score import Notes
 
 MIDI_SUFFIXES = (".mid", ".midi")
-MIDI_MARK = b"MThd"
-SPREADSHEET_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-LARGEST_FILE = 128 << 20
+_ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_XML = re.compile(r"\s*<(\?xml|!DOCTYPE|!--|score-|mei\b|sv>)")
+_SCORE_ROOT = re.compile(r"score-(part|time)wise|\{.*\}mei")
 
 
 def load_notes(path: str | Path) -> Notes:
-    """Read a notes table or a MIDI file. docs/formats.md lists the forms that are understood."""
+    """Read a table, a MIDI file or a score. docs/formats.md lists the forms that are understood.
+
+    >>> notes = load_notes("quartet.csv")
+    >>> notes.parts
+    ('bass', 'tenor', 'alto', 'soprano')
+    """
+    return read_notes(Path(path))[0]
+
+
+def read_notes(path: Path) -> tuple[Notes, bool]:
+    """The notes, and whether they are MIDI or a score, whose times need not be a recording's."""
     with blaming(path):
-        with Path(path).open("rb") as file:
+        with path.open("rb") as file:
             data = file.read(LARGEST_FILE + 1)
         if len(data) > LARGEST_FILE:
             raise InputError(f"is larger than the limit of {LARGEST_FILE >> 20} MB for notes")
         if not data.strip():
             raise InputError("the file is empty")
-        if data.startswith(SPREADSHEET_MARKS):
-            raise InputError("is a spreadsheet or an archive; save the notes as CSV or MIDI")
-        notes = parse_midi(data) if data.startswith(MIDI_MARK) else parse_table(data, path)
+        notes, written = _parsed(data, path)
         notes.check_polyphony()
-        return notes
+        return notes, written
 
 
-def is_midi(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(4) == MIDI_MARK
+def _parsed(data: bytes, path: Path) -> tuple[Notes, bool]:
+    if (midi := unwrapped(data)) is not None:
+        return parse_midi(midi, path), True
+    if data.startswith(_OLD_OFFICE):
+        raise InputError("is a spreadsheet of an old or encrypted kind; save it as .xlsx or CSV")
+    if data.startswith(_ZIP):
+        if "xl/workbook.xml" in open_archive(data).namelist():
+            return parse_workbook(data, path), False
+        data = _packed_score(data)
+    text = text_of(data, path)
+    if _XML.match(text):
+        root = parse_xml(text)
+        if root.tag == "sv":
+            return parse_layers(root), False
+        if not _SCORE_ROOT.fullmatch(root.tag):
+            raise InputError("is XML, but neither MusicXML, MEI nor a Sonic Visualiser layer")
+        return parse_score(root, path), True
+    if re.match(r'\s*\{\s*"', text):
+        return parse_jams(text), False
+    if re.search(r"(^|[\r\n\t])\*\*kern\b", text):
+        return parse_score(text, path), True
+    return parse_table(text, path), False
+
+
+def _packed_score(data: bytes) -> bytes:
+    """The score in an ``.mxl`` file."""
+    archive = open_archive(data)
+    names = [
+        n for n in archive.namelist() if re.fullmatch(r"(?!META-INF|__MACOSX).*\.(music)?xml", n)
+    ]
+    if not names or "content.xml" in names:
+        raise InputError(
+            "is an archive, but no .mxl score or .xlsx workbook; save it as one, or as CSV"
+        )
+    with damaged("archive"):
+        if "META-INF/container.xml" in archive.namelist():
+            index = parse_xml(text_of(archive.read("META-INF/container.xml"), "its index"))
+            names = [file.attrib["full-path"] for file in index.iterfind(".//{*}rootfile")] + names
+        return archive.read(names[0])
 
 
 def save_notes(path: str | Path, notes: Notes) -> None:

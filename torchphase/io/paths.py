@@ -9,13 +9,28 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from torchphase.errors import InputError
+from torchphase.errors import InputError, blaming
 
 AUDIO_SUFFIXES = frozenset(
     {".aif", ".aifc", ".aiff", ".au", ".bwf", ".caf", ".rf64", ".w64", ".wav", ".wave"}
     | {".aac", ".flac", ".m4a", ".mp3", ".mp4", ".oga", ".ogg", ".opus", ".webm", ".wma", ".wv"}
+    | {".3g2", ".3gp", ".asf", ".avi", ".flv", ".m2ts", ".m4b", ".m4v", ".mka", ".mkv", ".mov"}
+    | {
+        ".ac3",
+        ".amr",
+        ".ape",
+        ".mp2",
+        ".mpeg",
+        ".mpg",
+        ".mts",
+        ".mxf",
+        ".ogv",
+        ".ts",
+        ".vob",
+        ".wmv",
+    }
 )
-NOTES_SUFFIXES = (".csv", ".mid", ".midi")
+NOTES_SUFFIXES = (".csv", ".mid", ".midi", ".rmi", ".musicxml", ".mxl", ".mei", ".krn", ".xml")
 MANIFEST = "run.json"
 """Marks a folder as a result, whose stems are then not taken for recordings."""
 
@@ -25,13 +40,19 @@ _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 log = logging.getLogger(__name__)
 
 
-def recordings_under(folder: Path, output: Path | None = None) -> list[Path]:
-    """Audio files in a folder and its subfolders, but for hidden ones and results in ``output``."""
-    found = []
+def recordings_under(folder: Path) -> list[Path]:
+    """Audio and video files in a folder and below, but for hidden ones and earlier results."""
+    found, others = [], Counter[str]()
     for parent, folders, files in os.walk(folder, onerror=_warn_unlisted):
         here = Path(parent)
-        folders[:] = [f for f in folders if f[0] != "." and not _is_result(here / f, output)]
+        folders[:] = [f for f in folders if f[0] != "." and not _is_result(here / f)]
         found += [here / name for name in files if is_audio(here / name)]
+        others.update(Path(name).suffix.lower() or name for name in files if name[0] != ".")
+    if left := {k: n for k, n in others.items() if k not in (*AUDIO_SUFFIXES, *NOTES_SUFFIXES)}:
+        kinds = ", ".join(sorted(left)[:8])
+        log.info(
+            "%s: %d files are left out as no recordings (%s)", folder, sum(left.values()), kinds
+        )
     return sorted(found)
 
 
@@ -39,14 +60,14 @@ def find_recordings(pattern: str, output: Path) -> dict[Path, Path]:
     """The recordings of a file, folder or glob, each with its own result folder in ``output``."""
     path = Path(os.path.expanduser(pattern))  # noqa: PTH111 (Path's own raises on "~take.wav")
     if os.path.isdir(path):  # noqa: PTH112 (and on a name that is too long)
-        root, files = path, recordings_under(path, output)
+        root, files = path, recordings_under(path)
     elif os.path.lexists(path):
         root, files = path.parent, [path]
     else:
         root = next(parent for parent in path.parents if os.path.lexists(parent))
         if not glob.has_magic(rest := str(path.relative_to(root))):
             raise InputError(f"{pattern}: no such file or folder")
-        files = _matches(root, rest, output)
+        files = _matches(root, rest)
     if not files:
         raise InputError(f"{pattern}: no recordings found")
     names = _result_names([file.relative_to(root) for file in files])
@@ -54,9 +75,9 @@ def find_recordings(pattern: str, output: Path) -> dict[Path, Path]:
 
 
 def notes_beside(recording: Path) -> Path | None:
-    """The table, or else the MIDI file, of the same name."""
+    """The table, or else the MIDI file or the score, of the same name."""
     spellings = (s for suffix in NOTES_SUFFIXES for s in (suffix, suffix.upper(), suffix.title()))
-    return next((p for s in spellings if (p := recording.with_suffix(s)).is_file()), None)
+    return next((p for s in spellings if _holds_notes(p := recording.with_suffix(s))), None)
 
 
 def file_names(texts: Sequence[str], reserved: Iterable[str] = ()) -> list[str]:
@@ -69,14 +90,14 @@ def file_names(texts: Sequence[str], reserved: Iterable[str] = ()) -> list[str]:
     return [names[index] for index in range(len(texts))]
 
 
-def _matches(root: Path, pattern: str, output: Path) -> list[Path]:
+def _matches(root: Path, pattern: str) -> list[Path]:
     files = []
     for name in glob.glob(pattern, root_dir=root, recursive=True):  # noqa: PTH207 (as a shell does)
         if (match := root / name).is_dir():
-            files += recordings_under(match, output)
+            files += recordings_under(match)
         elif is_audio(match):
             files.append(match)
-    return sorted({file for file in files if not _is_result(file.parent, output)})
+    return sorted({file for file in files if file.parent == root or not _is_result(file.parent)})
 
 
 def _warn_unlisted(error: OSError) -> None:
@@ -93,7 +114,7 @@ def _result_names(files: list[Path]) -> list[Path]:
     """Each file's path without its extension, or with it where that would be shared."""
     files = [Path(*("_" if part == ".." else part for part in file.parts)) for file in files]
     folders = {_folded(str(parent)) for file in files for parent in file.parents}
-    folders |= {"summary.csv"}
+    folders |= {"summary.csv", "index.html"}
     stems = [file.with_suffix("") if file.stem.strip(".") else file for file in files]
     counts = Counter(_folded(str(stem)) for stem in stems)
     alone = [counts[_folded(str(s))] == 1 and _folded(str(s)) not in folders for s in stems]
@@ -121,7 +142,20 @@ def is_audio(path: Path) -> bool:
     return path.suffix.lower() in AUDIO_SUFFIXES and not path.name.startswith(".")
 
 
-def _is_result(folder: Path, output: Path | None) -> bool:
-    if output is None or not os.path.lexists(folder / MANIFEST):
+def _is_result(folder: Path) -> bool:
+    """Other programs write a run.json too."""
+    try:
+        with (folder / MANIFEST).open("rb") as file:
+            return b'"recipe"' in file.read(64)
+    except OSError:
         return False
-    return folder.resolve().is_relative_to(output.resolve())
+
+
+def _holds_notes(path: Path) -> bool:
+    """Cameras and recorders leave an XML file of their own beside each take."""
+    if not path.is_file() or path.suffix.lower() != ".xml":
+        return path.is_file()
+    with blaming(path), path.open("rb") as file:
+        return bool(
+            re.search(rb"<(score-(part|time)wise|mei\b)", file.read(8192).replace(b"\0", b""))
+        )

@@ -70,10 +70,12 @@ class StiffString(Series):
             ).amax(-1)
             + 1e-9
         )
-        gain = (score / score[:, :1] - 1).clamp(-MOST_GAIN, MOST_GAIN)
+        gain = score / score[:, :1] - 1
 
         heard = (factors.activations.sum(0) * templates.sum(1)).sqrt() + 1e-9
         weight = (slots.key_part[:, None] == slots.key_part) * heard
-        stretched = (weight @ gain).amax(1) > LEAST_GAIN * weight.sum(1)
+        stretched = (weight @ gain.clamp(-MOST_GAIN, MOST_GAIN)).amax(1) > LEAST_GAIN * weight.sum(
+            1
+        )
         near = weight * torch.exp(-(pitch[:, None] - pitch).abs() / KINSHIP)
-        return ratio[key, (near @ gain).argmax(1) * stretched][slots.note_key]
+        return ratio[key, (near @ (gain / MOST_GAIN).asinh()).argmax(1) * stretched][slots.note_key]

@@ -91,6 +91,13 @@ class Notes:
         onset, offset, pitch, part = (column[which] for column in columns)
         return Notes(onset, offset, pitch, part, self.parts)
 
+    def index(self, part: str) -> int:
+        """Of the part of that name, or else of the one that has it in another case."""
+        alike = [name for name in self.parts if name.casefold() == part.casefold()]
+        if part not in alike and len(alike) != 1:
+            raise InputError(f"has no part {part!r}, but {', '.join(map(repr, self.parts))}")
+        return self.parts.index(part if part in alike else alike[0])
+
     def excerpt(self, start: float, end: float) -> "Notes":
         """The notes that reach between two times, uncut, with ``start`` as their time zero."""
         return self[(self.offset > start) & (self.onset < end)].shifted(-start)

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchphase.dsp.tuning import detuning
+from torchphase.dsp.tuning import detuning, interval
 from torchphase.errors import InputError
 from torchphase.score.alignment.evidence import (
+    JERKY,
     PASSAGE,
     SURE,
     Evidence,
@@ -17,6 +18,7 @@ from torchphase.score.alignment.evidence import (
 )
 from torchphase.score.alignment.features import Heard
 from torchphase.score.alignment.peaks import Peaks
+from torchphase.score.alignment.structure import Structure, find_structure
 from torchphase.score.alignment.warping import best_match, key_gains
 from torchphase.score.notes import EARLIEST_ONSET, Notes
 
@@ -49,18 +51,27 @@ UNHEARD_PART, UNLIKE_PASSAGE = 0.6, 0.45
 """Worth a warning: a part with less than this share of its notes heard, and a passage with less
 than this share of the usual likeness."""
 
+SEAM = 0.3
+"""Seconds at either end of a gap that the notes beside it may still take."""
+
+LONGEST_HOLD = 1.3
+"""The ratio by which a note before a gap may outlast its written length."""
+
+Followed = tuple[Evidence, Structure | None]
+
 
 @dataclass(frozen=True)
 class Alignment:
     """A score in a recording's time.
 
     Attributes:
-        notes: The notes that the recording reaches, in the score's order, at its tuning.
+        notes: The notes that the recording reaches, in their order of playing, at its tuning.
         written: The same notes as the score has them.
         tuning: Cents by which the recording is sharp of the score.
         support: The share of the notes that is heard where they were put, from 0 to 1.
         as_written: Whether the score's own times fitted, and were kept.
         warnings: Doubts that a user should hear of, one sentence each.
+        remarks: Likewise: the jumps in the score, and the passages that found no notes.
     """
 
     notes: Notes
@@ -69,6 +80,7 @@ class Alignment:
     support: float
     as_written: bool
     warnings: tuple[str, ...]
+    remarks: tuple[str, ...] = ()
 
 
 def align(audio: Tensor, sample_rate: int, score: Notes) -> Alignment:
@@ -79,17 +91,11 @@ def align(audio: Tensor, sample_rate: int, score: Notes) -> Alignment:
 
     >>> notes = align(audio, sample_rate, load_notes("score.mid")).notes
     """
-    if audio.dim() not in (1, 2) or not audio.numel() or not audio.is_floating_point():
-        raise InputError("audio must be floating point, as [samples] or [channels, samples]")
-    if not audio.isfinite().all():
-        raise InputError("the audio has NaN or infinite samples")
-    channels = torch.atleast_2d(audio)
-    peaks = Peaks.read(lambda start, end: channels[:, start:end], audio.shape[-1], sample_rate)
-    return align_peaks(peaks, score)
+    return align_peaks(Peaks.of(audio, sample_rate), score)
 
 
-def align_peaks(peaks: Peaks, score: Notes) -> Alignment:
-    """`align` for a recording that was read block by block. It runs on the CPU."""
+def align_peaks(peaks: Peaks, score: Notes, *, transposing: bool = False) -> Alignment:
+    """`align` on the CPU. With ``transposing``, a score in another key is moved and not refused."""
     if not len(score):
         raise InputError("there are no notes to align")
     if not peaks.height.any():
@@ -98,43 +104,55 @@ def align_peaks(peaks: Peaks, score: Notes) -> Alignment:
         own = float(detuning(score.pitch, score.offset - score.onset))
         plain = _transposed(score, -own).shifted(-float(score.onset.min()))
         heard = Heard(peaks, tuning := peaks.tuning())
-        shift, evidence, warnings = _in_key(plain, heard, tuning - own)
-        tuning += shift - own
+        shift, (evidence, structure), warnings = _in_key(plain, heard, tuning - own, transposing)
+        tuning, remarks = tuning + shift - own, []
+        if abs(tuning) > MISTUNED:
+            score = replace(score, pitch=(score.pitch + round(tuning)).clamp(0, 127))
+            remarks.append(
+                f"the recording sounds {interval(100 * round(tuning))}, so the notes were moved"
+            )
+            shift, tuning = shift - round(tuning), tuning - round(tuning)
+        if structure:
+            heard = heard.without(structure.gaps)
+            remarks += [f"the recording jumps in the score near {t:.0f} s" for t in structure.jumps]
+            remarks += [f"no notes were found from {a:.0f} to {b:.0f} s" for a, b in structure.gaps]
 
         alike = likeness(evidence.notes, heard)
-        as_written = _is_timed(_transposed(score, shift - own), evidence, alike, heard)
+        as_written = not (structure and structure.jumps) and _is_timed(
+            _transposed(score, shift - own), evidence, alike, heard
+        )
         if as_written:
             notes = written = score[score.onset < heard.duration]
         else:
-            written = score[evidence.kept]
+            written = score[evidence.rows]
             notes = replace(evidence.notes, pitch=written.pitch)
-        if missing := len(score) - len(notes):
+        if missing := len(score) - (len(notes) if as_written else len(evidence.rows.unique())):
             warnings.append(f"the recording lacks {missing} of the {len(score)} notes")
         if abs(tuning) >= RETUNED[0]:
             notes = _transposed(notes, round(max(-RETUNED[1], min(RETUNED[1], tuning)), 2))
             notes = replace(notes, pitch=notes.pitch.clamp(0, 127))
         warnings += _doubts(evidence, alike, heard)
-    return Alignment(notes, written, 100 * tuning, evidence.support(), as_written, tuple(warnings))
+    said = tuple(warnings), tuple(remarks)
+    return Alignment(notes, written, 100 * tuning, evidence.support(), as_written, *said)
 
 
-def _in_key(score: Notes, heard: Heard, tuning: float) -> tuple[int, Evidence, list[str]]:
+def _in_key(
+    score: Notes, heard: Heard, tuning: float, transposing: bool
+) -> tuple[int, Followed, list[str]]:
     """The path in the written key. Near a quarter tone, that may lie a semitone from the bands."""
     shifts = torch.arange(-WIDEST_SHIFT, WIDEST_SHIFT + 1)
     gains = key_gains(score, heard, shifts)
     near = gains.where((shifts + tuning).abs() <= MISTUNED, -torch.inf)
     shift, rival = int(shifts[near.argmax()]), int(shifts[gains.argmax()])
 
-    def evidence_at(shift: int) -> Evidence:
-        notes = _transposed(score, shift)
-        return Evidence.of(notes, heard, best_match(notes, heard))
-
-    evidence, warnings = evidence_at(shift), []
+    followed = _follow(_transposed(score, shift), heard)
+    evidence, warnings = followed[0], list[str]()
     better = gains.max() > (BETTER_KEY * near.max()).clamp(min=LEAST_GAIN)
-    if better and evidence_at(rival).sure():
+    if better and (other := _follow(_transposed(score, rival), heard))[0].sure():
         count = round(rival + tuning)
-        where = (
-            f"{abs(count)} semitone{'s' * (abs(count) > 1)} {'higher' if count > 0 else 'lower'}"
-        )
+        where = interval(100 * count)
+        if not evidence.sure() and transposing:
+            return rival, other, warnings
         if not evidence.sure():
             raise InputError(
                 f"is in another key than the recording, which sounds {where}; "
@@ -148,7 +166,36 @@ def _in_key(score: Notes, heard: Heard, tuning: float) -> tuple[int, Evidence, l
             "does not match the recording at any tempo or in any key: is it another piece? "
             "If its times are right as they stand, give align=false"
         )
-    return shift, evidence, warnings
+    return shift, followed, warnings
+
+
+def _follow(score: Notes, heard: Heard) -> Followed:
+    """The path once through the score, unless one with jumps and gaps is sure and better."""
+    once = Evidence.of(score, heard, best_match(score, heard))
+    if len(score) <= 4 * FEW_NOTES or (structure := find_structure(score, heard)) is None:
+        return once, None
+    played = structure.notes.shifted(-float(structure.notes.onset.min()))
+    scored = heard.without(
+        (start + SEAM * (start > 0), end - SEAM) for start, end in structure.gaps
+    )
+    free = Evidence.of(played, scored, best_match(played, scored))
+    outside = structure.outside * (heard.presence - scored.presence).sum()
+    gain = likeness(free.notes, scored).sum() + outside - likeness(once.notes, heard).sum()
+    rows = structure.rows[free.rows]
+    enough = 2 * len(rows.unique()) > len(score) or scored.presence.sum() > heard.presence.sum() / 2
+    if gain * heard.period < structure.price or not (enough and free.sure() and free.jerk < JERKY):
+        return once, None
+    return replace(free, rows=rows, notes=_ended(free.notes, score[rows], structure)), structure
+
+
+def _ended(notes: Notes, written: Notes, structure: Structure) -> Notes:
+    """The last chord before a gap may not be held over like chords that follow it."""
+    length, planned = notes.offset - notes.onset, written.offset - written.onset
+    longest = LONGEST_HOLD * planned * (length / planned).median()
+    for start, _ in structure.gaps:
+        last = (notes.onset < start) & (notes.offset > start - SEAM)
+        length = length.minimum(longest).where(last, length)
+    return replace(notes, offset=notes.onset + length)
 
 
 def _is_timed(score: Notes, evidence: Evidence, warped: Tensor, heard: Heard) -> bool:
@@ -157,7 +204,7 @@ def _is_timed(score: Notes, evidence: Evidence, warped: Tensor, heard: Heard) ->
         return False
     if support_as_timed(score, heard) >= max(SURE, evidence.support() + TIMED_SUPPORT):
         return True
-    moved = (evidence.notes.onset - PATH_LAG - score.onset[evidence.kept]).abs().median()
+    moved = (evidence.notes.onset - PATH_LAG - score.onset[evidence.rows]).abs().median()
     lost = (warped - likeness(score, heard)).max()
     return bool(moved <= TIMED_SECONDS and lost <= TIMED_LOSS * warped.max())
 

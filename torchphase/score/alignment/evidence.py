@@ -1,5 +1,6 @@
 """What speaks for and against a path: even a wrong score has a best one."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -48,7 +49,8 @@ class Evidence:
 
     Attributes:
         notes: The notes that the recording reaches, in its time.
-        kept: Which notes of the score those are.
+        rows: Which notes of the score those are. A repeat has the same ones again.
+        share: Of the score's notes, how many are among them.
         heard: Whether each of them is heard.
         weight: Its written length.
         jerk: The mean change of log tempo from one onset to the next.
@@ -56,7 +58,8 @@ class Evidence:
     """
 
     notes: Notes
-    kept: Tensor
+    rows: Tensor
+    share: float
     heard: Tensor
     weight: Tensor
     jerk: float
@@ -72,7 +75,8 @@ class Evidence:
         notes = replace(notes, onset=onset, offset=offset)
         audible = _audible(notes, heard)
         weight = (score.offset - score.onset) * (score.pitch < heard.highest)
-        return cls(notes, kept, audible, weight, _jerk(score, match), _reach(notes, heard))
+        rows, share = kept.nonzero()[:, 0], float(kept.double().mean())
+        return cls(notes, rows, share, audible, weight, _jerk(score, match), _reach(notes, heard))
 
     def support(self, part: int | None = None) -> float:
         """The share of the notes, or of a part's, that is heard."""
@@ -95,7 +99,7 @@ class Evidence:
 
     def _fragment(self) -> bool:
         """Whether the path leaves out most of the score and most of the recording alike."""
-        return 2 * len(self.notes) < len(self.kept) and self.reach < 0.5
+        return self.share < 0.5 and self.reach < 0.5
 
 
 def support_as_timed(notes: Notes, heard: Heard) -> float:
@@ -130,17 +134,28 @@ def _played(notes: Notes, match: Match) -> Tensor:
     return torch.from_numpy(~((passed > CUT) & (length < INSTANT) | outside & (length <= 0)))
 
 
-def _audible(notes: Notes, heard: Heard) -> Tensor:
-    running = pad(heard.at(1).sound, (0, 0, 1, 0)).cumsum_(0)
-    first = (notes.onset / heard.period).round().long().clamp(0, len(heard) - 1)
-    end = (notes.offset / heard.period).round().long().clamp(max=len(heard)).maximum(first + 1)
-    pitch = notes.pitch.round().long()
-    audible = torch.zeros_like(pitch, dtype=torch.bool)
+def band_means(notes: Notes, values: Tensor, period: float) -> Tensor:
+    """``[notes, bands]``: the mean of ``values[frames, bands]`` over each note's time."""
+    running = pad(values, (0, 0, 1, 0)).cumsum_(0)
+    first = (notes.onset / period).round().long().clamp(0, len(values) - 1)
+    end = (notes.offset / period).round().long().clamp(max=len(values)).maximum(first + 1)
+    return (running[end] - running[first]) / (end - first)[:, None]
+
+
+def proven(stands_out: Tensor, pitch: Tensor) -> Tensor:
+    """Whether the bands ``[notes, bands]`` that stand out prove each of ``pitch[notes, ...]``."""
+    key = pitch.round().long().reshape(len(pitch), math.prod(pitch.shape[1:]))
+    found = torch.zeros_like(key, dtype=torch.bool)
     for highest, intervals in SIGNS:
-        band = (pitch + torch.tensor(intervals)[:, None] - LOWEST).clamp(0, BANDS - 1)
-        height = (running[end, band] - running[first, band]) / (end - first)
-        audible |= (height > AUDIBLE).all(0) & (pitch <= highest)
-    return audible
+        bands = ((key + interval - LOWEST).clamp(0, BANDS - 1) for interval in intervals)
+        found |= torch.stack([stands_out.gather(1, band) for band in bands]).all(0) & (
+            key <= highest
+        )
+    return found.view(pitch.shape)
+
+
+def _audible(notes: Notes, heard: Heard) -> Tensor:
+    return proven(band_means(notes, heard.at(1).sound, heard.period) > AUDIBLE, notes.pitch)
 
 
 def _jerk(score: Notes, match: Match) -> float:

@@ -1,5 +1,7 @@
 """A recording and a score in one form, so that a dot product says how alike two frames are."""
 
+import copy
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
@@ -68,6 +70,15 @@ class Heard:
     def __len__(self) -> int:
         return len(self._fine)
 
+    def without(self, spans: Iterable[tuple[float, float]]) -> "Heard":
+        """Silent from each start to its end, in seconds."""
+        clone, kept = copy.copy(self), torch.ones(len(self), 1)
+        for start, end in spans:
+            kept[round(start / self.period) : round(end / self.period)] = 0
+        clone.presence, attack = self.presence * kept[:, 0], self._fine.attack
+        clone._fine = Features(self._fine.sound * kept, None if attack is None else attack * kept)
+        return clone
+
     def at(self, factor: int) -> Features:
         """Frame n joins the ``factor`` frames from n·factor on."""
         if factor == 1:
@@ -102,6 +113,11 @@ def written(
     if not attacks:
         return Features(sound)
     return Features(sound, normalize(starts @ _without_envelope(combs), dim=-1, eps=1.0))
+
+
+def pitch_templates() -> Tensor:
+    """The sound that each MIDI pitch is expected to make, as ``[128, bands]`` of unit length."""
+    return normalize(_without_envelope(_combs(torch.arange(128.0))), dim=1)
 
 
 def _combs(pitch: Tensor) -> Tensor:

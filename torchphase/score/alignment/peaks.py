@@ -12,6 +12,7 @@ from torchphase.dsp.peaks import parabola
 from torchphase.dsp.phasors import power
 from torchphase.dsp.tuning import detuning
 from torchphase.dsp.waveform import downmix, peak_level
+from torchphase.errors import InputError
 
 WINDOW, HOP = 0.0929, 0.023225
 """Seconds. The window parts the partials of a low chord; the hop is the path's resolution."""
@@ -49,9 +50,19 @@ class Peaks:
     highest: float
 
     @classmethod
-    def read(cls, read: Reader, length: int, sample_rate: int) -> "Peaks":
+    def of(cls, audio: Tensor, sample_rate: int, hop: float = HOP) -> "Peaks":
+        """Of ``[samples]`` or ``[channels, samples]``, which are checked."""
+        if audio.dim() not in (1, 2) or not audio.numel() or not audio.is_floating_point():
+            raise InputError("audio must be floating point, as [samples] or [channels, samples]")
+        if not audio.abs().amax().isfinite():
+            raise InputError("the audio has NaN or infinite samples")
+        channels = torch.atleast_2d(audio)
+        return cls.read(lambda a, b: channels[:, a:b], audio.shape[-1], sample_rate, hop)
+
+    @classmethod
+    def read(cls, read: Reader, length: int, sample_rate: int, hop: float = HOP) -> "Peaks":
         """Go through ``length`` samples block by block, on the device that they come on."""
-        stft = Stft.from_seconds(sample_rate, window=WINDOW, hop=HOP)
+        stft = Stft.from_seconds(sample_rate, window=WINDOW, hop=hop)
         frames, margin = stft.frames(length), -(-stft.size // 2 // stft.hop)
         blocks = []
         for first in range(0, frames, BLOCK_FRAMES):

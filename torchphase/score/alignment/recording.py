@@ -1,6 +1,7 @@
 """Timing a score to a recording of any length: warped as a whole, then refined in chunks."""
 
 import logging
+from collections.abc import Collection
 from dataclasses import replace
 
 import torch
@@ -11,23 +12,42 @@ from torchphase.progress import Progress, no_progress
 from torchphase.score.alignment.aligner import align_peaks
 from torchphase.score.alignment.peaks import Peaks
 from torchphase.score.alignment.refinement import SHORTEST, refine_notes
+from torchphase.score.checking import part_transpositions, transposed, transposition_message
 from torchphase.score.notes import Notes
 
 log = logging.getLogger(__name__)
 
 
 def aligned(
-    name: object, recording: Source, score: Notes, chunk: float, device: torch.device
+    name: object,
+    recording: Source,
+    score: Notes,
+    chunk: float,
+    device: torch.device,
+    correct: bool = False,
+    keep: Collection[str] = (),
 ) -> tuple[Notes, Notes]:
     """The score's notes where they are played, and the same notes where they are written.
 
-    ``name`` stands before what is logged, and ``chunk`` is the seconds that are refined at once.
+    Args:
+        name: Stands before what is logged.
+        recording: The audio.
+        score: At any tempo.
+        chunk: The seconds that are refined at once.
+        device: Where that is done.
+        correct: Whether to transpose the score, or parts of it, to the recording.
+        keep: Parts that are never transposed.
     """
 
     def read(start: int, end: int) -> Tensor:
         return recording.read(start, end).to(device)
 
-    alignment = align_peaks(Peaks.read(read, recording.length, recording.sample_rate), score)
+    peaks = Peaks.read(read, recording.length, recording.sample_rate)
+    alignment = align_peaks(peaks, score, transposing=correct and not keep)
+    if correct and (moved := part_transpositions(peaks, alignment.notes, keep)):
+        for part, count in moved.items():
+            log.info("%s: %s", name, transposition_message(part, count))
+        alignment = align_peaks(peaks, transposed(score, moved), transposing=not keep)
     notes = (
         alignment.notes
         if alignment.as_written
@@ -39,6 +59,8 @@ def aligned(
         "kept the written times of" if alignment.as_written else "aligned",
         *(len(notes), notes.onset.min(), notes.offset.max(), round(alignment.tuning)),
     )
+    for remark in alignment.remarks:
+        log.info("%s: %s", name, remark)
     for warning in alignment.warnings:
         log.warning("%s: %s", name, warning)
     return notes, alignment.written

@@ -1,0 +1,53 @@
+"""Archives and XML, opened within the size limit and without fetching or expanding anything."""
+
+import io
+import re
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from xml.etree import ElementTree
+
+from torchphase.errors import InputError
+from torchphase.io.text import decode_text
+
+LARGEST_FILE = 128 << 20
+"""Bytes of a file of notes, and of all that an archive unpacks to."""
+
+_DECLARATION = re.compile(rb"<\?xml[^>]*encoding=[\"']((?!utf)[\w-]+)", re.IGNORECASE)
+
+
+@contextmanager
+def damaged(kind: str) -> Iterator[None]:
+    """Libraries raise many types on bad content, and plain ``Exception``."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        reason = " ".join(str(error).split())[:80] or type(error).__name__
+        raise InputError(f"is damaged, or is no {kind} that can be read ({reason})") from error
+
+
+def open_archive(data: bytes) -> zipfile.ZipFile:
+    """``zipfile`` unpacks no member past its stated size."""
+    with damaged("archive"):
+        archive = zipfile.ZipFile(io.BytesIO(data))
+    if sum(member.file_size for member in archive.infolist()) > LARGEST_FILE:
+        raise InputError(f"unpacks to more than the limit of {LARGEST_FILE >> 20} MB for notes")
+    return archive
+
+
+def text_of(data: bytes, source: object) -> str:
+    """As `decode_text`, but XML that is not UTF-8 may declare its code page."""
+    if declared := _DECLARATION.match(data):
+        for encoding in ("utf-8", declared[1].decode()):
+            with suppress(LookupError, ValueError):
+                return data.decode(encoding)
+    return decode_text(data, source)
+
+
+def parse_xml(text: str) -> ElementTree.Element:
+    if "<!ENTITY" in text:
+        raise InputError("declares XML entities, which are not read")
+    with damaged("XML"):
+        return ElementTree.fromstring(re.sub(r"^\s*<\?xml[^>]*>", "", text.rstrip("\0\x1a")))

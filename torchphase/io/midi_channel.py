@@ -1,0 +1,137 @@
+"""One MIDI channel as a synthesiser plays it: keys, the sustain pedal, bends and tuning."""
+
+from bisect import bisect_left, bisect_right
+from collections import Counter, defaultdict, deque
+from itertools import accumulate
+from typing import NamedTuple
+
+from torchphase.io.midi_events import BEND, CONTROL, NOTE_OFF, NOTE_ON, PROGRAM, Event
+
+DATA_COARSE, DATA_FINE, SUSTAIN_PEDAL, RESET_CONTROLLERS = 6, 38, 64, 121
+NON_REGISTERED, REGISTERED, ALL_NOTES_OFF = (99, 98), (101, 100), (120, 123)
+BEND_RANGE, FINE_TUNING, COARSE_TUNING, NO_PARAMETER = (0, 0), (0, 1), (0, 2), (127, 127)
+
+Key = tuple[int, int]
+"""A key's number and the track that plays it."""
+
+
+class Played(NamedTuple):
+    """A note in ticks, at its sounding pitch."""
+
+    onset: int
+    offset: int
+    pitch: float
+    track: int
+
+
+class Channel:
+    """Plays its events at once.
+
+    Attributes:
+        notes: The pedal holds one until it is lifted or the key is struck again.
+        program: The one that the first note is played with, if any was chosen.
+        hanging: How many notes were never released, and end with the file.
+    """
+
+    def __init__(self, events: list[Event], end: int) -> None:
+        self.notes: list[Played] = []
+        self.program: int | None = None
+        self._down: dict[Key, deque[int]] = defaultdict(deque)
+        self._held: dict[Key, int] = {}
+        self._cut: dict[Key, int] = {}
+        self._pedal, self._bend, self._parameter = False, 0.0, [*NO_PARAMETER]
+        self._values = {BEND_RANGE: [2, 0], FINE_TUNING: [64, 0], COARSE_TUNING: [64, 0]}
+        self._ticks, self._shifts = [0], [0.0]
+        self._surplus: Counter[Key] = Counter()
+        for event in events:
+            if event.kind in (NOTE_ON, NOTE_OFF):
+                self._surplus[event.data[0], event.track] += 1 if _strikes(event) else -1
+        for event in events:
+            self._take(event)
+        self.hanging = sum(map(len, self._down.values()))
+        self._set_pedal(end, False)
+        self._release_all(end)
+
+    def _take(self, event: Event) -> None:
+        tick, track, kind, _, data = event
+        if _strikes(event):
+            self._strike(tick, (data[0], track))
+        elif kind in (NOTE_ON, NOTE_OFF):
+            if self._cut.pop((data[0], track), None) != tick:
+                self._release(tick, (data[0], track))
+        elif kind == PROGRAM and (self.program is None or not self._down):
+            self.program = data[0]
+        elif kind == BEND:
+            self._bend = (data[1] << 7 | data[0]) / 8192 - 1
+            self._retune(tick)
+        elif kind == CONTROL:
+            self._control(tick, track, *data)
+
+    def _control(self, tick: int, track: int, number: int, value: int) -> None:
+        if number == SUSTAIN_PEDAL:
+            self._set_pedal(tick, value >= 64)
+        elif number in ALL_NOTES_OFF:
+            self._release_all(tick, track)
+        elif number in REGISTERED:
+            self._parameter[REGISTERED.index(number)] = value
+        elif number in NON_REGISTERED:
+            self._parameter = [*NO_PARAMETER]
+        elif number in (DATA_COARSE, DATA_FINE):
+            high, low = self._parameter
+            self._values.get((high, low), [0, 0])[number == DATA_FINE] = value
+            self._retune(tick)
+        elif number == RESET_CONTROLLERS:
+            self._set_pedal(tick, False)
+            self._bend = 0.0
+            self._retune(tick)
+
+    def _retune(self, tick: int) -> None:
+        (semitones, cents), (fine, finer), (coarse, _) = self._values.values()
+        tuning = coarse - 64 + (fine << 7 | finer) / 8192 - 1
+        self._ticks.append(tick)
+        self._shifts.append(tuning + self._bend * (semitones + cents / 100))
+
+    def _strike(self, tick: int, key: Key) -> None:
+        """Where a key is struck more often than released, a stroke ends the note before it."""
+        if (onsets := self._down[key]) and self._surplus[key] > 0:
+            if onsets[-1] == tick:
+                self._surplus[key] -= 1
+                return
+            self._release(tick, key)
+            self._cut[key] = tick
+        self._damp(tick, key)
+        onsets.append(tick)
+
+    def _set_pedal(self, tick: int, down: bool) -> None:
+        self._pedal = down
+        for key in [] if down else list(self._held):
+            self._damp(tick, key)
+
+    def _release_all(self, tick: int, track: int | None = None) -> None:
+        for key, onsets in self._down.items():
+            while onsets and track in (None, key[1]):
+                self._release(tick, key)
+
+    def _release(self, tick: int, key: Key) -> None:
+        if onsets := self._down[key]:
+            self._held[key] = onsets.popleft()
+            if onsets or not self._pedal:
+                self._damp(tick, key)
+
+    def _damp(self, tick: int, key: Key) -> None:
+        if key in self._held:
+            onset = self._held.pop(key)
+            self.notes.append(Played(onset, tick, key[0] + self._shift(onset, tick), key[1]))
+
+    def _shift(self, onset: int, offset: int) -> float:
+        """The median over a note's time, in semitones to the nearest cent."""
+        first = bisect_right(self._ticks, onset) - 1
+        end = max(first + 1, bisect_left(self._ticks, offset))
+        starts = [onset, *self._ticks[first + 1 : end], offset]
+        spans = sorted(zip(self._shifts[first:end], starts, starts[1:], strict=False))
+        passed = list(accumulate(stop - start for _, start, stop in spans))
+        return round(spans[bisect_left(passed, (offset - onset) / 2)][0], 2)
+
+
+def _strikes(event: Event) -> bool:
+    return event.kind == NOTE_ON and event.data[1] > 0
