@@ -32,4 +32,4 @@ epoch_steps: 50  # steps between validations and checkpoints
 validation_crops: 8
 validation_data: null  # data@validation_data=NAME validates on another data set
 freeze: []  # parameters to keep as they are, such as [constants,prior.constants]
-vary: null  # settings of the model to draw for each crop, such as {iterations:[3,5,8]}
+vary: null  # settings of the model to draw for each step, such as {iterations:[3,5,8]}

@@ -8,4 +8,4 @@ input: ???  # a file, a folder or a glob
 dictionary: null
 report: true
 chunk: 60.0  # seconds fitted at once
-workers: 1  # processes that decode files ahead of the model
+workers: 1  # threads that decode files ahead of the model

@@ -55,6 +55,17 @@ class IterationWatch(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
+class OperatorCount(TorchDispatchMode):
+    """Counts the operators that would launch a kernel on a GPU, and those that would stall it."""
+
+    launches = waits = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.launches += not func.is_view
+        self.waits += func.overloadpacket.__name__ in STALLS
+        return func(*args, **(kwargs or {}))
+
+
 @contextmanager
 def device_guard():
     """Fails on a tensor made without a device, and on a host synchronisation in an iteration."""

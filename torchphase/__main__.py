@@ -1,5 +1,5 @@
 """``python -m torchphase``."""
 
-from torchphase.cli import main
+from torchphase.cli.entry import run
 
-raise SystemExit(main())
+raise SystemExit(run())

@@ -14,6 +14,10 @@ class NotFirstProcess(Exception):
     """Ends a command, with success, in a process that leaves the reporting to another."""
 
 
+class Terminated(BaseException):
+    """SIGTERM has come. Like ``KeyboardInterrupt``, it passes all handlers of errors."""
+
+
 @contextmanager
 def blaming(source: object) -> Iterator[None]:
     """Put the name of a file in front of the input errors, and failures to read, within."""

@@ -6,4 +6,4 @@ objective:
 trainer:
   max_steps: 1000
   max_epochs: -1
-  gradient_clip_val: 1.0  # of each crop's gradient
+  gradient_clip_val: 1.0  # the largest norm

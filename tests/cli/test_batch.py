@@ -10,8 +10,11 @@ import pytest
 import torch
 
 from tests.support import finish, kill, start, wait_for
-from torchphase import load_audio
-from torchphase.io.audio import WavWriter
+from torchphase import ComplexBasis, InputError, load_audio
+from torchphase.inference.batch import balanced
+from torchphase.io import save_audio
+from torchphase.io.audio import WavWriter, stated_seconds
+from torchphase.io.encoding import write_mp3
 
 WORDS = ("separate", "input=in", "output=out", "model=nmf", "report=false")
 
@@ -118,7 +121,6 @@ def test_ctrl_c_keeps_what_is_finished(takes, cli, monkeypatch):
         write(writer, audio)
 
     monkeypatch.setattr(WavWriter, "write", interrupt)
-    monkeypatch.setattr(signal, "signal", lambda *_: None)  # Lightning would ignore SIGINT for good
     assert "interrupted" in cli(*WORDS, status=130).err
     assert [path.name for path in Path("out").iterdir()] == ["0"]
 
@@ -144,3 +146,101 @@ def test_two_nodes_do_each_file_once(takes):
         finish(nodes[1])
     assert outcomes() == {"done": 3}
     check()
+
+
+def test_files_share_a_pass_and_one_that_fails_in_it_spoils_no_other(
+    takes, cli, take, chorale, monkeypatch
+):
+    check, sizes, problem = takes(3), [], ComplexBasis._problem
+    take("in/bad.wav", chorale.excerpt(0, 9999))
+
+    def watched(self, recordings, *others):
+        sizes.append(len(recordings))
+        if any(audio.shape[1] == 9999 for audio in recordings):
+            raise InputError("is cursed")
+        return problem(self, recordings, *others)
+
+    monkeypatch.setattr(ComplexBasis, "_problem", watched)
+    words = (*WORDS, "model=complex_basis", "model.adaptive_window=false")
+    assert "in/bad.wav: is cursed" in cli(*words, status=1).err
+    assert sizes == [4, 1, 1, 1, 1]
+    check()
+    worst = summary()["in/0.wav"]["expected_si_sdr"]
+    Path("in/bad.wav").unlink()
+    cli(*words)
+    assert summary()["in/0.wav"]["expected_si_sdr"] == worst != ""
+    cli(*words, "output=together")
+    cli(*words, "output=alone", "batch_memory=0")
+    assert sizes[5:] == [3, 1, 1, 1]
+    together, alone = (load_audio(f"{name}/2/alto.wav")[0] for name in ("together", "alone"))
+    torch.testing.assert_close(together, alone)
+
+
+@pytest.mark.parametrize("devices", [1, 2])
+def test_sigterm_stops_it_and_the_same_command_does_the_rest(takes, cli, devices):
+    takes(60)
+    words = (*WORDS, "model.iterations=100")
+    process = start(*words, "trainer=cpu", f"trainer.devices={devices}")
+    wait_for(process, finished)
+    process.send_signal(signal.SIGTERM)
+    assert "Traceback" not in finish(process, status=143)
+    assert not list(Path("out").glob(".*"))
+    before = finished()
+    assert len(before) < 30
+    for path in sorted(
+        set(Path("in").glob("*.wav")) - {Path("in", f"{p.name}.wav") for p in before}
+    )[1:]:
+        path.unlink()
+    cli(*words)
+    assert outcomes() == {"skipped": len(before), "done": 1}
+
+
+SLURM = {"SLURM_NTASKS": "4", "SLURM_JOB_NAME": "job", "SLURM_JOB_ID": "7", "SLURM_PROCID": "0"}
+SLURM |= {"SLURM_LOCALID": "0", "SLURM_NODEID": "0", "SLURM_NODELIST": "127.0.0.1"}
+
+
+def test_slurms_variables_and_a_stray_checkpoint_do_not_matter_to_one_process(
+    takes, cli, monkeypatch
+):
+    check = takes(1)
+    Path("hpc_ckpt_1.ckpt").write_text("stray")
+    finish(start(*WORDS, **SLURM))
+    check()
+    for name, value in SLURM.items():
+        monkeypatch.setenv(name, value)
+    cli(
+        "evaluate",
+        "data=synthetic",
+        "data.pieces=1",
+        "data.chords=2",
+        "model=nmf",
+        "data.sample_rate=8000",
+    )
+    assert "ntasks-per-node" in cli(*WORDS, "trainer=ddp", "trainer.devices=2", status=2).err
+
+
+def test_tasks_that_srun_never_started_are_not_waited_for(takes):
+    takes(2)
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        tasks = {
+            "SLURM_NTASKS": "2",
+            "SLURM_NTASKS_PER_NODE": "2",
+            "MASTER_PORT": str(free.getsockname()[1]),
+        }
+    process = start(
+        *WORDS, "trainer=ddp", "trainer.devices=2", "+trainer.startup=1", **SLURM | tasks
+    )
+    assert "start them with srun" in finish(process, status=2)
+
+
+def test_files_are_balanced_by_duration(take):
+    seconds = [8, 8, 300, *[8] * 50]
+    loads = [sum(seconds[index] for index in share) for share in balanced(seconds, 2)]
+    assert sum(loads) == sum(seconds)
+    assert max(loads) < 1.15 * min(loads)
+    save_audio("a.wav", torch.zeros(16000), 8000)
+    with Path("b.mp3").open("wb") as file:
+        write_mp3(file, [torch.zeros(1, 24000)], 8000, 1, 32000)
+    found = [stated_seconds(Path(name)) for name in ("a.wav", "b.mp3", "gone.wav")]
+    assert found == pytest.approx([2, 3, 0], abs=0.3)

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from tests.soundfont import soundfont
-from tests.support import finish, kill, start, wait_for
+from tests.support import finish, start, wait_for
 from torchphase import ComplexBasis, load_audio, load_model
 from torchphase.cli import main
 
@@ -70,12 +70,11 @@ def test_two_processes_learn_what_one_does(plain):
     torch.testing.assert_close(last_state("two"), last_state(plain), atol=2e-4, rtol=0)
 
 
-def test_a_killed_run_goes_on_to_the_same_bits_with_workers_or_without(cli, plain):
+def test_a_terminated_run_goes_on_to_the_same_bits_with_workers_or_without(cli, plain):
     process = start(*WORDS, "workers=2")
-    try:
-        wait_for(process, Path("outputs/last.ckpt").exists)
-    finally:
-        kill(process)
+    wait_for(process, Path("outputs/last.ckpt").exists)
+    process.terminate()
+    finish(process, status=143)
     assert "going on after step" in cli(*WORDS).err
     torch.testing.assert_close(last_state("outputs"), last_state(plain), atol=0, rtol=0)
     assert "other optimizer" in cli(*WORDS, "optimizer.lr=1", status=2).err

@@ -1,3 +1,4 @@
+import csv
 import json
 import re
 from dataclasses import replace
@@ -51,9 +52,16 @@ def test_the_main_job(take, cli, chorale):
     assert torchphase.__version__ in config
     assert yaml.safe_load(config)["model"]["solver"] == "closed_form"
     page = Page(Path("out/take/report.html"))
-    figures = {attributes["alt"] for tag, attributes in page.tags if tag == "img"}
-    assert figures >= {"Pitch tracks", "Cost", "Spectrogram of soprano"}
-    assert sum(tag == "audio" for tag, _ in page.tags) >= 5
+    assert sum(tag == "audio" for tag, _ in page.tags) == 5
+    with Path("out/take/stems.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    levels = 10 * stems[:-1].square().mean((1, 2)).log10()
+    for row in rows:
+        index = chorale.notes.index(row["part"])
+        assert float(row["level"]) == pytest.approx(levels[index], abs=0.06)
+        assert float(row["expected_si_sdr"]) == pytest.approx(
+            si_sdr(stems, chorale.stems[index])[index].item(), abs=8
+        )
 
 
 def test_midi_can_be_taken_as_timed(take, cli, chorale):
@@ -117,6 +125,15 @@ def test_paths_need_no_quoting(take, cli, name):
         ("separate input=take.wav align=maybe", "align"),
         ("separate input=take.wav output=take.csv", "must be a folder"),
         ("separate input=take.wav output=. trainer.devices=0", "trainer"),
+        ("separate input=take.wav parts=[oboe]", "take.csv: has no part 'oboe'"),
+        ("separate input=take.wav parts=[a] model=s_method", "separates by notes"),
+        ("separate input=take.wav format=ogg", "format must be"),
+        ("separate input=take.wav transpose={oboe:2}", "has no part 'oboe'"),
+        ("separate input=take.wav transpose=up", "transpose must be"),
+        ("separate input=take.wav +trainer.precision=64-true", "float32"),
+        ("separate input=take.wav +trainer.precision=bf16-true", "float32"),
+        ("separate input=take.wav trainer.strategy=ddp_spawn", "choose auto or ddp"),
+        ("separate input=take.wav +trainer.limit_predict_batches=1", "not supported"),
         ("separate take.wav", "key=value"),
         ("separate", "needs input"),
         ("train", "needs data"),

@@ -1,4 +1,5 @@
 import csv
+import json
 import shutil
 from pathlib import Path
 
@@ -112,3 +113,18 @@ def test_a_folder_trains_a_dictionary_that_serves_another_sample_rate(take, cli)
 @pytest.mark.parametrize("preset", sorted((config_folder() / "experiment").glob("*.yaml")))
 def test_every_preset_composes(cli, preset):
     assert "max_epochs" in cli("train", f"experiment={preset.stem}", "--cfg", "job").out
+
+
+def test_a_dictionary_that_is_written_again_is_the_same_to_its_results(cli, take, plain):
+    shutil.copytree(plain, "run")
+    words = ("separate", f"input={take()}", "dictionary=run/dictionary.safetensors", "report=false")
+    cli(*words)
+    data = Path("run/dictionary.safetensors").read_bytes()
+    end = 8 + int.from_bytes(data[:8], "little")
+    header = json.loads(data[8:end])
+    header["__metadata__"] = dict(reversed(header["__metadata__"].items()))
+    text = json.dumps(header).encode()
+    Path("run/dictionary.safetensors").write_bytes(
+        len(text).to_bytes(8, "little") + text + data[end:]
+    )
+    assert "already" in cli(*words).out

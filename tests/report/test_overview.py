@@ -1,23 +1,28 @@
 import pytest
 import torch
 
-from torchphase.report.overview import COLUMNS, spectrogram_panel
+from torchphase.report import overview
+
+
+class Tone:
+    sample_rate, channels = 8000, 1
+
+    def __init__(self, seconds):
+        self.length, self.taken = 8000 * seconds, 0
+
+    def read(self, start, end):
+        sample = torch.arange(start, min(end, self.length), dtype=torch.float64)
+        self.taken += len(sample)
+        tone = 0.1 * torch.cos(2 * torch.pi * 440 / 8000 * sample) * (sample > self.length / 2)
+        return tone.float()[None]
 
 
 @pytest.mark.parametrize("seconds", [2, 3600])
-def test_a_tone_shows_at_its_pitch_level_and_time_from_few_samples(seconds):
-    length, taken = 8000 * seconds, []
-
-    def read(start, end):
-        sample = torch.arange(start, min(end, length), dtype=torch.float64)
-        taken.append(len(sample))
-        tone = 0.1 * torch.cos(2 * torch.pi * 440 / 8000 * sample) * (sample > length / 2)
-        return tone.float()[None]
-
-    panel = spectrogram_panel("", read, length, 8000)
-    early, late = panel.values[len(panel.values) // 4], panel.values[-5]
-    pitch = torch.linspace(*panel.y_range, len(late))
-    assert pitch[late.argmax()].item() == pytest.approx(69, abs=0.4)
+def test_a_tone_shows_at_its_pitch_level_and_time_from_few_samples(seconds, monkeypatch):
+    monkeypatch.setattr(overview, "MOST_CELLS", 800 * overview.ROWS)
+    (level,) = overview.spectrograms([source := Tone(seconds)])
+    early, late = level[len(level) // 4], level[-5]
+    assert overview.LOWEST_PITCH + late.argmax() / 2 == 69
     assert late.max().item() == pytest.approx(-20, abs=1.5)
     assert early.max() < -100
-    assert sum(taken) <= COLUMNS * 800
+    assert source.taken <= 800 * 800

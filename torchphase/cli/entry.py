@@ -1,17 +1,22 @@
 """From a command line, through Hydra, to a command and an exit status."""
 
+import argparse
+import gc
+import io
 import logging
 import os
+import signal
 import sys
-from collections.abc import Sequence
-from contextlib import suppress
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from torchphase import __version__
 from torchphase.cli.outcome import FAILURE, JobFailed, Outcome
-from torchphase.errors import InputError, NotFirstProcess
+from torchphase.errors import InputError, NotFirstProcess, Terminated
 
 COMMANDS = {
     "demo": "demo",
@@ -20,6 +25,7 @@ COMMANDS = {
     "analyze": "inference",
     "train": "train",
     "evaluate": "evaluate",
+    "benchmark": "benchmark",
 }
 """The module of `torchphase.cli` whose ``run`` does each command."""
 
@@ -34,6 +40,7 @@ usage: torchphase COMMAND [key=value ...]
   analyze     input=PATH [notes=FILE] model=NAME [output=DIR]
   train       data=NAME [data.root=DIR] [objective=NAME] [model=NAME] [output=DIR]
   evaluate    data=NAME [data.root=DIR] [model=NAME] [dictionary=FILE] [output=DIR]
+  benchmark   [trainer=NAME]
 
 PATH is a file, a folder or a glob. weights=FILE, from train, takes the place of model=NAME.
 Keys are Hydra overrides: COMMAND --help lists them,
@@ -65,12 +72,44 @@ def main(arguments: Sequence[str] | None = None, *, command: str | None = None) 
     if command not in COMMANDS:
         return _fail(InputError(f"unknown command {command!r}; choose from {', '.join(COMMANDS)}"))
     try:
-        return _run_hydra(command, words, launcher)
+        with _as_a_command():
+            return _run_hydra(command, words, launcher)
     except (InputError, OSError) as error:
         return _fail(error)
     except KeyboardInterrupt:
         print("\ntorchphase: interrupted; what was finished is kept", file=sys.stderr)
         return 130
+    except Terminated:
+        print("\ntorchphase: terminated; the same command goes on from here", file=sys.stderr)
+        return 143
+
+
+@contextmanager
+def _as_a_command() -> Iterator[None]:
+    """SIGTERM unwinds the stack, any text can be printed, and Hydra's parser can be built."""
+
+    def terminate(*_: object) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a launcher may pass it on a second time
+        raise Terminated
+
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, terminate))
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
+        # From Python 3.14 on, argparse refuses the lazy help text of Hydra 1.3.
+        if check := getattr(argparse.ArgumentParser, "_check_help", None):
+            stack.callback(setattr, argparse.ArgumentParser, "_check_help", check)
+            setattr(argparse.ArgumentParser, "_check_help", lambda *_: None)  # noqa: B010
+        yield
+
+
+def run() -> int:
+    """`main` as a process of its own, in which loading torch need not wait for the collector."""
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    return status
 
 
 def _fail(error: InputError | OSError) -> int:
@@ -105,7 +144,7 @@ def _run_hydra(command: str, words: list[str], launcher: list[str]) -> int:
         outcome = Outcome()
         failure: InputError | OSError | None = None
         try:  # here, or Hydra adds lines of its own; and a sweep goes on with its next job
-            outcome = _run_job(command, config, overrides, run.runtime.choices["model"])
+            outcome = _run_job(command, config, overrides, run.runtime.choices.get("model", ""))
         except OmegaConfBaseException as error:
             failure = InputError(explain(error, command))
         except (InputError, OSError) as error:
@@ -149,7 +188,7 @@ def _run_job(command: str, config: Any, overrides: list[str], model: str) -> Out
     for warning in idle_keys(command, written, keys, config_folder()):
         log.warning("%s", warning)
     settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    if settings["weights"] is not None:
+    if settings["weights"] is not None and "model" in settings:
         from torchphase.cli.stored_settings import with_stored_model
 
         chosen = "model" in keys or model != ("yin" if command == "analyze" else "complex_basis")

@@ -18,8 +18,9 @@ from torchphase.evaluation.corpus_scores import MODES, Report, evaluate
 from torchphase.io.atomic import replacing
 from torchphase.io.results import write_config
 from torchphase.models.base import Task
+from torchphase.report import write_index
 
-METRICS = "metrics.json"
+METRICS, PAGE = "metrics.json", "metrics.html"
 COLUMNS = {
     "SI-SDR": ("model", "si_sdr"),
     "SDR": ("model", "sdr"),
@@ -46,15 +47,20 @@ def run(command: str, config: Config) -> Outcome:
     write_config(output, config, "metrics.yaml")
     with replacing(output / METRICS) as scratch:
         scratch.write_text(json.dumps(report, indent=1, allow_nan=False), encoding="utf-8")
-    _print(report)
-    print(f"The scores are in {output / METRICS}")
+    tables = _tables(report)
+    for table in tables:
+        print_table(table, decimals=2 if "part" in table else 3)
+    write_index(
+        output / PAGE, "evaluate", f"{type(runner.model).__name__} with {mode} notes", tables
+    )
+    print(f"The scores are in {output / METRICS} and {output / PAGE}")
     overall = report["overall"]
     figure = overall["model"]["si_sdr"] if "model" in overall else overall["notes"]["frame_f"]
     return Outcome() if figure is None else Outcome(0, figure)
 
 
-def _print(report: Report) -> None:
-    pieces = {**report["pieces"], "all": report}
+def _tables(report: Report) -> list[dict[str, list]]:
+    pieces, tables = {**report["pieces"], "all": report}, []
     if report["parts"]:
         rows = [
             (name, part, scores)
@@ -62,8 +68,9 @@ def _print(report: Report) -> None:
             for part, scores in (*piece["parts"].items(), ("mean", piece["overall"]))
         ]
         table = {"piece": [row[0] for row in rows], "part": [row[1] for row in rows]}
-        print_table(table | {k: [row[2][a][b] for row in rows] for k, (a, b) in COLUMNS.items()})
+        tables.append(table | {k: [row[2][a][b] for row in rows] for k, (a, b) in COLUMNS.items()})
     if "notes" in report["overall"]:
         notes = [piece["overall"]["notes"] for piece in pieces.values()]
         columns = {key: [scores[key] for scores in notes] for key in notes[0]}
-        print_table({"piece": list(pieces), **columns}, decimals=3)
+        tables.append({"piece": list(pieces), **columns})
+    return tables

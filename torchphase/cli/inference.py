@@ -19,8 +19,9 @@ from torchphase.errors import InputError, check_choice, check_number
 from torchphase.inference.batch import FileOutcome, run_batch
 from torchphase.inference.jobs import Settings
 from torchphase.io.atomic import replacing
+from torchphase.io.encoding import MOST_CHANNELS
 from torchphase.io.paths import find_recordings
-from torchphase.io.results import digest
+from torchphase.io.results import content_digest
 from torchphase.io.tables import write_table
 
 
@@ -28,7 +29,10 @@ def run(command: Literal["separate", "transcribe", "analyze"], config: Config) -
     check_switches(config, ("report", "overwrite"))
     check_choice("align", align := config.get("align", False), ("auto", True, False))
     check_number("workers", config["workers"], 0, 256, whole=True)
+    if (memory := config.get("batch_memory")) is not None:
+        check_number("batch_memory", memory, 0)
     runner = build_runner(config, build_model(config, command))
+    options = _options(config, runner.model.needs_notes)
     output, source, notes = output_of(config), path_of(config, "input"), path_of(config, "notes")
     if source is None:
         raise InputError(f"{command} needs input=...")
@@ -40,14 +44,47 @@ def run(command: Literal["separate", "transcribe", "analyze"], config: Config) -
         )
     dictionary = path_of(config, "dictionary")
     recipe = {key: config.get(key) for key in ("align", "chunk")}
-    recipe |= {"model": model_recipe(config), "command": command, "dictionary": digest(dictionary)}
+    recipe |= {
+        "model": model_recipe(config),
+        "command": command,
+        "dictionary": content_digest(dictionary),
+    }
+    recipe |= {key: value for key, value in options.items() if value != getattr(Settings, key)}
     if weights := path_of(config, "weights"):
-        recipe["weights"] = digest(weights)
+        recipe["weights"] = content_digest(weights)
     settings = Settings(
-        command, notes, dictionary, align, config["report"], config["overwrite"], recipe, config
+        command,
+        notes,
+        dictionary,
+        align,
+        **options,
+        report=config["report"],
+        overwrite=config["overwrite"],
+        recipe=recipe,
+        config=config,
     )
-    outcomes = run_batch(files, settings, runner, config["trainer"], config["workers"])
-    return Outcome(_report_one(outcomes[0]) if source in files else _report_all(outcomes, output))
+    outcomes = run_batch(files, settings, runner, config["trainer"], config["workers"], memory)
+    if source in files:
+        return Outcome(_report_one(outcomes[0]))
+    return Outcome(_report_all(outcomes, output, command, config["report"]))
+
+
+def _options(config: Config, has_parts: bool) -> Config:
+    """The keys that not every command has, checked."""
+    keys = ("correct", "transpose", "parts", "format", "minus_one")
+    options = {key: config.get(key, getattr(Settings, key)) for key in keys}
+    check_switches(options, ("correct", "minus_one"))
+    check_choice("format", options["format"], MOST_CHANNELS)
+    if (by_hand := options["transpose"]) is not None:
+        for semitones in by_hand.values() if isinstance(by_hand, dict) else [by_hand]:
+            check_number("transpose", semitones, -96, 96)
+    if (parts := options["parts"]) is not None:
+        options["parts"] = [str(name) for name in (parts if isinstance(parts, list) else [parts])]
+        if not options["parts"]:
+            raise InputError("parts must name one part or more")
+    if not has_parts and (parts is not None or options["minus_one"]):
+        raise InputError("parts and minus_one need a model that separates by notes")
+    return options
 
 
 def _report_one(outcome: FileOutcome) -> int:
@@ -58,7 +95,7 @@ def _report_one(outcome: FileOutcome) -> int:
     return 0
 
 
-def _report_all(outcomes: list[FileOutcome], output: Path) -> int:
+def _report_all(outcomes: list[FileOutcome], output: Path, command: str, report: bool) -> int:
     table: dict[str, list] = {
         "file": [str(outcome.source) for outcome in outcomes],
         "outcome": [outcome.status for outcome in outcomes],
@@ -66,10 +103,30 @@ def _report_all(outcomes: list[FileOutcome], output: Path) -> int:
         "result": [str(o.destination) if o.status != "failed" else "" for o in outcomes],
         "message": [o.message.removeprefix(f"{o.source}: ") for o in outcomes],
     }
-    print_table({name: column for name, column in table.items() if name != "result"})
+    worst = [outcome.worst for outcome in outcomes]
+    shown = {name: column for name, column in table.items() if name not in ("result", "message")}
+    known = {"worst SI-SDR": worst} if any(value is not None for value in worst) else {}
+    print_table(shown | known | {"message": table["message"]})
+    table["expected_si_sdr"] = worst
     counts = Counter(table["outcome"])
-    print(", ".join(f"{counts[status]} {status}" for status in ("done", "skipped", "failed")))
+    print(
+        totals := ", ".join(
+            f"{counts[status]} {status}" for status in ("done", "skipped", "failed")
+        )
+    )
     output.mkdir(parents=True, exist_ok=True)
     with replacing(output / "summary.csv") as scratch:
         write_table(scratch, table)
+    if report:
+        from torchphase.report import write_index
+
+        pages = [outcome.destination / "report.html" for outcome in outcomes]
+        links = [
+            p if o.status != "failed" and p.exists() else None
+            for o, p in zip(outcomes, pages, strict=True)
+        ]
+        shown |= {"worst expected SI-SDR (dB)": worst} if known else {}
+        write_index(
+            output / "index.html", command, totals, [shown | {"message": table["message"]}], links
+        )
     return int(counts["failed"] > 0)

@@ -4,19 +4,21 @@ import inspect
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hydra.utils import get_object
 
 from torchphase.cli.keys import nearest
 from torchphase.cli.recipes import without_added_defaults
-from torchphase.data import Corpus
 from torchphase.dsp.chunks import SHORTEST
 from torchphase.errors import InputError, blaming, check_choice, check_number
 from torchphase.inference.runner import Runner
 from torchphase.io import load_dictionary, load_model
 from torchphase.models import Model
 from torchphase.models.base import Task
+
+if TYPE_CHECKING:
+    from torchphase.data import Corpus
 
 Config = dict[str, Any]
 COMMANDS: dict[Task, str] = {
@@ -91,7 +93,9 @@ def build_model(config: Config, *tasks: Task) -> Model:
     return load_model(weights, model=model) if weights else model
 
 
-def build_corpus(config: Config, key: str = "data") -> Corpus:
+def build_corpus(config: Config, key: str = "data") -> "Corpus":
+    from torchphase.data import Corpus  # slow to import
+
     corpus = build(key, config[key])
     if not isinstance(corpus, Corpus):
         raise InputError(f"{key}: {type(corpus).__name__} is not a torchphase.data.Corpus")

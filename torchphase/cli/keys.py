@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 
-OPTIONAL = {"demo": ("align", "dictionary"), "train": ("dictionary",)}
+OPTIONAL = {"demo": ("align", "correct", "dictionary"), "train": ("dictionary",)}
 """Keys that a command reads if they are added with ``+``."""
 
 OF_DICTIONARIES = ("stems", "refit", "chunk", "dictionary")

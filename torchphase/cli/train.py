@@ -21,7 +21,7 @@ from torchphase.data import Corpus
 from torchphase.data.crops import CropModule
 from torchphase.data.module import CorpusModule
 from torchphase.errors import InputError, check_number
-from torchphase.io.results import digest
+from torchphase.io.results import content_digest, digest
 from torchphase.models import Model
 from torchphase.training import dictionary, gradient
 
@@ -161,7 +161,9 @@ def _recipe(config: Config, corpus: Corpus, *keys: str) -> Config:
     recipe = {"model": model_recipe(config), **{key: config[key] for key in keys}}
     recipe["data"] = _without_places(config["data"])
     recipe["files"] = [digest(path) for path in corpus.files()]
-    return recipe | ({"weights": digest(path)} if (path := path_of(config, "weights")) else {})
+    return recipe | (
+        {"weights": content_digest(path)} if (path := path_of(config, "weights")) else {}
+    )
 
 
 def _without_places(data: Config) -> Config:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchphase.errors import InputError
-from torchphase.progress import Progress
+from torchphase.progress import Progress, part_of
 
 CONTEXT = 2.0
 """Seconds that a chunk sees beyond its own span, so that notes at a seam are fitted whole."""
@@ -45,6 +45,11 @@ class Chunk:
     end: int
     sample_rate: int
 
+    @classmethod
+    def of(cls, recording: Source) -> "Chunk":
+        """All of a recording."""
+        return cls(0, 0, recording.length, recording.length, recording.sample_rate)
+
     @property
     def offset(self) -> float:
         """Seconds from the recording's start to the chunk's."""
@@ -66,37 +71,64 @@ def in_chunks(
     device: torch.device,
     work: Callable[[Tensor, Chunk, Progress], Result],
     progress: Progress,
+    together: tuple[int, Callable[[list[Tensor], list[Chunk], Progress], list[Result]]]
+    | None = None,
 ) -> Iterator[tuple[Chunk, Result]]:
-    """Run ``work`` on chunks of equal length, at most ``seconds`` apart from their context."""
+    """Run ``work`` on chunks of equal length, at most ``seconds`` apart from their context.
+
+    ``together`` is a number of samples, and the work that takes as many chunks as fit into them.
+    """
     rate, length, position = recording.sample_rate, recording.length, 0
-    shortest = round(SHORTEST * rate)
-    longest = max(round(min(seconds * rate, MOST_SAMPLES / recording.channels)), shortest)
+    shortest, context = round(SHORTEST * rate), round(CONTEXT * rate)
+    longest = longest_chunk(recording, seconds)
+    most = max(1, together[0] // (longest + 2 * context)) if together else 1
     while position < length:
-        pieces = -(-(length - position) // longest)
-        own_end, context = position - (position - length) // pieces, round(CONTEXT * rate)
-        chunk = Chunk(
-            max(0, position - context), position, own_end, min(length, own_end + context), rate
-        )
-
-        def told(share: float, chunk: Chunk = chunk) -> None:
-            progress((chunk.own_start + share * (chunk.own_end - chunk.own_start)) / length)
-
+        chunks, start = list[Chunk](), position
+        while start < length and len(chunks) < most:
+            end = start - (start - length) // -((start - length) // longest)
+            chunks.append(
+                Chunk(max(0, start - context), start, end, min(length, end + context), rate)
+            )
+            start = end
+        told = part_of(progress, position / length, end / length)
         try:
-            result = work(recording.read(chunk.start, chunk.end).to(device), chunk, told)
+            audio = [to_device(recording.read(chunk.start, chunk.end), device) for chunk in chunks]
+            if together and len(chunks) > 1:
+                results = together[1](audio, chunks, told)
+            else:
+                results = [work(audio[0], chunks[0], told)]
         except (RuntimeError, MemoryError) as error:
             if not _out_of_memory(error):
                 raise
-            if own_end - position <= shortest:
+            if len(chunks) > 1:
+                most = len(chunks) // 2
+                continue
+            if end - position <= shortest:
                 message = f"{device} runs out of memory even in the shortest chunks"
                 raise InputError(message) from None
-            longest = max(-((position - own_end) // 2), shortest)
+            longest, most = max(-((position - end) // 2), shortest), 1
             log.warning(
                 "%s ran out of memory; going on in chunks of %.0f s", device, longest / rate
             )
             continue
-        yield chunk, result
-        del result
-        position = own_end
+        for chunk in chunks:
+            yield chunk, results.pop(0)
+        position = end
+
+
+def longest_chunk(recording: Source, seconds: float) -> int:
+    """The samples that one chunk answers for, at most."""
+    rate = recording.sample_rate
+    return max(
+        round(min(seconds * rate, MOST_SAMPLES / recording.channels)), round(SHORTEST * rate)
+    )
+
+
+def to_device(audio: Tensor, device: torch.device) -> Tensor:
+    """On CUDA the copy goes through pinned memory, and the host does not wait for it."""
+    if device.type != "cuda" or audio.is_cuda:
+        return audio.to(device)
+    return audio.pin_memory().to(device, non_blocking=True)
 
 
 def _out_of_memory(error: BaseException) -> bool:

@@ -6,12 +6,12 @@ for band-limited signals and needs no matrix. Equations are those of Triki and S
 
 import math
 
-import scipy.fft
 import torch
 from torch import Tensor
 
 from torchphase.dsp.peaks import parabola
 from torchphase.dsp.phasors import phasor, power
+from torchphase.dsp.stft import fast_size
 
 GUARD = 64
 """Zeros past the longest delay, in which the ringing of a cut dies away before it wraps round."""
@@ -23,7 +23,7 @@ period later, and that tie should go to the positive gain."""
 
 def padded_size(length: int, reach: float) -> int:
     """An even, fast FFT size at which delays of up to ``reach`` samples do not wrap round."""
-    return 2 * scipy.fft.next_fast_len(math.ceil((length + reach) / 2) + GUARD, real=True)
+    return 2 * fast_size(math.ceil((length + reach) / 2) + GUARD)
 
 
 def steering(delay: Tensor, gain: Tensor, size: int) -> Tensor:

@@ -23,3 +23,8 @@ def random_patches(
     chosen = (torch.rand(grid, generator=generator, device="cpu") < share).to(like.device)
     patches = chosen.repeat_interleave(size[0], 0).repeat_interleave(size[1], 1)
     return patches[: like.shape[-2], : like.shape[-1]].expand_as(like)
+
+
+def masked(values: Tensor, mask: Tensor | None) -> Tensor:
+    """The product, where None stands for all ones."""
+    return values if mask is None else values * mask

@@ -3,13 +3,13 @@
 import math
 from typing import NamedTuple
 
-import scipy.fft
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
 from torchphase.dsp.peaks import parabola
 from torchphase.dsp.phasors import power
+from torchphase.dsp.stft import fast_size
 from torchphase.errors import InputError, check_number
 
 SAMPLES_PER_PERIOD = 5
@@ -116,7 +116,7 @@ def difference_function(frames: Tensor, lags: int) -> Tensor:
     It is the mean over all pairs of samples in the frame, so every lag has the same centre.
     """
     length = frames.shape[-1]
-    size = 2 * scipy.fft.next_fast_len((length + lags + 1) // 2, real=True)
+    size = 2 * fast_size((length + lags + 1) // 2)
     correlation = torch.fft.irfft(power(torch.fft.rfft(frames, size)), size)[..., :lags]
     squares = frames.square()
     unpaired = (squares[..., : lags - 1] + squares[..., length - lags + 1 :].flip(-1)).cumsum(-1)

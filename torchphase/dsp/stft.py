@@ -1,6 +1,8 @@
 """The short-time Fourier transform with its phase referred to the centre of each frame."""
 
 import math
+from bisect import bisect_left
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
@@ -13,6 +15,11 @@ HANN_ENERGY = 1.5
 """Sum over bins of the squared Hann spectrum, for a peak of 1."""
 
 _FAST_SIZES = sorted(2**a * 3**b * 5**c for a in range(2, 23) for b in range(5) for c in range(4))
+
+
+def fast_size(least: int) -> int:
+    """The smallest length from ``least`` on whose FFT is fast."""
+    return _FAST_SIZES[bisect_left(_FAST_SIZES, least)]
 
 
 def hann_spectrum(offset: Tensor) -> Tensor:
@@ -69,31 +76,65 @@ class Stft:
         """The number of frames for ``length`` samples."""
         return math.ceil(length / self.hop) + 1
 
-    def __call__(self, audio: Tensor) -> Tensor:
+    def live(self, lengths: Tensor, frames: int) -> Tensor:
+        """``[..., frames]``: True for the frames that signals of ``lengths[...]`` have alone."""
+        start = (torch.arange(frames, device=lengths.device) - 1) * self.hop
+        return start < lengths[..., None]
+
+    def __call__(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """``lengths`` are those of signals that were padded with zeros, as in `inverse`."""
         length, half = audio.shape[-1], self.size // 2
         padded = pad(audio, (half, (self.frames(length) - 1) * self.hop + half - length))
-        frames = padded.unfold(-1, self.size, self.hop) * self._window(audio)
-        return torch.fft.rfft(frames).mul_(self._centring(audio) * (4 / self.size))
+        frames = padded.unfold(-1, self.size, self.hop) * (self._window(audio) * (4 / self.size))
+        sign = self._centring(audio)
+        if lengths is not None:
+            sign = sign * self.live(lengths, frames.shape[-2])[..., None]
+        return torch.fft.rfft(frames).mul_(sign)
 
-    def inverse(self, spectrogram: Tensor, length: int) -> Tensor:
-        """The signal whose transform is nearest. Missing top bins count as zero."""
-        window = self._window(spectrogram.real)
-        frames = torch.fft.irfft(spectrogram, self.size)
-        summed = self._overlap_add(frames, window * (self.size / 4), length)
-        windows = window.roll(self.size // 2).expand(frames.shape[-2:])
-        return summed / self._overlap_add(windows, window, length)
+    def inverse(self, spectrogram: Tensor, length: int, lengths: Tensor | None = None) -> Tensor:
+        """The signal whose transform is nearest. Missing top bins count as zero.
 
-    def _overlap_add(self, frames: Tensor, window: Tensor, length: int) -> Tensor:
+        With ``lengths``, which broadcast against the leading axes, each signal is what its own
+        frames alone would give, and zero after its end.
+        """
+        return self.inverses([spectrogram], 1, length, lengths)[0]
+
+    def inverses(
+        self,
+        spectrograms: Iterable[Tensor],
+        count: int,
+        length: int,
+        lengths: Tensor | None = None,
+        gain: Tensor | float = 1.0,
+    ) -> Tensor:
+        """``gain`` times the inverses, stacked. Only one spectrogram need exist at a time."""
+        for index, spectrogram in enumerate(spectrograms):
+            if not index:
+                window, frames = self._window(spectrogram.real), spectrogram.shape[-2]
+                live = window.new_ones(frames) if lengths is None else self.live(lengths, frames)
+                total = window.new_zeros(
+                    count, *spectrogram.shape[:-2], frames * self.hop + self.size
+                )
+            kept = spectrogram if lengths is None else spectrogram * live[..., None]
+            self._overlap_add(total[index], torch.fft.irfft(kept, self.size), window)
+        norm = window.new_zeros(*live.shape[:-1], total.shape[-1])
+        self._overlap_add(norm, live[..., None].expand(*live.shape, self.size), window.square())
+        own = slice(self.size // 2, self.size // 2 + length)
+        scale = (gain * (self.size / 4)) / norm[..., own]
+        if lengths is not None:
+            inside = torch.arange(length, device=lengths.device) < lengths[..., None]
+            scale = scale.where(inside, 0)
+        return total[..., own] * scale
+
+    def _overlap_add(self, total: Tensor, frames: Tensor, window: Tensor) -> None:
         """Frames start at their centre, so their second half comes first in time."""
         count, half = frames.shape[-2], self.size // 2
-        total = frames.new_zeros(*frames.shape[:-2], count * self.hop + self.size)
         for start in (*range(0, half, self.hop), *range(half, self.size, self.hop)):
             width, source = min(self.hop, half - start % half), (start + half) % self.size
             rows = total[..., start : start + count * self.hop].unflatten(-1, (count, self.hop))
             rows[..., :width].addcmul_(
                 frames[..., source : source + width], window[start : start + width]
             )
-        return total[..., half : half + length]
 
     def _window(self, like: Tensor) -> Tensor:
         return torch.hann_window(self.size, dtype=like.dtype, device=like.device)

@@ -1,5 +1,7 @@
 """Checks of audio, its level, and its channels."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -22,15 +24,26 @@ def check_format(channels: int, sample_rate: int) -> None:
 
 def checked_audio(audio: Tensor, sample_rate: int) -> Tensor:
     """The audio as ``[channels, samples]``, once it is known to be usable."""
-    if not isinstance(audio, Tensor) or audio.dtype not in (torch.float32, torch.float64):
-        raise InputError("audio must be a float32 or float64 tensor")
-    if audio.dim() not in (1, 2) or audio.numel() == 0:
-        raise InputError(f"audio must be [samples] or [channels, samples], not {list(audio.shape)}")
-    channels = torch.atleast_2d(audio)
-    check_format(len(channels), sample_rate)
-    if not channels.abs().amax().isfinite():
-        raise InputError("the audio has NaN or infinite samples")
-    return channels
+    return checked_batch([audio], sample_rate)[0]
+
+
+def checked_batch(recordings: Sequence[Tensor], sample_rate: int) -> list[Tensor]:
+    """`checked_audio` for each, with one wait for the device."""
+    for audio in recordings:
+        if not isinstance(audio, Tensor) or audio.dtype not in (torch.float32, torch.float64):
+            raise InputError("audio must be a float32 or float64 tensor")
+        if audio.dim() not in (1, 2) or audio.numel() == 0:
+            raise InputError(
+                f"audio must be [samples] or [channels, samples], not {list(audio.shape)}"
+            )
+        check_format(len(torch.atleast_2d(audio)), sample_rate)
+    ends = [
+        end.to(recordings[0].device) for audio in recordings for end in audio.detach().aminmax()
+    ]
+    if ends and not all(finite := torch.stack(ends).isfinite().tolist()):
+        which = f"recording {finite.index(False) // 2 + 1}" if recordings[1:] else "the audio"
+        raise InputError(f"{which} has NaN or infinite samples")
+    return [torch.atleast_2d(audio) for audio in recordings]
 
 
 def peak_level(audio: Tensor) -> Tensor:

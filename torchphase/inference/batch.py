@@ -1,37 +1,62 @@
-"""Many files through Lightning's prediction loop, each with an outcome of its own."""
+"""Many files, each with an outcome of its own. Decoding, fitting and writing run side by side."""
 
+import csv
 import logging
 import time
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
-import lightning
 import torch
-from torch import nn
-from torch.utils.data import DataLoader, Dataset
 from tqdm import tqdm
 
-from torchphase.data.module import only
+from torchphase.dsp.chunks import Chunk, longest_chunk
 from torchphase.errors import InputError
-from torchphase.inference.jobs import Job, Settings, prepare, run
+from torchphase.inference import jobs
+from torchphase.inference.devices import Place, on_every_process
+from torchphase.inference.jobs import Job, Settings
+from torchphase.inference.messages import collecting
 from torchphase.inference.runner import Runner
-from torchphase.inference.trainer import gathered, running
+from torchphase.io.audio import stated_seconds
+from torchphase.progress import Progress, no_progress
+
+AHEAD_BYTES, AHEAD_FILES = 32 << 20, 64
+"""So much of the next files is decoded while the model works."""
+
+CPU_MEMORY, SHARE_OF_GPU = 1.25, 0.5
+"""The default budgets of one pass: GB on a CPU, and the share of a GPU's free memory."""
 
 log = logging.getLogger(__name__)
 
 
 @dataclass
 class FileOutcome:
-    """What became of one file. ``mendable`` tells a fault of the input from any other."""
+    """What became of one file.
+
+    ``mendable`` tells a fault of the input from any other, and ``worst`` is the lowest expected
+    SI-SDR of its stems.
+    """
 
     source: Path
     destination: Path
-    status: Literal["done", "skipped", "failed"]
+    status: Literal["done", "skipped", "failed"] = "done"
     seconds: float = 0.0
     message: str = ""
     mendable: bool = False
+    worst: float | None = None
+
+
+@dataclass
+class _Item:
+    outcome: FileOutcome
+    size: int
+    job: Job | None = None
+    records: list[logging.LogRecord] = field(default_factory=list)
 
 
 def run_batch(
@@ -40,109 +65,205 @@ def run_batch(
     runner: Runner,
     trainer: Mapping[str, Any],
     workers: int,
+    memory: float | None,
 ) -> list[FileOutcome]:
     """Do each recording into its result folder. The outcomes are in the order of ``files``."""
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    with running(trainer, **quiet) as loop:
-        dataset = _Files(files, settings, loop.world_size)
-        loader = DataLoader(
-            dataset, batch_size=1, collate_fn=only, num_workers=min(workers, len(files) - 1)
-        )
-        predictor = _Predictor(runner, settings, [_size(source) for source in files])
-        loop.predict(predictor, loader, return_predictions=False)
-        by_source = {outcome.source: outcome for outcome in gathered(predictor.outcomes)}
+
+    def work(place: Place) -> list[FileOutcome]:
+        own = list(files)
+        if place.processes > 1:
+            own = [
+                own[i]
+                for i in balanced(list(map(stated_seconds, own)), place.processes)[place.rank]
+            ]
+        runner.device, runner.memory = place.device, CPU_MEMORY if memory is None else memory
+        runner.model.to(place.device).eval()
+        if memory is None and place.device.type == "cuda":
+            runner.memory = SHARE_OF_GPU * torch.cuda.mem_get_info(place.device)[0] / 1e9
+        items = [_Item(FileOutcome(source, files[source]), _size(source)) for source in own]
+        _Pipeline(settings, runner, len(files) > 1).run(items, workers, place.rank == 0)
+        return [item.outcome for item in items]
+
+    by_source = {outcome.source: outcome for outcome in on_every_process(trainer, work)}
     return [by_source[source] for source in files]
 
 
-Item = tuple[int, Job | FileOutcome] | None
+def balanced(seconds: list[float], processes: int) -> list[list[int]]:
+    """Each process's files: the longest first, each to the process that has least so far."""
+    shares: list[list[int]] = [[] for _ in range(processes)]
+    loads = [0.0] * processes
+    for index in sorted(range(len(seconds)), key=lambda index: -seconds[index]):
+        least = loads.index(min(loads))
+        shares[least].append(index)
+        loads[least] += seconds[index] + 1  # any file costs about as much as one more second
+    return [sorted(share) for share in shares]
 
 
-class _Files(Dataset[Item]):
-    """Padded with None, because Lightning's sampler refuses to leave a process without items."""
+class _Pipeline:
+    def __init__(self, settings: Settings, runner: Runner, many: bool) -> None:
+        self.settings, self.runner, self.many = settings, runner, many
+        self.waiting: dict[int, list[_Item]] = {}
+        self.writing: list[Future] = []
 
-    def __init__(self, files: Mapping[Path, Path], settings: Settings, processes: int) -> None:
-        self.files, self.settings, self.processes = list(files.items()), settings, processes
-
-    def __len__(self) -> int:
-        return max(len(self.files), self.processes)
-
-    def __getitem__(self, index: int) -> Item:
-        if index >= len(self.files):
-            return None
-        source, destination = self.files[index]
-        try:
-            job = prepare(source, destination, self.settings)
-        except Exception as error:
-            return index, _failure(source, destination, error)
-        return index, job or FileOutcome(source, destination, "skipped", message="already done")
-
-
-class _Predictor(lightning.LightningModule):
-    def __init__(self, runner: Runner, settings: Settings, sizes: list[int]) -> None:
-        super().__init__()
-        self.model: nn.Module = runner.model
-        self.runner, self.settings, self.sizes = runner, settings, sizes
-        self.outcomes: list[FileOutcome] = []
-
-    def transfer_batch_to_device(
-        self, batch: Item, device: torch.device, dataloader_idx: int
-    ) -> Item:
-        return batch  # chunks move one at a time
-
-    def on_predict_start(self) -> None:
-        self.runner.device = self.device
+    def run(self, items: list[_Item], workers: int, shown: bool) -> None:
         self.bar = tqdm(
             desc=self.settings.command,
-            total=sum(self.sizes[self.global_rank :: self.trainer.world_size]),
+            total=sum(item.size for item in items),
             bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left",
-            disable=not self.trainer.is_global_zero,
+            disable=not shown,
             smoothing=0.05,
             mininterval=0.5,
         )
-
-    def on_predict_end(self) -> None:
-        self.bar.close()
-
-    def predict_step(self, item: Item, batch_idx: int) -> None:
-        if item is None:
-            return
-        index, job = item
-        outcome = self._run(job, self.sizes[index]) if isinstance(job, Job) else job
-        if not isinstance(job, Job):
-            self.bar.total = max(self.bar.total - self.sizes[index], self.bar.n, 1)
-        if outcome.status == "failed" and len(self.sizes) > 1:
-            log.error("%s", outcome.message)
-        self.outcomes.append(outcome)
-
-    def _run(self, job: Job, size: int) -> FileOutcome:
-        started, before = time.perf_counter(), self.bar.n
-
-        def progress(share: float) -> None:
-            self.bar.update(max(0, before + int(share * size) - self.bar.n))
-
+        readers, self.writer = ThreadPoolExecutor(max(1, workers)), ThreadPoolExecutor(1)
         try:
-            run(job, self.settings, self.runner, progress)
-            outcome = FileOutcome(job.source, job.folder.path, "done")
-        except Exception as error:
-            outcome = _failure(job.source, job.folder.path, error)
-        if outcome.status == "done" or len(self.sizes) > 1:
+            for item in self._prepared(items, readers if workers and len(items) > 1 else None):
+                self._route(item)
+            self._flush()
+            self._write([])
+        finally:
+            for pool in (readers, self.writer):
+                pool.shutdown(cancel_futures=True)
+            self.bar.leave = self.many or all(item.outcome.status != "failed" for item in items)
+            self.bar.close()
+
+    def _prepared(self, items: list[_Item], readers: ThreadPoolExecutor | None) -> Iterator[_Item]:
+        ahead: deque[tuple[_Item, Future]] = deque()
+        for item in items:
+            if readers is None:
+                yield self._prepare(item)
+                continue
+            ahead.append((item, readers.submit(self._prepare, item)))
+            while len(ahead) > AHEAD_FILES or (
+                len(ahead) > 2 and sum(i.size for i, _ in ahead) > AHEAD_BYTES
+            ):
+                yield ahead.popleft()[1].result()
+        while ahead:
+            yield ahead.popleft()[1].result()
+
+    def _prepare(self, item: _Item) -> _Item:
+        def step() -> None:
+            item.job = jobs.prepare(outcome.source, outcome.destination, self.settings, self.runner)
+            if item.job is None:
+                outcome.status, outcome.message = "skipped", "already done"
+                outcome.worst = _worst_in(outcome.destination)
+
+        outcome = item.outcome
+        self._attempt(item, step)
+        return item
+
+    def _route(self, item: _Item) -> None:
+        """A recording of one chunk waits for others to share its pass. A longer one streams."""
+        if (job := item.job) is None:
+            self.bar.total = max(self.bar.total - item.size, self.bar.n, 1)
+            return
+        progress, recording = self._progress([item]), job.recording
+        if recording is not None:
+            self._attempt(item, partial(jobs.find, job, self.settings, self.runner, progress))
+        if item.job is None or (recording is not None and job.pieces is None):
+            progress(1.0)
+            self._write([item])
+        elif recording is None or recording.length > longest_chunk(recording, self.runner.chunk):
+            self._finish(item, progress)
             progress(1.0)
         else:
-            self.bar.leave = False
-        outcome.seconds = time.perf_counter() - started
-        return outcome
+            self.waiting.setdefault(recording.sample_rate, []).append(item)
+            if self._load() >= 1:
+                self._flush(keep=item)
+
+    def _load(self) -> float:
+        """The share of the memory that the waiting recordings would take, once they are padded."""
+        load = 0.0
+        for group in self.waiting.values():
+            some = [(i.job.recording, i.job.notes) for i in group if i.job and i.job.recording]
+            room = min(self.runner.room(*each) for each in some)
+            load += len(some) * max(recording.length for recording, _ in some) / max(room, 1)
+        return load
+
+    def _flush(self, keep: _Item | None = None) -> None:
+        """``keep`` overfilled the pass. It starts the next, unless it is alone."""
+        groups, self.waiting = self.waiting, {}
+        for rate, group in groups.items():
+            if group[-1] is keep and len(group) > 1:
+                self.waiting[rate] = [group.pop()]
+            self._separate(group)
+
+    def _separate(self, group: list[_Item]) -> None:
+        progress, started = self._progress(group), time.perf_counter()
+        some = [(item.job, item.job.recording) for item in group if item.job and item.job.recording]
+        try:
+            with torch.no_grad(), collecting(group[0].records if len(group) == 1 else []):
+                results = self.runner.separate_whole(
+                    [r for _, r in some], [j.notes for j, _ in some], progress
+                )
+                for (job, recording), result in zip(some, results, strict=True):
+                    job.findings.add(Chunk.of(recording), result)
+                    job.pieces = [(result.parts, result.stems)]
+        except Exception:  # alone, each gets its own error, or chunks that fit the memory
+            for item in group:
+                self._finish(item, no_progress)
+        else:
+            for item in group:
+                item.outcome.seconds += (time.perf_counter() - started) / len(group)
+            self._write(group)
+        progress(1.0)
+
+    def _write(self, items: list[_Item]) -> None:
+        """Waits for the results before these, so that stems do not pile up in memory."""
+        for future in self.writing:
+            future.result()
+        self.writing = [self.writer.submit(self._finish, item, no_progress) for item in items]
+
+    def _finish(self, item: _Item, progress: Progress) -> None:
+        if job := item.job:
+            self._attempt(
+                item, partial(jobs.write, job, self.settings, self.runner, progress, item.records)
+            )
+            item.job, item.outcome.worst = None, job.worst
+
+    def _attempt(self, item: _Item, step: Callable[[], None]) -> None:
+        """One file's failure, of whatever kind, must not end a night's batch."""
+        started, outcome = time.perf_counter(), item.outcome
+        try:
+            with torch.no_grad(), collecting(item.records):
+                step()
+        except Exception as error:
+            item.job, outcome.status, outcome.mendable = (
+                None,
+                "failed",
+                isinstance(error, InputError),
+            )
+            outcome.message = _message(outcome, error)
+            if self.many:
+                log.error("%s", outcome.message)
+        outcome.seconds += time.perf_counter() - started
+
+    def _progress(self, items: list[_Item]) -> Progress:
+        size, counted = sum(item.size for item in items), 0
+
+        def progress(share: float) -> None:
+            nonlocal counted
+            self.bar.update(step := max(0, int(share * size) - counted))
+            counted += step
+
+        return progress
 
 
-def _failure(source: Path, destination: Path, error: Exception) -> FileOutcome:
-    """One file's failure, of whatever kind, must not end a night's batch."""
+def _message(outcome: FileOutcome, error: Exception) -> str:
     if isinstance(error, InputError):
-        return FileOutcome(source, destination, "failed", message=str(error), mendable=True)
+        return str(error)
     if isinstance(error, OSError):
-        message = f"{source}: cannot write {destination} ({error.strerror or error})"
-    else:
-        log.error("%s: an unexpected error, which is a bug", source, exc_info=error)
-        message = f"{source}: {type(error).__name__}: {error}"
-    return FileOutcome(source, destination, "failed", message=message)
+        return f"{outcome.source}: cannot write {outcome.destination} ({error.strerror or error})"
+    log.error("%s: an unexpected error, which is a bug", outcome.source, exc_info=error)
+    return f"{outcome.source}: {type(error).__name__}: {error}"
+
+
+def _worst_in(folder: Path) -> float | None:
+    with (
+        suppress(OSError, KeyError, ValueError, csv.Error),
+        (folder / "stems.csv").open(encoding="utf-8") as file,
+    ):
+        return min(float(x) for row in csv.DictReader(file) if (x := row["expected_si_sdr"]))
+    return None
 
 
 def _size(path: Path) -> int:

@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any, Literal
 
 from torchphase.errors import InputError, blaming
+from torchphase.inference.components import renumbered
 from torchphase.inference.runner import Findings, Runner
-from torchphase.inference.stems import write_stems
-from torchphase.io import load_notes, save_notes
-from torchphase.io.audio import Recording
+from torchphase.inference.stems import Pieces, Stem, convert, stem_table, write_stems
+from torchphase.io import save_notes
+from torchphase.io.audio import AudioFile, Recording
+from torchphase.io.encoding import check_channels
 from torchphase.io.notes import read_notes
 from torchphase.io.paths import notes_beside
 from torchphase.io.results import ResultFolder, digest, write_config
@@ -18,9 +20,11 @@ from torchphase.io.tables import write_table
 from torchphase.models import Dictionary
 from torchphase.progress import Progress
 from torchphase.score import Notes
+from torchphase.score.alignment.peaks import Peaks
+from torchphase.score.checking import CHECK_HOP, check_peaks, transposed
 
 IN_MEMORY_SAMPLES = 16_000_000
-"""Workers decode files up to this size ahead of the model. Longer ones go through the disk."""
+"""Files up to this size are decoded ahead of the model. Longer ones go through the disk."""
 
 OVERHANG = 1.0
 """Seconds by which notes may outlast the recording without a warning."""
@@ -30,15 +34,9 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Settings:
-    """What is to be done with every file.
+    """What is to be done with every file. docs/commands.md explains the keys of these names.
 
     Attributes:
-        command: The task.
-        notes: The notes of the one recording, if they were named.
-        dictionary: The dictionary's file.
-        align: Whether to warp the notes to the audio; ``auto`` does so for MIDI.
-        report: Whether to write report.html.
-        overwrite: Whether to replace results.
         recipe: All settings that the results depend on.
         config: The whole resolved config, to be kept with the results.
     """
@@ -47,6 +45,11 @@ class Settings:
     notes: Path | None = None
     dictionary: Path | None = None
     align: bool | str = "auto"
+    correct: bool = True
+    transpose: float | Mapping[str, float] | None = None
+    parts: list[str] | None = None
+    format: str = "wav"
+    minus_one: bool = False
     report: bool = True
     overwrite: bool = False
     recipe: Mapping[str, Any] = field(default_factory=dict)
@@ -55,34 +58,92 @@ class Settings:
 
 @dataclass
 class Job:
-    """A recording whose files have been read and checked. ``recording`` is None if it is long."""
+    """A recording on its way through `prepare`, `find` and `write`.
+
+    Attributes:
+        source: Its file.
+        folder: Its results.
+        notes_path: The file of its notes.
+        given: The notes as they were read.
+        is_score: Whether their times need not be the recording's.
+        recording: The audio; None while a long one is not yet open.
+        notes: Those that the model gets, or that it found.
+        pieces: The stems.
+        findings: The model's tables and figures.
+        worst: The lowest expected SI-SDR of a stem.
+    """
 
     source: Path
     folder: ResultFolder
-    recording: Recording | None
     notes_path: Path | None
-    notes: Notes | None
+    given: Notes | None = None
+    is_score: bool = False
+    recording: Recording | None = None
+    notes: Notes | None = None
+    pieces: Pieces | None = None
+    findings: Findings = field(default_factory=lambda: Findings(described={}))
+    worst: float | None = None
 
 
-def prepare(source: Path, destination: Path, settings: Settings) -> Job | None:
-    """All that needs no model, and can run in a worker. None if the results are there already."""
-    notes_path = (
-        None if settings.command == "transcribe" else settings.notes or notes_beside(source)
+def prepare(source: Path, destination: Path, settings: Settings, runner: Runner) -> Job | None:
+    """All that needs no model, and can run ahead of it. None if the results are there already."""
+    path = None if settings.command == "transcribe" else settings.notes or notes_beside(source)
+    recipe = {**settings.recipe, "input": digest(source), "notes": digest(path)}
+    inputs, synonyms = (
+        [p for p in (path, settings.dictionary) if p],
+        {"dictionary": digest(settings.dictionary)},
     )
-    recipe = {**settings.recipe, "input": digest(source), "notes": digest(notes_path)}
-    inputs = [path for path in (notes_path, settings.dictionary) if path]
-    folder = ResultFolder(destination, recipe, source, inputs)
-    if not folder.needs_work(settings.overwrite, ["report.html"] * settings.report):
+    job = Job(source, ResultFolder(destination, recipe, source, inputs, synonyms), path)
+    if not job.folder.needs_work(settings.overwrite, ["report.html"] * settings.report):
         return None
-    if notes_path and not settings.notes:
-        log.info("%s: taking %s as its notes", source, notes_path.name)
-    notes = load_notes(notes_path) if notes_path else None
-    if notes is not None and not len(notes):
-        raise InputError(f"{notes_path}: holds no notes")
-    return Job(source, folder, Recording.if_short(source, IN_MEMORY_SAMPLES), notes_path, notes)
+    if path:
+        if not settings.notes:
+            log.info("%s: taking %s as its notes", source, path.name)
+        job.given, job.is_score = read_notes(path)
+        if not len(job.given):
+            raise InputError(f"{path}: holds no notes")
+    if recording := Recording.if_short(source, IN_MEMORY_SAMPLES):
+        take(job, recording, settings, runner)
+    return job
 
 
-def run(job: Job, settings: Settings, runner: Runner, progress: Progress) -> None:
+def take(job: Job, recording: Recording, settings: Settings, runner: Runner) -> None:
+    """Give the job its audio, and bring its notes into line with that."""
+    job.recording = recording
+    with blaming(job.source):
+        check_channels(settings.format, recording.channels)
+    if job.given is not None:
+        with blaming(job.notes_path):
+            job.notes = _timed_notes(job, job.given, recording, settings, runner)
+            _chosen(job.notes, settings)
+        _warn_of_unknown_parts(job, job.notes, runner.dictionary)
+
+
+def find(job: Job, settings: Settings, runner: Runner, progress: Progress) -> None:
+    """The model's work. Stems are fitted only as ``job.pieces`` is read."""
+    assert job.recording is not None
+    with blaming(job.source):
+        if settings.command == "transcribe":
+            job.notes = runner.transcribe(job.recording, job.findings, progress)
+            return
+        needed = settings.command == "separate" or runner.model.analyzes_notes
+        if job.notes is None and runner.model.needs_notes and needed:
+            log.info("%s: has no notes, so they are transcribed first", job.source)
+            job.notes = runner.transcriber().transcribe(job.recording, job.findings)
+        if settings.command == "analyze":
+            runner.analyze(job.recording, job.notes, job.findings, progress)
+        else:
+            job.pieces = runner.separate(job.recording, job.notes, job.findings, progress)
+
+
+def write(
+    job: Job,
+    settings: Settings,
+    runner: Runner,
+    progress: Progress,
+    records: list[logging.LogRecord],
+) -> None:
+    """The result folder. A long recording is opened, checked and fitted here too."""
     details: dict[str, Any] = {
         "input": str(job.source),
         "notes": job.notes_path and str(job.notes_path),
@@ -90,7 +151,10 @@ def run(job: Job, settings: Settings, runner: Runner, progress: Progress) -> Non
     with job.folder.writing(details) as folder:
         recording = job.recording or Recording.on_disk(job.source, folder)
         try:
-            details["stems"] = _fill(folder, recording, job, settings, runner, progress)
+            if job.recording is None:
+                take(job, recording, settings, runner)
+                find(job, settings, runner, progress)
+            details |= _fill(folder, recording, job, settings, type(runner.model).__name__, records)
         finally:
             recording.close()
         write_config(folder, settings.config)
@@ -101,42 +165,60 @@ def _fill(
     recording: Recording,
     job: Job,
     settings: Settings,
-    runner: Runner,
-    progress: Progress,
-) -> dict[str, str]:
-    findings, stems = Findings(), {}
-    notes = _timed_notes(recording, job, settings, runner, findings)
-    with blaming(job.source):
-        if settings.command == "transcribe":
-            notes = runner.transcribe(recording, findings, progress)
-        elif settings.command == "analyze":
-            runner.analyze(recording, notes, findings, progress)
-        else:
-            if notes is None and runner.model.needs_notes:
-                log.info("%s: has no notes, so they are transcribed first", job.source)
-                notes = runner.transcriber().transcribe(recording, findings)
-            _warn_of_unknown_parts(job, notes, runner.dictionary)
-            stems = write_stems(
-                folder, recording, runner.separate(recording, notes, findings, progress)
-            )
-    if notes is not None and notes is not job.notes:
-        if not len(notes):
-            log.warning("%s: no notes were found in it", job.source)
-        save_notes(folder / "notes.csv", notes)
-        save_notes(folder / "notes.mid", notes)
-    for name, pieces in findings.tables.items():
+    model: str,
+    records: list[logging.LogRecord],
+) -> dict[str, Any]:
+    stems, without, figures, tables = list[Stem](), list[Stem](), None, job.findings.tables
+    if job.pieces is not None:
+        with blaming(job.source):
+            only = _chosen(job.notes, settings)
+            stems, without = write_stems(folder, recording, job.pieces, only, settings.minus_one)
+        by_chunk = (job.findings.described or {}).get("stems", ())
+        figures = stem_table(stems[:-1], recording.length * recording.channels, by_chunk)
+        job.worst = min((x for x in figures["expected_si_sdr"] if x is not None), default=None)
+        write_table(folder / "stems.csv", figures)
+    places = sorted(range(len(stems) - 1), key=lambda place: stems[place].index or 0)
+    for name, pieces in tables.items():
         for index, table in enumerate(pieces):
-            write_table(folder / f"{name}.csv", table, append=index > 0)
+            in_order = renumbered({name: table}, places)[name] if stems else table
+            write_table(folder / f"{name}.csv", in_order, append=index > 0)
+    if job.notes is not None and job.notes is not job.given:
+        if not len(job.notes):
+            log.warning("%s: no notes were found in it", job.source)
+        save_notes(folder / "notes.csv", job.notes)
+        save_notes(folder / "notes.mid", job.notes)
     if settings.report:
-        from torchphase.report import write_report  # matplotlib is slow to import
+        from torchphase import report
 
-        subtitle = f"{settings.command} with {type(runner.model).__name__}"
-        write_report(folder, job.source.name, subtitle, recording, notes, stems, findings.panels)
-    return stems
+        pictures = report.spectrograms([recording, *(AudioFile(folder / s.name) for s in stems)])
+    gain = convert(folder, stems + without, settings.format, job.source) if stems else 1.0
+    names = {stem.name: stem.title for stem in stems}
+    if settings.report:
+        said = [
+            (r.levelno >= logging.WARNING, _without_names(r.getMessage(), job)) for r in records
+        ]
+        shown = tables | (job.findings.described or {})
+        content = report.Content(
+            job.notes, names, figures, pictures, shown, job.findings.panels, said
+        )
+        report.write_report(
+            folder, job.source.name, f"{settings.command} with {model}", recording, content
+        )
+    return {"stems": names} | ({"gain": gain} if gain < 1 else {})
 
 
-def _warn_of_unknown_parts(job: Job, notes: Notes | None, dictionary: Dictionary | None) -> None:
-    if notes is None or dictionary is None:
+def _without_names(message: str, job: Job) -> str:
+    return message.removeprefix(f"{job.source}: ").removeprefix(f"{job.notes_path}: ")
+
+
+def _chosen(notes: Notes | None, settings: Settings) -> set[int] | None:
+    if settings.parts is None or notes is None:
+        return None
+    return {notes.index(name) for name in settings.parts}
+
+
+def _warn_of_unknown_parts(job: Job, notes: Notes, dictionary: Dictionary | None) -> None:
+    if dictionary is None:
         return
     known = {part.casefold() for part in dictionary.parts}
     if unknown := [part for part in notes.parts if part.casefold() not in known]:
@@ -145,14 +227,24 @@ def _warn_of_unknown_parts(job: Job, notes: Notes | None, dictionary: Dictionary
 
 
 def _timed_notes(
-    recording: Recording, job: Job, settings: Settings, runner: Runner, findings: Findings
-) -> Notes | None:
-    if job.notes is None or job.notes_path is None:
-        return None
-    with blaming(job.notes_path):
-        if read_notes(job.notes_path)[1] if settings.align == "auto" else settings.align:
-            return runner.align(job.notes_path, recording, job.notes, findings)
-        job.notes.check_within(recording.duration)
-    if (overhang := float(job.notes.offset.max()) - recording.duration) > OVERHANG:
+    job: Job, notes: Notes, recording: Recording, settings: Settings, runner: Runner
+) -> Notes:
+    keep: list[str] = []
+    if (by_hand := settings.transpose) is not None:
+        notes = transposed(notes, by_hand)
+        named = by_hand if isinstance(by_hand, Mapping) else notes.parts
+        keep = [notes.parts[notes.index(str(name))] for name in named]
+    if job.is_score if settings.align == "auto" else settings.align:
+        return runner.align(job.notes_path, recording, notes, job.findings, settings.correct, keep)
+    if settings.correct:
+        notes.check_unit(recording.duration)
+        peaks = Peaks.read(recording.read, recording.length, recording.sample_rate, CHECK_HOP)
+        notes = (checked := check_peaks(peaks, notes, keep)).notes
+        for correction in checked.corrections:
+            log.info("%s: %s", job.notes_path, correction)
+    notes.check_within(recording.duration)
+    for warning in checked.warnings if settings.correct else ():
+        log.warning("%s: %s", job.notes_path, warning)
+    if (overhang := float(notes.offset.max()) - recording.duration) > OVERHANG:
         log.warning("%s: the notes outlast the recording by %.1f s", job.notes_path, overhang)
-    return job.notes
+    return notes

@@ -1,15 +1,17 @@
 """`separate`, `transcribe` and `analyze` on a recording of any length: the one inference path."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import repeat
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchphase.dsp.chunks import Chunk, Crossfade, in_chunks
-from torchphase.inference.components import continued
+from torchphase.dsp.chunks import Chunk, Crossfade, in_chunks, to_device
+from torchphase.inference.components import continued, renumbered
 from torchphase.io.audio import Recording
 from torchphase.models import Analysis, ComplexBasis, Dictionary, Model, Separation, Transcription
 from torchphase.models.results import Curves, Panel, Series, Table
@@ -23,6 +25,9 @@ TIME_COLUMNS = ("time", "start", "end", "onset", "offset")
 NOTE_MARGIN = 0.3
 """Seconds outside a chunk within which a note may still be heard in it."""
 
+BYTES_PER_SAMPLE, BYTES_PER_SECOND = 12, 7e5
+"""What a pass takes for each part and channel, roughly. The mixture counts as two parts."""
+
 
 Names = tuple[str, ...] | None
 SomeNotes = TypeVar("SomeNotes", Notes, Notes | None)
@@ -30,14 +35,28 @@ SomeNotes = TypeVar("SomeNotes", Notes, Notes | None)
 
 @dataclass
 class Findings:
-    """The chunks' tables, joined, and the first chunk's figures."""
+    """The chunks' tables, and the first chunk's figures.
+
+    If ``described`` is not None, it collects the tables of `Separation.describe`.
+    """
 
     tables: dict[str, list[Table]] = field(default_factory=dict)
     panels: list[Panel] = field(default_factory=list)
+    described: dict[str, list[Table]] | None = None
 
     def add(self, chunk: Chunk, result: Analysis) -> None:
         for name, table in result.tables.items():
             self.tables.setdefault(name, []).append(table if chunk.whole else _owned(chunk, table))
+        if isinstance(result, Separation) and self.described is not None:
+            for name, table in result.describe().items():
+                if name == "stems":
+                    table = {
+                        **table,
+                        "energy": result.stems.flatten(1).norm(dim=1).double().square(),
+                    }
+                self.described.setdefault(name, []).append(
+                    table if chunk.whole else _owned(chunk, table)
+                )
         if chunk.start == chunk.own_start:
             note = "" if chunk.whole else f" (first {chunk.end / chunk.sample_rate:.0f} s)"
             self.panels += [replace(panel, title=panel.title + note) for panel in result.panels]
@@ -61,12 +80,43 @@ def _owned(chunk: Chunk, table: Table) -> Table:
 
 @dataclass
 class Runner:
-    """A model, and how to run it."""
+    """A model, and how to run it: ``chunk`` is in seconds, and ``memory`` the GB for one pass."""
 
     model: Model
     dictionary: Dictionary | None = None
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
     chunk: float = 60.0
+    memory: float = 0.0
+
+    def room(self, recording: Recording, notes: Notes | None) -> int:
+        """How many samples of such a recording fit into one pass."""
+        if notes is None or type(self.model)._batch_key is Model._batch_key:
+            return 0
+        each = BYTES_PER_SAMPLE + BYTES_PER_SECOND / recording.sample_rate
+        return int(1e9 * self.memory / (each * recording.channels * (len(notes.parts) + 2)))
+
+    def separate_whole(
+        self, recordings: Sequence[Recording], notes: Sequence[Notes | None], progress: Progress
+    ) -> list[Separation]:
+        """Recordings of one sample rate, each in one chunk. Their stems come to the CPU."""
+        chunks = [Chunk.of(recording) for recording in recordings]
+        audio = [to_device(each.read(0, each.length), self.device) for each in recordings]
+        results = self._separate_all(audio, chunks, progress, notes)
+        stems = [result.stems.to("cpu", non_blocking=True) for result in results]
+        if self.device.type == "cuda":
+            torch.cuda.current_stream(self.device).synchronize()
+        return [replace(result, stems=own) for result, own in zip(results, stems, strict=True)]
+
+    def _separate_all(
+        self,
+        audio: list[Tensor],
+        chunks: list[Chunk],
+        progress: Progress,
+        notes: Iterable[Notes | None],
+    ) -> list[Separation]:
+        heard = [_heard(some, chunk) for chunk, some in zip(chunks, notes, strict=False)]
+        options: dict[str, Any] = {"dictionary": self.dictionary, "progress": progress}
+        return self.model.separate_batch(audio, chunks[0].sample_rate, heard, **options)
 
     def transcriber(self) -> "Runner":
         """This runner if its model can find notes, and else one with the default model."""
@@ -84,22 +134,21 @@ class Runner:
         The number of unnamed components may grow from piece to piece.
         """
 
-        def work(audio: Tensor, chunk: Chunk, told: Progress) -> Separation:
-            return self.model.separate(
-                audio,
-                chunk.sample_rate,
-                _heard(notes, chunk),
-                dictionary=self.dictionary,
-                progress=told,
-            )
+        many = partial(self._separate_all, notes=repeat(notes))
 
-        seams = Crossfade()
-        for chunk, result in in_chunks(recording, self.chunk, self.device, work, progress):
-            findings.add(chunk, result)
+        def work(audio: Tensor, chunk: Chunk, told: Progress) -> Separation:
+            return many([audio], [chunk], told)[0]
+
+        seams, together = Crossfade(), (self.room(recording, notes), many)
+        for chunk, result in in_chunks(
+            recording, self.chunk, self.device, work, progress, together
+        ):
             parts, stems = result.parts, result.stems.cpu()
-            del result
             if parts is None and seams.tail is not None:
-                seams.tail, stems = continued(seams.tail, seams.head(chunk, stems), stems)
+                seams.tail, stems, order = continued(seams.tail, seams.head(chunk, stems), stems)
+                result = replace(result, tables=renumbered(result.tables, order))
+            findings.add(chunk, result)
+            del result
             yield parts, seams.add(chunk, stems)
 
     def stems(self, recording: Recording, notes: Notes | None) -> tuple[Names, Tensor]:
@@ -146,9 +195,17 @@ class Runner:
             found.append((chunk, result.notes))
         return stitched(found)
 
-    def align(self, name: object, recording: Recording, score: Notes, findings: Findings) -> Notes:
+    def align(
+        self,
+        name: object,
+        recording: Recording,
+        score: Notes,
+        findings: Findings,
+        correct: bool = False,
+        keep: Collection[str] = (),
+    ) -> Notes:
         """The score's notes where they are played. ``name`` stands before what is logged."""
-        notes, written = aligned(name, recording, score, self.chunk, self.device)
+        notes, written = aligned(name, recording, score, self.chunk, self.device, correct, keep)
         series = [
             Series(part, notes.onset[own], written.onset[own], "points")
             for index, part in enumerate(notes.parts)

@@ -1,45 +1,138 @@
 """Stems and their residual, written to a folder as their pieces arrive."""
 
-from collections.abc import Iterable
+import logging
+import math
+from collections.abc import Collection, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from torchphase.io.audio import Recording, WavWriter
+from torchphase.io import encoding
+from torchphase.io.audio import AudioFile, Recording, WavWriter
 from torchphase.io.paths import file_names
+from torchphase.models.results import Table
 
-RESIDUAL = "residual"
+RESIDUAL, MINUS = "residual", "minus"
+MP3_BITS = 128_000
+"""Per second and channel."""
+
+Pieces = Iterable[tuple[tuple[str, ...] | None, Tensor]]
+"""The parts' names, and consecutive pieces of their stems."""
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Stem:
+    """A file in the result folder. ``index`` is its place among the model's stems, if any."""
+
+    index: int | None
+    name: str
+    title: str = ""
+    energy: float = 0.0
+    peak: float = 0.0
 
 
 def write_stems(
-    folder: Path, recording: Recording, pieces: Iterable[tuple[tuple[str, ...] | None, Tensor]]
-) -> dict[str, str]:
-    """Returns the title of each file written, by its name, the residual last."""
-    layout = (recording.sample_rate, recording.channels, recording.length)
-    energies: list[float] = []
-    writers: list[WavWriter] = []
-    position, parts = 0, None
-    with ExitStack() as stack:
-        residual = stack.enter_context(WavWriter(folder / f"{RESIDUAL}.wav", *layout))
-        for parts, stems in pieces:
-            left = recording.read(position, position + stems.shape[-1]) - stems.sum(0)
-            if not left.sum().isfinite():
-                raise ArithmeticError("the model gave NaN or infinite samples")
-            while len(writers) < len(stems):
-                writers.append(stack.enter_context(WavWriter(folder / f".{len(writers)}", *layout)))
-                energies.append(0.0)
-                for start in range(0, position, 1 << 20):
-                    writers[-1].write(torch.zeros(layout[1], min(1 << 20, position - start)))
-            for index, stem in enumerate(stems):
-                writers[index].write(stem)
-                energies[index] += float(stem.norm()) ** 2 if parts is None else 0.0
-            residual.write(left)
-            position += stems.shape[-1]
-    order = sorted(range(len(writers)), key=lambda index: -energies[index])
-    titles = parts or tuple(f"component_{number + 1:02}" for number in range(len(writers)))
-    names = [f"{name}.wav" for name in file_names(titles, [RESIDUAL])]
-    for index, name in zip(order, names, strict=True):
-        (folder / f".{index}").rename(folder / name)
-    return {**dict(zip(names, titles, strict=True)), f"{RESIDUAL}.wav": RESIDUAL}
+    folder: Path,
+    recording: Recording,
+    pieces: Pieces,
+    only: Collection[int] | None,
+    minus_one: bool,
+) -> tuple[list[Stem], list[Stem]]:
+    """The stems with the residual last, and the recording less each stem if that is asked for.
+
+    Stems whose index is not in ``only`` go to the residual. Each piece is written while the next
+    is fitted.
+    """
+    layout, parts = (recording.sample_rate, recording.channels, recording.length), None
+    files: dict[str, tuple[Stem, WavWriter]] = {}
+
+    def write(name: str, index: int | None, position: int, audio: Tensor) -> None:
+        if name not in files:
+            files[name] = Stem(index, name), stack.enter_context(WavWriter(folder / name, *layout))
+            for start in range(0, position, 1 << 20):
+                files[name][1].write(torch.zeros(layout[1], min(1 << 20, position - start)))
+        stem, writer = files[name]
+        samples = audio.numpy(force=True)
+        stem.peak = max(stem.peak, float(samples.max(initial=0)), -float(samples.min(initial=0)))
+        stem.energy += float(audio.double().norm()) ** 2
+        if not math.isfinite(stem.energy):
+            raise ArithmeticError("the model gave NaN or infinite samples")
+        writer.write(audio)
+
+    def write_all(position: int, stems: Tensor) -> None:
+        left = whole = recording.read(position, position + stems.shape[-1])
+        for index in (i for i in range(len(stems)) if only is None or i in only):
+            write(f".{index}", index, position, stems[index])
+            left = left - stems[index]
+            if minus_one and parts is not None:
+                write(f".{MINUS}{index}", index, position, whole - stems[index])
+        write(f"{RESIDUAL}.wav", None, position, left)
+
+    with ExitStack() as stack, ThreadPoolExecutor(1) as scribe:
+        position, busy = 0, None
+        for parts, piece in pieces:  # noqa: B007
+            if busy:
+                busy.result()
+            busy, position = scribe.submit(write_all, position, piece), position + piece.shape[-1]
+        if busy:
+            busy.result()
+    residual = files.pop(f"{RESIDUAL}.wav")[0]
+    residual.title = RESIDUAL
+    stems, without = (
+        [s for s, _ in files.values() if (MINUS in s.name) == own] for own in (False, True)
+    )
+    if parts is None:
+        stems.sort(key=lambda stem: -stem.energy)
+    titles = parts or tuple(f"component_{number + 1:02}" for number in range(len(stems)))
+    names = file_names(titles, [RESIDUAL])
+    for subfolder, group in (("", stems), (f"{MINUS}/", without)):
+        for number, stem in enumerate(group):
+            place = number if parts is None else stem.index or 0
+            stem.title, name = titles[place], f"{subfolder}{names[place]}.wav"
+            (folder / subfolder).mkdir(exist_ok=True)
+            (folder / stem.name).rename(folder / name)
+            stem.name = name
+    return [*stems, residual], without
+
+
+def convert(folder: Path, stems: Sequence[Stem], kind: str, source: object) -> float:
+    """Replace WAV files by FLAC or MP3. Returns the gain, common to all, that avoids clipping."""
+    if kind == "wav":
+        return 1.0
+    gain = 0.999 / peak if (peak := max(stem.peak for stem in stems)) > 1 else 1.0
+    if gain < 1:
+        turned = -20 * math.log10(gain)
+        log.warning(
+            "%s: all stems are %.1f dB quieter, or %s would clip them", source, turned, kind
+        )
+    for stem in stems:
+        wav, stem.name = AudioFile(folder / stem.name), f"{stem.name.removesuffix('wav')}{kind}"
+        audio, layout = (gain * b for b in encoding.blocks(wav)), (wav.sample_rate, wav.channels)
+        with (folder / stem.name).open("wb") as file:
+            if kind == "flac":
+                encoding.write_flac(file, audio, *layout, 24)
+            else:
+                encoding.write_mp3(file, audio, *layout, MP3_BITS * wav.channels)
+        wav.path.unlink()
+    return gain
+
+
+def stem_table(stems: Sequence[Stem], samples: int, by_chunk: Sequence[Table]) -> dict[str, list]:
+    """Each stem's RMS level in dBFS, and its expected SI-SDR over all chunks."""
+    expected: list[float | None] = [None] * len(stems)
+    if by_chunk:
+        energy, score = (
+            torch.stack([torch.as_tensor(t[key]).double().cpu() for t in by_chunk])
+            for key in ("energy", "expected_si_sdr")
+        )
+        ratio = (energy.sum(0) / (energy * 10 ** (-score / 10)).sum(0)).tolist()
+        found = (ratio[stem.index or 0] for stem in stems)
+        expected = [round(10 * math.log10(value), 1) if value > 0 else None for value in found]
+    levels = [round(10 * math.log10(max(stem.energy / samples, 1e-20)), 1) for stem in stems]
+    return {"part": [stem.title for stem in stems], "level": levels, "expected_si_sdr": expected}

@@ -33,8 +33,8 @@ def parse_workbook(data: bytes, source: object) -> Notes:
                 others[title] = error
     if not sheets:
         raise InputError(next((f"sheet {k!r}: {v}" for k, v in others.items()), "holds no cells"))
-    for title, error in others.items():
-        log.warning("%s: the sheet %r is left out (%s)", source, title, error)
+    for title, reason in others.items():
+        log.warning("%s: the sheet %r is left out (%s)", source, title, reason)
     return Notes.from_rows(
         (*row[:3], title if len(sheets) > 1 and notes.parts == (DEFAULT_PART,) else row[3])
         for title, notes in sheets.items()

@@ -1,6 +1,8 @@
 """Audio files to tensors and back, whole or piece by piece."""
 
+import os
 import tempfile
+import threading
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import IO
@@ -17,6 +19,8 @@ from torchphase.io.decoding import decode
 
 WAV_LIMIT = 2**32 - 2**16
 """Bytes. Longer stems are written as RF64, the form of WAV that has no such limit."""
+
+_SEEKING = threading.Lock()
 
 
 def load_audio(path: str | Path) -> tuple[Tensor, int]:
@@ -115,8 +119,9 @@ class Recording:
         """``[channels, samples]`` from ``start`` up to ``end``, or to the end of the file."""
         if isinstance(self._store, Tensor):
             return self._store[:, start:end]
-        self._store.seek(4 * self.channels * start)
-        data = self._store.read(4 * self.channels * max(0, min(end, self.length) - start))
+        with _SEEKING:
+            self._store.seek(4 * self.channels * start)
+            data = self._store.read(4 * self.channels * max(0, min(end, self.length) - start))
         return _as_tensor(np.frombuffer(data, np.float32).reshape(-1, self.channels))
 
     def close(self) -> None:
@@ -134,7 +139,7 @@ class AudioFile:
     def __init__(self, path: Path) -> None:
         self.path = path
         try:
-            info = soundfile.info(path)
+            info = soundfile.info(os.fsencode(path))
             self._seekable = info.format in ("WAV", "RF64", "FLAC") and 0 < info.frames < 2**40
         except soundfile.SoundFileError:
             self._seekable = False
@@ -156,9 +161,23 @@ class AudioFile:
         if self._seekable and (start or end < self.length):
             with suppress(soundfile.SoundFileError):
                 span = soundfile.read(
-                    self.path, start=start, stop=end, dtype="float32", always_2d=True
+                    os.fsencode(self.path), start=start, stop=end, dtype="float32", always_2d=True
                 )
                 audio = _as_tensor(span[0])
         if audio is None or not audio.isfinite().all():  # the decoder says what is wrong
             audio = load_audio(self.path)[0][:, start:end]
         return torch.nn.functional.pad(audio, (0, end - start - audio.shape[1]))
+
+
+def stated_seconds(path: Path) -> float:
+    """A file's duration by its header, or else a guess from its size."""
+    with suppress(soundfile.SoundFileError, OSError, ValueError):
+        if path.is_file() and 0 < (seconds := soundfile.info(os.fsencode(path)).duration) < 1e6:
+            return seconds
+    from torchphase.io.ffmpeg import ffmpeg_seconds  # slow to import
+
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return ffmpeg_seconds(file) or path.stat().st_size / 32000
+    return 0.0

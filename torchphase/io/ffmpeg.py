@@ -129,3 +129,12 @@ class _Nameless:
             return self._file.seek(offset, whence)
         except OSError:  # FFmpeg expects a status; PyAV would print a traceback
             return -1
+
+
+def ffmpeg_seconds(file: BinaryIO) -> float:
+    """The duration that a file states, or 0."""
+    try:
+        with av.open(_Nameless(file), "r", options={"protocol_whitelist": "none"}) as container:
+            return (container.duration or 0) / av.time_base
+    except (av.FFmpegError, ValueError):
+        return 0.0

@@ -45,7 +45,7 @@ def with_one_spelling(rows: list[Row], source: object) -> list[Row]:
     groups: dict[str, dict[str, list[Row]]] = defaultdict(lambda: defaultdict(list))
     for row in rows:
         groups[_STRAY.sub("", row[3].casefold()) or row[3]][row[3]].append(row)
-    usual = {}
+    usual: dict[str, str] = {}
     for spellings in (group for group in groups.values() if len(group) > 1):
         listed = " and ".join(map(repr, spellings))
         if overlap(list(spellings.values())):

@@ -4,6 +4,7 @@ import glob
 import logging
 import os
 import re
+import sys
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -106,7 +107,10 @@ def _warn_unlisted(error: OSError) -> None:
 
 def _safe(text: str) -> str:
     name = re.sub(r'[\x00-\x1f\x7f/\\:*?"<>|]', "_", text).strip(" .")
-    name = name.encode(errors="replace")[:LONGEST_NAME].decode(errors="ignore").replace("?", "_")
+    encoding = sys.getfilesystemencoding()  # which is ASCII in some locales
+    name = (
+        name.encode(encoding, "replace")[:LONGEST_NAME].decode(encoding, "ignore").replace("?", "_")
+    )
     return f"_{name}" if not name or _DEVICES.fullmatch(name) else name
 
 

@@ -26,6 +26,18 @@ def digest(path: Path | None) -> str | None:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def content_digest(path: Path | None) -> str | None:
+    """Of a safetensors file, whose header comes in another order each time that it is saved."""
+    if path is None:
+        return None
+    with blaming(path):
+        data = path.read_bytes()
+    end = 8 + int.from_bytes(data[:8], "little")
+    with suppress(ValueError):
+        data = json.dumps(json.loads(data[8:end]), sort_keys=True).encode() + data[end:]
+    return hashlib.sha256(data).hexdigest()
+
+
 def write_config(folder: Path, config: Mapping[str, Any], name: str = "config.yaml") -> None:
     """Keep a run's resolved config, and the package's version, beside its results."""
     text = yaml.safe_dump(dict(config), allow_unicode=True, sort_keys=False)
@@ -41,13 +53,20 @@ class ResultFolder:
         recipe: All that the results depend on, as JSON values.
         recording: The input, which must not lie in the folder.
         inputs: Other inputs. Those in the folder outlive its replacement.
+        synonyms: For keys of the recipe, another value that an earlier release wrote for the same.
     """
 
     def __init__(
-        self, path: Path, recipe: Mapping[str, Any], recording: Path, inputs: Sequence[Path] = ()
+        self,
+        path: Path,
+        recipe: Mapping[str, Any],
+        recording: Path,
+        inputs: Sequence[Path] = (),
+        synonyms: Mapping[str, Any] | None = None,
     ) -> None:
         self.path, self.recording, self.inputs = path, recording, inputs
         self.recipe = json.loads(json.dumps({"version": __version__, **recipe}))
+        self._synonyms = synonyms or {}
         tag = hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]
         self._staging, self._old = (path.with_name(f".{tag}.{end}") for end in ("partial", "old"))
 
@@ -71,7 +90,11 @@ class ResultFolder:
         manifest = self._manifest()
         if overwrite:
             return True
-        if (recipe := manifest.get("recipe")) != self.recipe:
+        if isinstance(recipe := manifest.get("recipe"), dict):
+            recipe |= {
+                k: self.recipe[k] for k, old in self._synonyms.items() if recipe.get(k) == old
+            }
+        if recipe != self.recipe:
             what = "other files"
             if isinstance(recipe, dict):
                 keys = [k for k in self.recipe | recipe if recipe.get(k) != self.recipe.get(k)]
@@ -80,7 +103,7 @@ class ResultFolder:
         return not set(wanted) <= manifest["files"].keys() or not all(
             _size(self.path / name) == size
             for name, size in manifest["files"].items()
-            if name.endswith(".wav") or not (self.path / name).exists()
+            if name.endswith((".wav", ".flac", ".mp3")) or not (self.path / name).exists()
         )
 
     @contextmanager
@@ -102,7 +125,9 @@ class ResultFolder:
                 raise
 
     def _publish(self, details: Mapping[str, Any]) -> None:
-        self._keep_users_files(files := {p.name: _size(p) for p in sorted(self._staging.iterdir())})
+        written = (path for path in sorted(self._staging.rglob("*")) if path.is_file())
+        files = {path.relative_to(self._staging).as_posix(): _size(path) for path in written}
+        self._keep_users_files(files)
         manifest = {"recipe": self.recipe, **details, "files": files}
         (self._staging / MANIFEST).write_text(json.dumps(manifest, indent=1), encoding="utf-8")
         for name in (*files, MANIFEST):
@@ -117,13 +142,19 @@ class ResultFolder:
         """Only what an earlier run wrote is replaced, and of that nothing that is now an input."""
         ours = {MANIFEST, *self._manifest().get("files", ())}
         inputs = {path.resolve() for path in self.inputs}
-        for path in self.path.iterdir() if self.path.is_dir() else ():
-            new = self._staging / path.name
-            if path.resolve() in inputs:
-                files.pop(path.name, None)
-                new.unlink(missing_ok=True)
-            elif path.name in ours or new.exists():
+        folders = {Path(name).parent.as_posix() for name in (*ours, *files)}
+        waiting = list(self.path.iterdir()) if self.path.is_dir() else []
+        for path in waiting:
+            new = self._staging / (name := path.relative_to(self.path).as_posix())
+            if name in folders and path.is_dir() and not path.is_symlink():
+                waiting += path.iterdir()
                 continue
+            if path.resolve() in inputs:
+                files.pop(name, None)
+                new.unlink(missing_ok=True)
+            elif name in ours or new.exists():
+                continue
+            new.parent.mkdir(exist_ok=True)
             if path.is_dir() and not path.is_symlink():
                 shutil.copytree(path, new, symlinks=True)
             else:

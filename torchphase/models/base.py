@@ -1,20 +1,31 @@
 """The contract that all models keep."""
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial, wraps
 from inspect import signature
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 
 from torchphase.dsp import Stft
-from torchphase.dsp.waveform import checked_audio
+from torchphase.dsp.waveform import checked_audio, checked_batch
 from torchphase.errors import InputError, check_number
-from torchphase.models.results import Analysis, Fit, Panel, Separation, Transcription, cost_panels
+from torchphase.models.results import (
+    Analysis,
+    Fit,
+    Panel,
+    Separation,
+    Table,
+    Transcription,
+    cost_panels,
+)
 from torchphase.optim.descent import Moves, descend
 from torchphase.priors.dictionary import Dictionary, Templates
-from torchphase.progress import Progress, no_progress
+from torchphase.progress import Progress, no_progress, part_of
 from torchphase.score import Notes
 
 Task = Literal["separate", "analyze", "transcribe", "measure"]
@@ -27,6 +38,22 @@ Hide = Callable[[Tensor, Stft], Tensor]
 
 AnyFit = Any
 """Each model's own subclass of `Fit`."""
+
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _full_precision(method: Method) -> Method:
+    """Phases need all of float32, so the method runs with autocast off."""
+
+    @wraps(method)
+    def exact(*arguments: Any, **keywords: Any) -> Any:
+        with ExitStack() as stack:
+            for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+                stack.enter_context(torch.autocast(device, enabled=False))
+            return method(*arguments, **keywords)
+
+    return cast(Method, exact)
 
 
 class Model(nn.Module):
@@ -45,16 +72,19 @@ class Model(nn.Module):
 
     Attributes:
         needs_notes: Whether `separate` needs notes. The commands then transcribe if none exist.
+        analyzes_notes: The same for `analyze`.
         polyphonic: Whether `measure` takes mixtures. If not, training gives it isolated stems.
     """
 
     needs_notes: bool = True
+    analyzes_notes: bool = False
     polyphonic: bool = True
 
     def supports(self, task: Task) -> bool:
         hooks = ("_separate", "_stems") if task == "separate" else (f"_{task}",)
         return any(getattr(type(self), hook) is not getattr(Model, hook) for hook in hooks)
 
+    @_full_precision
     def fit(
         self,
         audio: Tensor,
@@ -84,6 +114,7 @@ class Model(nn.Module):
         """The scalar that fitting lowers. `descend` follows an override of it."""
         raise InputError(f"{type(self).__name__} has no cost")
 
+    @_full_precision
     def descend(self, fit: AnyFit, steps: int = 100, *, progress: Progress | None = None) -> AnyFit:
         """The ``autograd`` solver: so many steps of Adam on `cost`. It never ends higher."""
         check_number("steps", steps, 1, whole=True)
@@ -98,11 +129,13 @@ class Model(nn.Module):
         )
         return replace(self._moved(fit, moves), costs=costs)
 
+    @_full_precision
     def stems(self, fit: AnyFit) -> Tensor:
         """What `separate` gives as its stems, ``[stems, *audio.shape]``."""
         stems = self._stems(fit)
         return stems[:, 0] if fit.audio.dim() == 1 else stems
 
+    @_full_precision
     def separate(
         self,
         audio: Tensor,
@@ -113,18 +146,53 @@ class Model(nn.Module):
         progress: Progress | None = None,
     ) -> Separation:
         """Split the audio into one stem per part of ``notes``, or into components."""
-        if notes is None:
-            if self.needs_notes:
-                raise InputError(f"{type(self).__name__} needs notes to separate")
-            notes = Notes.from_rows([])
-        notes.check_polyphony()
-        channels = checked_audio(audio, sample_rate)
+        notes, channels = self._checked_notes(notes), checked_audio(audio, sample_rate)
         result = self._separate(channels, sample_rate, notes, dictionary, progress or no_progress)
-        if audio.dim() == 2:
-            return result
-        fit = replace(result.fit, audio=audio) if isinstance(result.fit, Fit) else result.fit
-        return replace(result, stems=result.stems[:, 0], residual=result.residual[0], fit=fit)
+        return _shaped_as(audio, result)
 
+    @_full_precision
+    def separate_batch(
+        self,
+        recordings: Sequence[Tensor],
+        sample_rate: int,
+        notes: Sequence[Notes | None] | None = None,
+        *,
+        dictionary: Dictionary | None = None,
+        progress: Progress | None = None,
+    ) -> list[Separation]:
+        """`separate` for recordings of any lengths, in as few passes as the model can.
+
+        Each result is what it would be alone, to rounding, but a shared pass keeps no ``fit``.
+
+        >>> results = ComplexBasis().separate_batch([audio, audio / 2], sample_rate, [notes, notes])
+        >>> len(results), results[1].stems.shape[1:] == audio.shape
+        (2, True)
+        """
+        if notes is not None and len(notes) != len(recordings):
+            raise InputError(f"there are {len(recordings)} recordings, but notes for {len(notes)}")
+        batch = [self._checked_notes(some) for some in notes or [None] * len(recordings)]
+        channels, groups = checked_batch(recordings, sample_rate), defaultdict(list)
+        for index, (audio, some) in enumerate(zip(channels, batch, strict=True)):
+            key = self._batch_key(sample_rate, some)
+            groups[key, index if key is None else (len(audio), audio.dtype, audio.device)].append(
+                index
+            )
+        results: dict[int, Separation] = {}
+        for (key, _), group in groups.items():
+            done, share = len(results) / len(batch), len(group) / len(batch)
+            told = part_of(progress or no_progress, done, done + share)
+            if len(group) == 1:
+                given = recordings[group[0]], sample_rate, notes[group[0]] if notes else None
+                results[group[0]] = self.separate(*given, dictionary=dictionary, progress=told)
+                continue
+            some_audio, some_notes = [channels[i] for i in group], [batch[i] for i in group]
+            found = self._separate_batch(some_audio, key, some_notes, dictionary, told)
+            results |= {
+                i: _shaped_as(recordings[i], one) for i, one in zip(group, found, strict=True)
+            }
+        return [results[index] for index in range(len(batch))]
+
+    @_full_precision
     def analyze(
         self,
         audio: Tensor,
@@ -137,6 +205,7 @@ class Model(nn.Module):
         channels = checked_audio(audio, sample_rate)
         return self._analyze(channels, sample_rate, notes, progress or no_progress)
 
+    @_full_precision
     def transcribe(
         self,
         audio: Tensor,
@@ -149,12 +218,34 @@ class Model(nn.Module):
         channels = checked_audio(audio, sample_rate)
         return self._transcribe(channels, sample_rate, dictionary, progress or no_progress)
 
+    @_full_precision
     def measure(
         self, audio: Tensor, sample_rate: int, notes: Notes, *, dictionary: Dictionary | None = None
     ) -> Templates:
         """Measure each note's partials. ``dictionary`` is what has been learned so far."""
         notes.check_polyphony()
         return self._measure(checked_audio(audio, sample_rate), sample_rate, notes, dictionary)
+
+    def _checked_notes(self, notes: Notes | None) -> Notes:
+        if notes is None and self.needs_notes:
+            raise InputError(f"{type(self).__name__} needs notes to separate")
+        notes = Notes.from_rows([]) if notes is None else notes
+        notes.check_polyphony()
+        return notes
+
+    def _batch_key(self, sample_rate: int, notes: Notes) -> Hashable | None:
+        """Recordings with equal keys go to ``_separate_batch`` together; with None, alone."""
+        return None
+
+    def _separate_batch(
+        self,
+        recordings: Sequence[Tensor],
+        key: Any,
+        batch: Sequence[Notes],
+        dictionary: Dictionary | None,
+        progress: Progress,
+    ) -> list[Separation]:
+        raise NotImplementedError
 
     def _fit(
         self,
@@ -182,6 +273,10 @@ class Model(nn.Module):
         """The figures of a separation."""
         return cost_panels(fit.costs)
 
+    def _describe(self, fit: AnyFit) -> Mapping[str, Table]:
+        """The tables of `Separation.describe`."""
+        return {}
+
     def _held_out_cost(self, audio: Tensor, sample_rate: int, notes: Notes, hide: Hide) -> Tensor:
         """The mean cost of the bins that ``hide`` picks, under a fit that has not seen them."""
         raise InputError(
@@ -203,8 +298,14 @@ class Model(nn.Module):
             return nothing_separated(audio, notes)
         fit = self._fit(audio, sample_rate, notes, dictionary, progress)
         stems, parts = self.stems(fit), notes.parts if self.needs_notes else None
-        residual, panels = audio - stems.sum(0), self._panels(fit)
-        return Separation(stems=stems, residual=residual, parts=parts, panels=panels, fit=fit)
+        return Separation(
+            stems=stems,
+            residual=audio - stems.sum(0),
+            parts=parts,
+            panels=self._panels(fit),
+            describe=partial(self._describe, fit),
+            fit=fit,
+        )
 
     def _analyze(
         self, audio: Tensor, sample_rate: int, notes: Notes | None, progress: Progress
@@ -220,6 +321,13 @@ class Model(nn.Module):
         self, audio: Tensor, sample_rate: int, notes: Notes, dictionary: Dictionary | None
     ) -> Templates:
         raise InputError(f"{type(self).__name__} cannot learn a dictionary")
+
+
+def _shaped_as(audio: Tensor, result: Separation) -> Separation:
+    if audio.dim() == 2:
+        return result
+    fit = replace(result.fit, audio=audio) if isinstance(result.fit, Fit) else result.fit
+    return replace(result, stems=result.stems[:, 0], residual=result.residual[0], fit=fit)
 
 
 def nothing_separated(audio: Tensor, notes: Notes) -> Separation:

@@ -1,6 +1,6 @@
 """What models return. Panels describe figures as data, so that no model imports a plotter."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -110,8 +110,11 @@ class Separation(Analysis):
         stems: ``[stems, *audio.shape]``.
         residual: Shaped as the audio.
         parts: The stems' names, or None for unnamed components by falling energy.
+        describe: Gives further tables of the fit on demand. `ComplexBasis` has ``stems``,
+            ``performance`` and ``pitch_tracks``, which docs/formats.md explains.
     """
 
     stems: Tensor
     residual: Tensor
     parts: tuple[str, ...] | None
+    describe: Callable[[], Mapping[str, Table]] = dict

@@ -36,20 +36,18 @@ class ChainSolver:
     def __init__(self, weight: Tensor, stiffness: Tensor) -> None:
         self._length, self._extra = len(weight), -len(weight) % BLOCK
         self._system = weight, stiffness
-        weight, stiffness = (
-            self._padded(weight.detach(), 1.0),
-            self._padded(stiffness.detach(), 0.0),
-        )
+        weight, stiffness = self._padded(weight, 1.0), self._padded(stiffness, 0.0, 1)
         self._levels: list[tuple[Tensor, ...]] = []
         for _ in range(LEVELS):
             # Weights are carried apart from the stiffness, so nothing cancels in float32.
-            left, right, own = stiffness[1::2], stiffness[::2].roll(-1, 0), weight[1::2]
-            inverse = 1 / (own + left + right)
+            left, right, own = stiffness[1::2], stiffness[2::2], weight[1::2]
+            inverse = (own + left).add_(right).reciprocal_()
             to_left, to_right = left * inverse, right * inverse
-            weight = weight[::2] + to_left * own + (to_right * own).roll(1, 0)
-            stiffness = (to_left * right).roll(1, 0)
-            self._levels.append((inverse, to_left, to_right))
-        self._inverse = 1 / (weight + stiffness + stiffness.roll(-1, 0))
+            weight, stiffness = weight[::2].addcmul_(to_left, own), stiffness[::2]
+            weight[1:].addcmul_(to_right[:-1], own[:-1])
+            right.mul_(to_left)
+            self._levels.append((inverse, to_left, to_right[:-1]))
+        self._inverse = (weight + stiffness[:-1]).add_(stiffness[1:]).reciprocal_()
 
     def __call__(self, target: Tensor) -> Tensor:
         return _Solve.apply(self._solve, *self._system, target)
@@ -58,21 +56,20 @@ class ChainSolver:
         if target.is_complex() and not self._inverse.is_complex():  # once, not in every product
             self._inverse = self._inverse.to(target.dtype)
             self._levels = [tuple(t.to(target.dtype) for t in level) for level in self._levels]
-        target, eliminated = self._padded(target, 0.0), []
+        rows = [self._padded(target, 0.0)]
         for _, to_left, to_right in self._levels:
-            odd = target[1::2]
-            eliminated.append(odd)
-            target = torch.addcmul(target[::2] + (to_right * odd).roll(1, 0), to_left, odd)
-        even = target * self._inverse
-        for inverse, to_left, to_right in reversed(self._levels):
-            odd = (inverse * eliminated.pop()).addcmul_(to_left, even)
-            even = torch.stack([even, odd.addcmul_(to_right, even.roll(-1, 0))], 1).flatten(0, 1)
-        return even[: self._length]
+            even, odd = rows[-1][::2], rows[-1][1::2]
+            even.addcmul_(to_left, odd)[1:].addcmul_(to_right, odd[:-1])
+            rows.append(even)
+        rows[-1].mul_(self._inverse)
+        for (inverse, to_left, to_right), row in zip(self._levels[::-1], rows[-2::-1], strict=True):
+            row[1::2].mul_(inverse).addcmul_(to_left, row[::2])[:-1].addcmul_(to_right, row[2::2])
+        return rows[0][: self._length].detach()
 
-    def _padded(self, values: Tensor, fill: float) -> Tensor:
-        if not self._extra:
-            return values
-        return torch.cat([values, values.new_full((self._extra, *values.shape[1:]), fill)])
+    def _padded(self, values: Tensor, fill: float, more: int = 0) -> Tensor:
+        """A copy to work in."""
+        filling = values.new_full((self._extra + more, *values.shape[1:]), fill)
+        return torch.cat([values.detach(), filling])
 
 
 class _Solve(torch.autograd.Function):

@@ -1,5 +1,7 @@
 """Preconditioned conjugate gradients, for a fixed number of steps."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -14,6 +16,7 @@ def conjugate_gradients(
     *,
     batched: bool = False,
     memory: int = 1,
+    inner: Callable[[Tensor, Tensor], Tensor] | None = None,
 ) -> Tensor:
     """Approach the x with ``apply(x) = target`` from zero. No step raises the quadratic cost.
 
@@ -25,9 +28,12 @@ def conjugate_gradients(
         batched: Whether each vector along the last axis is a system of its own.
         memory: The earlier directions that each is made conjugate to. One is enough but for
             rounding errors, which matter over tens of steps.
+        inner: For systems that are laid out otherwise: the inner product of each, at its entries.
     """
 
     def dot(first: Tensor, second: Tensor) -> Tensor:
+        if inner:
+            return inner(first, second)
         if batched:
             return torch.linalg.vecdot(first, second)[..., None]
         return torch.vdot(first.flatten(), second.flatten())

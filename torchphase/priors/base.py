@@ -15,7 +15,7 @@ class Estimate:
     """The fit so far, of a recording that has been brought to a fixed level.
 
     A slot is one frame of one note. Tensors are ``[slots]`` or ``[slots, partials, channels]``,
-    unless they say otherwise.
+    unless they say otherwise. The slots and frames may be of several recordings, one after another.
 
     Attributes:
         slots: Which note and time each slot is, with sums and means over notes.
@@ -82,16 +82,18 @@ class Hyperparameters:
 class Leftover:
     """What a fit leaves of the recording.
 
-    A cell is a bin of the fitted band, or above it a group of bins.
+    A cell is a bin of the fitted band, or above it a group of bins. Recordings are padded to the
+    same frames and parts.
 
     Attributes:
-        means: Each part's synthesis, ``[parts, channels, frames, bins of the fitted band]``.
-        error: The recording less all means, ``[channels, frames, bins of the fitted band]``.
-        above: The recording's magnitude in each cell above that, ``[channels, frames, cells]``.
+        means: Each part's synthesis, ``[parts, recordings, channels, frames, bins of the band]``.
+        error: The recording less all means, ``[recordings, channels, frames, bins of the band]``.
+        above: The recording's magnitude above that, ``[recordings, channels, frames, cells]``.
         cells: The bin at the centre of each cell, in and above the band.
         stft: The transform.
         factors: The NMF that started the fit.
         frame_period: Seconds between the frames of that NMF.
+        live: ``[parts, recordings, frames]``, 0 for padding and else 1; None if there is none.
     """
 
     means: Tensor
@@ -101,6 +103,7 @@ class Leftover:
     stft: Stft
     factors: Factors
     frame_period: float
+    live: Tensor | None
 
 
 class Prior(nn.Module):
@@ -124,6 +127,6 @@ class Prior(nn.Module):
     def share(self, leftover: Leftover) -> tuple[Tensor, Tensor]:
         """The means to keep, and each part's mask on what those leave, at a long window.
 
-        The masks are ``[parts, channels, frames, cells]``. What they leave goes to the residual.
+        The masks are ``[parts, recordings, channels, frames, cells]``. The residual gets the rest.
         """
         raise NotImplementedError

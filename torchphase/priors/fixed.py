@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchphase.dsp.masks import soft_masks
+from torchphase.dsp.masks import masked, soft_masks
 from torchphase.dsp.phasors import magnitude, power
 from torchphase.optim.chain import difference
 from torchphase.optim.parameters import Constants
@@ -71,7 +71,7 @@ class FixedPrior(Prior):
         combs = harmonic_templates(
             start.keys, leftover.stft, target, c.leftover_between, leftover.cells
         )
-        templates = combs * start.templates.amax(-1, keepdim=True)
+        templates = combs[:, None] * start.templates.amax(-1, keepdim=True)
         factors = Factors(_activations(leftover, c), templates, start.keys)
         for _ in range(TEMPLATE_UPDATES):
             factors = factors.with_new_templates(target)
@@ -132,7 +132,8 @@ def _hyperparameters(estimate: Estimate, c: PriorConstants) -> Hyperparameters:
 def _noise_floor(estimate: Estimate, c: PriorConstants) -> Tensor:
     frame_power = estimate.frame_power / REFERENCE_BINS
     reach = round(PASSAGE / estimate.slots.stft.frame_period)
-    around = pad(frame_power.mean(0), (reach, reach)).unfold(0, 2 * reach + 1, 1).mean(1)
+    each = frame_power.mean(0).view(estimate.slots.recordings, -1)
+    around = pad(each, (reach, reach)).unfold(1, 2 * reach + 1, 1).mean(2).flatten()
     broadband = c.floor_frame * frame_power + c.floor_passage * around + 1e-8
     return torch.addcmul(broadband[..., None], c.floor_factors, estimate.background)
 
@@ -140,12 +141,13 @@ def _noise_floor(estimate: Estimate, c: PriorConstants) -> Tensor:
 def _activations(leftover: Leftover, c: PriorConstants) -> Tensor:
     """The NMF's activations as the long window sees them, with a tail after each note."""
     values, period, long = leftover.factors.activations, leftover.frame_period, leftover.stft
-    window, frames = long.size / long.sample_rate, leftover.error.shape[1]
+    window, frames = long.size / long.sample_rate, leftover.error.shape[-2]
     steps = range(-round((window / 2 + 4 * TAIL_SECONDS) / period), round(window / 2 / period) + 1)
     shift = torch.arange(steps.start, steps.stop, device=values.device)
     lag = -shift.to(values) * period
     kernel = torch.cos((lag / window).clamp(-0.5, 0.5) * torch.pi).square()
     kernel = kernel + c.leftover_tail * (lag > 0) * torch.exp(-lag.abs() / TAIL_SECONDS)
     centre = torch.arange(frames, device=values.device) * (long.frame_period / period)
-    index = (centre.round().long()[:, None] + shift).clamp(0, len(values) - 1)
-    return (kernel / kernel.sum()) @ values[index]
+    index = (centre.round().long()[:, None] + shift).clamp(0, values.shape[1] - 1)
+    smoothed = (kernel / kernel.sum()) @ values[:, index]
+    return masked(smoothed, None if leftover.live is None else leftover.live[0, ..., None])

@@ -52,7 +52,7 @@ class LearnedPrior(FixedPrior):
     def forward(self, estimate: Estimate) -> Hyperparameters:
         usual = super().forward(estimate)
         of_partial, of_slot = self.partials(estimate.slots, *_partial_features(estimate, usual))
-        variance, drift, anchor, template = _factor(of_partial.movedim(-1, 0))[..., None]
+        variance, drift, anchor, template = _factor(of_partial)[..., None]
         gain, outside, phase = _factor(of_slot.T)
         return replace(
             usual,
@@ -74,7 +74,7 @@ class LearnedPrior(FixedPrior):
         factorised, fitted = factors.by_part().square(), power(means)
         claims = factorised + fitted
         features = _bin_features(means, error, factorised, fitted, claims)
-        belief, claim, gate = _by_channel(self.short, *features, leftover.stft)
+        belief, claim, gate = _by_channel(self.short, *features, leftover)
         dropped = means * torch.tanh(belief)
         masks = soft_masks(claims * _factor(claim), 1e-6) * torch.tanh(gate)
         return torch.cat([means + dropped + masks * (error - dropped.sum(0)), rest], -1)
@@ -91,7 +91,7 @@ class LearnedPrior(FixedPrior):
             own, shared = _bin_features(means, leftover.error[..., :band], low, strength, claims)
             ringing = _ringing(strength, leftover.stft)
             own.append(_log(ringing / (ringing.sum(0) + claims.sum(0) + 1e-9)))
-        belief, first, second, ring = _by_channel(self.long, own, shared, leftover.stft)
+        belief, first, second, ring = _by_channel(self.long, own, shared, leftover)
         below = low * _factor(first) + fitted * _factor(second)
         below = (
             below
@@ -106,8 +106,8 @@ def _factor(output: Tensor) -> Tensor:
 
 
 def _log(ratio: Tensor) -> Tensor:
-    """From about −1 for a ratio of 0 to 0.8 for one of 1."""
-    return (ratio + 1e-4).log_().mul_(0.2).add_(0.8)
+    """From about −1 for a ratio of 0 to 0.8 for one of 1. It overwrites the ratio."""
+    return ratio.add_(1e-4).log_().mul_(0.2).add_(0.8)
 
 
 @torch.no_grad()
@@ -198,11 +198,19 @@ def _ringing(strength: Tensor, stft: Stft) -> Tensor:
 
 
 def _by_channel(
-    network: SpectrogramNetwork, own: list[Tensor], shared: list[Tensor], stft: Stft
+    network: SpectrogramNetwork, own: list[Tensor], shared: list[Tensor], leftover: Leftover
 ) -> list[Tensor]:
-    """The network's outputs, each ``[parts, channels, frames, bins]``."""
+    """The network's outputs, each ``[parts, recordings, channels, frames, bins]``."""
     outputs = [
-        network([f[:, channel] for f in own], [f[channel] for f in shared], stft.bin_width)
-        for channel in range(len(shared[0]))
+        network(
+            [f[:, :, c] for f in own],
+            [f[:, c] for f in shared],
+            leftover.stft.bin_width,
+            leftover.live,
+        )
+        for c in range(shared[0].shape[1])
     ]
-    return [torch.stack(each, 1) for each in zip(*outputs, strict=True)]
+    return [
+        torch.stack(each, 2) if each[1:] else each[0][:, :, None]
+        for each in zip(*outputs, strict=True)
+    ]

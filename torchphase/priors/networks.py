@@ -1,9 +1,12 @@
 """The networks of `LearnedPrior`. Their last layers start at zero."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, interpolate, pad, silu
+from torch.nn.functional import avg_pool2d, pad, silu
 
+from torchphase.dsp.masks import masked
 from torchphase.score.slots import Slots
 
 PATCH = 4
@@ -31,13 +34,13 @@ class PartialNetwork(nn.Module):
     def forward(
         self, slots: Slots, partial: Tensor, slot: Tensor, weight: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """From ``[inputs, slots, partials]`` and ``[slots, inputs]`` to outputs on the last axis.
+        """From ``[inputs, slots, partials]`` and ``[slots, inputs]`` to outputs laid out alike.
 
         ``weight[slots, partials]`` sums to 1 over the partials.
         """
         first = torch.addmm(self.partial.bias, partial.flatten(1).T, self.partial.weight.T)
-        hidden = silu(first.unflatten(0, weight.shape) + self.slot(slot)[:, None])
-        frame, over_note = (weight[:, None] @ hidden)[:, 0], slots.mean(hidden, slots.inside)
+        hidden = silu(first.unflatten(0, weight.shape) + self.slot(slot)[:, None], inplace=True)
+        frame, over_note = (weight[..., None] * hidden).sum(1), slots.mean(hidden, slots.inside)
         note = slots.mean(frame, slots.inside)
         sums = pad(note, (0, 1), value=1.0) * slots.count[:, None]
         part = sums.new_zeros(len(slots.notes.parts), sums.shape[1]).index_add(
@@ -45,11 +48,12 @@ class PartialNetwork(nn.Module):
         )[slots.note_part]
         whole = slots.expand(torch.cat([note, part[:, :-1] / part[:, -1:]], 1))
         context = self.context(torch.cat([frame, whole], 1))
-        mixed = self.own(hidden) + self.near(slots.smooth(hidden, CONTEXT_SECONDS))
-        mixed = (
-            mixed + slots.expand(self.from_note(over_note)) + self.from_context(context)[:, None]
-        )
-        return self.of_partial(silu(mixed)), self.of_slot(context)
+        mixed = slots.expand(self.from_note(over_note) + self.own.bias)
+        mixed = mixed.add_(self.from_context(context)[:, None]).flatten(0, 1)
+        mixed.addmm_(hidden.flatten(0, 1), self.own.weight.T)
+        mixed.addmm_(slots.smooth(hidden, CONTEXT_SECONDS).flatten(0, 1), self.near.weight.T)
+        outputs = torch.addmm(self.of_partial.bias[:, None], self.of_partial.weight, silu(mixed).T)
+        return outputs.unflatten(1, weight.shape), self.of_slot(context)
 
 
 class SpectrogramNetwork(nn.Module):
@@ -70,44 +74,59 @@ class SpectrogramNetwork(nn.Module):
         self.out = _zeroed(nn.Linear(width, PATCH * outputs))
 
     def forward(
-        self, own: list[Tensor], shared: list[Tensor], bin_width: float
+        self, own: list[Tensor], shared: list[Tensor], bin_width: float, live: Tensor | None
     ) -> tuple[Tensor, ...]:
-        """From features ``[parts, frames, bins]`` and ``[frames, bins]`` to outputs like the first.
+        """From features to outputs like the first.
 
-        ``own[0]`` is each part's share of the bin.
+        Args:
+            own: ``[parts, recordings, frames, bins]``. The first is each part's share of the bin.
+            shared: ``[recordings, frames, bins]``.
+            bin_width: In Hz.
+            live: ``[parts, recordings, frames]``, 0 for padding, which then changes no output.
         """
-        frames, bins = shared[0].shape
-        extra = (0, -bins % (2 * PATCH), 0, frames % 2)
-        ours, theirs = (
-            torch.cat(
-                [(pad(f, extra) if any(extra) else f).unflatten(-1, (-1, PATCH)) for f in features],
-                -1,
-            )
-            for features in (own, shared)
-        )
-        kilohertz = torch.arange(ours.shape[2], device=ours.device).to(ours) * (
+        parts, recordings, frames, bins = own[0].shape
+        ours, theirs = _patches(own), _patches(shared)
+        fine = coarse = None
+        if live is not None:
+            live = pad(live, (0, frames % 2))[..., None, None]
+            ours, theirs = ours * live, theirs * live[0]
+            coarse = live[:, :, ::2]
+            fine = coarse[:, :, :, None].expand(-1, -1, -1, 2, -1, -1).flatten(2, 3)
+
+        def spatial(layer: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+            image = layer(values.flatten(0, 1).permute(0, 3, 1, 2))
+            return image.permute(0, 2, 3, 1).unflatten(0, (parts, recordings))
+
+        kilohertz = torch.arange(ours.shape[3], device=ours.device).to(ours) * (
             PATCH * bin_width / 1000
         )
         common = self.shared(theirs) + self.frequency(
             (kilohertz.clamp(max=5)[:, None] + 0.05).log()
         )
-        hidden = silu(self.own(ours).add_(common)).permute(0, 3, 1, 2)
-        share = avg_pool2d(ours[..., :PATCH].flatten(2), (2, 2 * PATCH))[..., None] + 1e-4
+        hidden = masked(silu(self.own(ours).add_(common), inplace=True), fine)
+        share = ours[..., :PATCH].sum(-1).unflatten(2, (-1, 2)).sum(3).unflatten(3, (-1, 2)).sum(4)
+        share = (share / (4 * PATCH) + 1e-4)[..., None]
 
-        small = silu(self.coarse(avg_pool2d(hidden, 2))).permute(0, 2, 3, 1)
-        weighted, shares = small * share, share.sum(2, keepdim=True)
-        frame = weighted.sum(2, keepdim=True)
-        part = (frame.sum(1, keepdim=True) / shares.sum(1, keepdim=True)).expand_as(frame)
-        small = (
-            small
-            + self.rivals(weighted.sum(0))
-            + self.context(torch.cat([frame / shares, part], -1))
-        )
-        small = self.wide(silu(small).permute(0, 3, 1, 2))
+        small = silu(spatial(lambda image: self.coarse(avg_pool2d(image, 2)), hidden), inplace=True)
+        weighted, shares = small * masked(share, coarse), share.sum(3, keepdim=True)
+        frame = weighted.sum(3, keepdim=True)
+        part = frame.sum(2, keepdim=True) / (masked(shares, coarse).sum(2, keepdim=True) + 1e-9)
+        context = self.context(torch.cat([frame / shares, part.expand_as(frame)], -1))
+        small = silu((small + self.rivals(weighted.sum(0))).add_(context), inplace=True)
+        small = spatial(self.wide, masked(small, coarse))
 
-        hidden = silu(self.fine(hidden).add_(interpolate(small, scale_factor=2))).add(hidden)
-        outputs = self.out(hidden.permute(0, 2, 3, 1)).unflatten(-1, (-1, PATCH))
-        return outputs.movedim(3, 0).flatten(3)[..., :frames, :bins].unbind()
+        blocks = spatial(self.fine, hidden).unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
+        mixed = silu(blocks.add_(small[:, :, :, None, :, None]), inplace=True).reshape(hidden.shape)
+        outputs = self.out(mixed.add_(hidden)).unflatten(-1, (-1, PATCH))
+        return outputs.movedim(4, 0).flatten(4)[..., :frames, :bins].unbind()
+
+
+def _patches(features: list[Tensor]) -> Tensor:
+    """``[..., frames, patches, features * PATCH]``, with even numbers of frames and patches."""
+    frames, bins = features[0].shape[-2:]
+    extra = (0, -bins % (2 * PATCH), 0, frames % 2)
+    padded = (pad(values, extra) if any(extra) else values for values in features)
+    return torch.cat([values.unflatten(-1, (-1, PATCH)) for values in padded], -1)
 
 
 def _zeroed(layer: nn.Linear) -> nn.Linear:

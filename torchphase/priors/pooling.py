@@ -20,7 +20,7 @@ class Pool:
         self.slots, self.constants = slots, constants
         self.trust = trust + constants.least_trust
         part, pitch = slots.key_part, slots.key_pitch
-        closeness = torch.exp(-(pitch[:, None] - pitch).abs() / constants.pitch_reach)
+        closeness = torch.exp(-(pitch[..., None] - pitch[:, None]).abs() / constants.pitch_reach)
         self.kinship = (part[:, None] == part) * closeness
         self.known_weight = self.known_amplitude = self.known_direction = torch.zeros_like(trust)
         if known is not None:
@@ -35,7 +35,8 @@ class Pool:
         constants, slots = self.constants, self.slots
         amplitude = (own.sum(-1) + 1e-8).sqrt()
         terms = torch.stack([amplitude * self.trust, self.trust], -1)
-        related = (self.kinship @ self._by_key(terms).flatten(1)).view(-1, *terms.shape[1:])
+        by_key = self._by_key(terms).view(*slots.key_pitch.shape, -1)
+        related = (self.kinship @ by_key).view(-1, *terms.shape[1:])
         related = (related[slots.note_key] - terms).clamp(min=0) + constants.own_weight * terms
         total = related[..., 0] + self.known_weight * self.known_amplitude
         pooled = (total / (related[..., 1] + self.known_weight)).square()
@@ -62,5 +63,5 @@ class Pool:
         return direction.mT
 
     def _by_key(self, values: Tensor) -> Tensor:
-        total = values.new_zeros(len(self.kinship), *values.shape[1:])
+        total = values.new_zeros(self.slots.key_pitch.numel(), *values.shape[1:])
         return total.index_add_(0, self.slots.note_key, values)

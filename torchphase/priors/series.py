@@ -52,30 +52,25 @@ class StiffString(Series):
         steps = torch.arange(STIFFNESS_STEPS + 1, device=like.device).to(like)
         low, high = STIFFNESS_RANGE
         tried = low * (high / low) ** ((steps - 1) / (STIFFNESS_STEPS - 1)) * (steps > 0)
-        stiffness = (torch.exp2((pitch.clamp(min=FLAT_BELOW) - 60) / DOUBLING)[:, None] * tried)[
-            ..., None
-        ]
+        stiffness = (
+            torch.exp2((pitch.clamp(min=FLAT_BELOW) - 60) / DOUBLING).view(-1, 1, 1)
+            * tried[:, None]
+        )
         ratio = number * ((1 + stiffness * number.square()) / (1 + stiffness)).sqrt()
 
-        fundamental = (midi_to_hz(pitch) / slots.stft.bin_width)[:, None, None]
+        fundamental = (midi_to_hz(pitch) / slots.stft.bin_width).view(-1, 1, 1)
         tuning = torch.linspace(-1, 1, TUNING_STEPS, dtype=like.dtype, device=like.device)
-        key, templates = torch.arange(len(pitch), device=like.device), factors.templates.mean(0)
-        score = (
-            harmonic_sum(
-                templates.sqrt(),
-                key[:, None],
-                fundamental * ratio,
-                torch.exp2(tuning * (TUNING_CENTS / 1200)),
-                (fundamental * number * HIGHEST_BEND < slots.stft.bins - 3).to(like),
-            ).amax(-1)
-            + 1e-9
-        )
-        gain = score / score[:, :1] - 1
+        key, templates = torch.arange(len(ratio), device=like.device), factors.templates.mean(1)
+        in_band = (fundamental * number * HIGHEST_BEND < slots.stft.bins - 3).to(like)
+        bends, spectra = torch.exp2(tuning * (TUNING_CENTS / 1200)), templates.flatten(0, 1).sqrt()
+        score = harmonic_sum(spectra, key[:, None], fundamental * ratio, bends, in_band).amax(-1)
+        gain = ((score + 1e-9) / (score[:, :1] + 1e-9) - 1).view(*pitch.shape, -1)
 
-        heard = (factors.activations.sum(0) * templates.sum(1)).sqrt() + 1e-9
-        weight = (slots.key_part[:, None] == slots.key_part) * heard
-        stretched = (weight @ gain.clamp(-MOST_GAIN, MOST_GAIN)).amax(1) > LEAST_GAIN * weight.sum(
-            1
+        heard = (factors.activations.sum(1) * templates.sum(2)).sqrt()
+        weight = (slots.key_part[:, None] == slots.key_part) * heard[:, None]
+        stretched = (weight @ gain.clamp(-MOST_GAIN, MOST_GAIN)).amax(2) > LEAST_GAIN * weight.sum(
+            2
         )
-        near = weight * torch.exp(-(pitch[:, None] - pitch).abs() / KINSHIP)
-        return ratio[key, (near @ (gain / MOST_GAIN).asinh()).argmax(1) * stretched][slots.note_key]
+        near = weight * torch.exp(-(pitch[..., None] - pitch[:, None]).abs() / KINSHIP)
+        best = (near @ (gain / MOST_GAIN).asinh()).argmax(2) * stretched
+        return ratio[key, best.flatten()][slots.note_key]

@@ -1,5 +1,6 @@
-"""Figures, and the page that holds them."""
+"""The pages that show results, and the few figures that are drawn as images."""
 
-from torchphase.report.page import write_report
+from torchphase.report.overview import spectrograms
+from torchphase.report.page import Content, write_index, write_report
 
-__all__ = ["write_report"]
+__all__ = ["Content", "spectrograms", "write_index", "write_report"]

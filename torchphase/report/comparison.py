@@ -8,17 +8,36 @@ from torch import Tensor
 from torchphase.data import Piece
 from torchphase.dsp import Stft, midi_to_hz
 from torchphase.dsp.phasors import power
-from torchphase.models import Curves, Series
+from torchphase.io.audio import Recording
+from torchphase.models import Curves, Heatmap, Series
 from torchphase.report.figures import render
-from torchphase.report.overview import WINDOW, spectrogram_panel
+from torchphase.report.overview import HIGHEST_PITCH, LOWEST_PITCH, RANGE_DB, WINDOW, spectrograms
 
 
 def comparison_figure(piece: Piece, estimates: Mapping[str, Tensor], part: str) -> bytes:
     """``estimates`` are stems shaped as the piece's, by the name of their model."""
     assert piece.stems is not None
     rate, length, index = piece.sample_rate, piece.audio.shape[-1], piece.notes.parts.index(part)
-    mixture = spectrogram_panel(
-        "The mixture", lambda start, end: piece.audio[:, start:end], length, rate, notes=piece.notes
+    level, roll = spectrograms([Recording.of(piece.audio, rate)])[0], []
+    for number, name in enumerate(piece.notes.parts):
+        own = piece.notes[piece.notes.part == number]
+        x = torch.stack([own.onset, own.offset, own.offset], 1).flatten()
+        roll.append(
+            Series(name, x, torch.stack([own.pitch, own.pitch, own.pitch * torch.nan], 1).flatten())
+        )
+    ranges, loudest = (
+        ((0, length / rate), (LOWEST_PITCH - 0.25, HIGHEST_PITCH - 0.25)),
+        float(level.max()),
+    )
+    mixture = Heatmap(
+        "The mixture",
+        "time (s)",
+        "pitch (MIDI)",
+        level,
+        *ranges,
+        "dB",
+        roll,
+        (loudest - RANGE_DB, loudest),
     )
 
     stft = Stft.from_seconds(rate, window=WINDOW, hop=WINDOW / 8)

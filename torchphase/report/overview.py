@@ -1,79 +1,52 @@
-"""Spectrograms on a pitch axis, of one size whatever the recording's length."""
+"""Spectrograms on a pitch axis, of a bounded size whatever the recording's length."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
+from functools import cache
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchphase.dsp import Stft, hz_to_midi, midi_to_hz
+from torchphase.dsp import Stft, midi_to_hz
+from torchphase.dsp.chunks import Source
 from torchphase.dsp.phasors import power
-from torchphase.models.results import Heatmap, Series
-from torchphase.score import Notes
 
-COLUMNS, ROWS_PER_SEMITONE, LOWEST_PITCH, HIGHEST_PITCH = 800, 3, 24, 120
-WINDOW, RANGE_DB = 0.093, 70.0
-FRAMES_AT_ONCE = 50
+LOWEST_PITCH, HIGHEST_PITCH, ROWS = 24, 120, 192
+WINDOW, RANGE_DB = 0.093, 72.0
+MOST_CELLS, FRAMES_AT_ONCE = 5_000_000, 256
 
 
-Reader = Callable[[int, int], Tensor]
-"""Gives ``[channels, samples]`` from one sample to another, or to the recording's end."""
-
-
-def spectrogram_panel(
-    title: str,
-    read: Reader,
-    length: int,
-    sample_rate: int,
-    *,
-    notes: Notes | None = None,
-    loudest: float | None = None,
-) -> Heatmap:
-    """Only the frames that are shown are read. Colours end at ``loudest`` dB."""
-    size = Stft.from_seconds(sample_rate, window=WINDOW, hop=WINDOW / 2).size
-    columns = min(COLUMNS, math.ceil(4 * length / size))
+def spectrograms(sources: Sequence[Source]) -> Tensor:
+    """``[sources, columns, ROWS]`` in dB, of equally long sources. Only shown frames are read."""
+    length, rate = sources[0].length, sources[0].sample_rate
+    size = Stft.from_seconds(rate, window=WINDOW, hop=WINDOW / 2).size
+    columns = max(1, min(MOST_CELLS // (ROWS * len(sources)), math.ceil(2 * length / size)))
     starts = ((torch.arange(columns).double() + 0.5) * (length / columns) - size / 2).long()
-    window = torch.hann_window(size) * (4 / size)
-    spectra = [
-        power(torch.fft.rfft(_frames(read, group, size) * window)).mean(0)
-        for group in starts.clamp(min=0).split(FRAMES_AT_ONCE)
-    ]
-    top = min(HIGHEST_PITCH, float(hz_to_midi(torch.tensor(sample_rate / 2))))
-    rows = round((top - LOWEST_PITCH) * ROWS_PER_SEMITONE)
-    centres = midi_to_hz(torch.linspace(LOWEST_PITCH, top, rows)) * (size / sample_rate)
-    width = (centres * (2 ** (1 / 12 / ROWS_PER_SEMITONE) - 1)).clamp(min=1)
-    bank = (1 - (torch.arange(size // 2 + 1)[:, None] - centres).abs() / width).clamp(min=0)
-    level = 10 * (torch.cat(spectra) @ bank + 1e-30).log10()
-    loudest = max(float(level.max()), -200.0) if loudest is None else loudest
-    return Heatmap(
-        title,
-        "time (s)",
-        "pitch (MIDI)",
-        level,
-        (0.0, length / sample_rate),
-        (LOWEST_PITCH, top),
-        unit="dB",
-        series=() if notes is None else note_series(notes),
-        limits=(loudest - RANGE_DB, loudest),
-    )
+    window, bank = torch.hann_window(size) * (4 / size), _bank(size, rate)
+
+    def bands(source: Source, group: Tensor) -> Tensor:
+        spectra = torch.fft.rfft(_frames(source, group, size) * window)[..., : len(bank)]
+        return power(spectra).mean(0) @ bank
+
+    groups = starts.clamp(min=0).split(FRAMES_AT_ONCE)
+    level = torch.stack([torch.cat([bands(source, g) for g in groups]) for source in sources])
+    return 10 * (level + 1e-30).log10()
 
 
-def _frames(read: Reader, starts: Tensor, size: int) -> Tensor:
+@cache
+def _bank(size: int, rate: int) -> Tensor:
+    step = (HIGHEST_PITCH - LOWEST_PITCH) / ROWS
+    centres = midi_to_hz(LOWEST_PITCH + step * torch.arange(ROWS)) * (size / rate)
+    width = (centres * (2 ** (step / 12) - 1)).clamp(min=1)
+    bins = torch.arange(min(size // 2 + 1, int(centres[-1] + width[-1]) + 1))
+    return (1 - (bins[:, None] - centres).abs() / width).clamp(min=0)
+
+
+def _frames(source: Source, starts: Tensor, size: int) -> Tensor:
     """``[channels, starts, size]``, in one read if the frames touch."""
     first, span = int(starts[0]), int(starts[-1] - starts[0]) + size
     if span > len(starts) * size:
-        return torch.cat([_frames(read, start, size) for start in starts.split(1)], 1)
-    block = read(first, first + span)
+        return torch.cat([_frames(source, start, size) for start in starts.split(1)], 1)
+    block = source.read(first, first + span)
     return pad(block, (0, span - block.shape[-1])).unfold(-1, size, 1)[:, starts - first]
-
-
-def note_series(notes: Notes) -> list[Series]:
-    """A piano roll: one line per note, in its part's colour."""
-    series = []
-    for index, name in enumerate(notes.parts):
-        own = notes[notes.part == index]
-        gap = torch.full_like(own.pitch, torch.nan)
-        x = torch.stack([own.onset, own.offset, own.offset], 1).flatten()
-        series.append(Series(name, x, torch.stack([own.pitch, own.pitch, gap], 1).flatten()))
-    return series

@@ -1,81 +1,107 @@
-"""report.html: one file that opens offline, with players for the stems beside it."""
+"""The HTML pages: one file each, which opens offline and is drawn in the browser."""
 
-import base64
+import json
+import os
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
 import jinja2
-import soundfile
-import torch
 from torch import Tensor
 
 from torchphase import __version__
+from torchphase.io.atomic import replacing
 from torchphase.io.audio import Recording
-from torchphase.models.results import Heatmap, Panel
-from torchphase.report.figures import render, render_bare
-from torchphase.report.overview import spectrogram_panel
+from torchphase.models.results import Panel, Table
+from torchphase.report import payload
 from torchphase.score import Notes
 
-MOST_FIGURES = 16
-"""Stems beyond this many get a player and no spectrogram."""
+ASSETS = Path(__file__).with_name("assets")
+SHOWN_STEMS = 8
+"""Of more than these, the rest fold into a list."""
+
+
+@dataclass(frozen=True)
+class Content:
+    """What a report shows.
+
+    Attributes:
+        notes: Those that the model was given, or found.
+        stems: The title of each audio file beside the report, by its name.
+        figures: The table of stems.csv.
+        pictures: The `spectrograms` of the recording and then of those files.
+        tables: Each chunk's, by name.
+        panels: The model's own figures.
+        messages: What was logged, each after whether it was a warning.
+    """
+
+    notes: Notes | None
+    stems: Mapping[str, str]
+    figures: Table | None
+    pictures: Tensor
+    tables: Mapping[str, Sequence[Table]]
+    panels: Sequence[Panel]
+    messages: Sequence[tuple[bool, str]]
 
 
 def write_report(
-    folder: Path,
-    title: str,
-    subtitle: str,
-    recording: Recording,
-    notes: Notes | None,
-    stems: Mapping[str, str],
-    panels: Sequence[Panel],
+    folder: Path, title: str, subtitle: str, recording: Recording, content: Content
 ) -> None:
-    """``stems`` gives the title of each audio file in ``folder`` by its name."""
-    rate, duration, channels = recording.sample_rate, recording.duration, recording.channels
-    heading = "Recording" if notes is None else "Recording and notes"
-    mixture = spectrogram_panel(heading, recording.read, recording.length, rate, notes=notes)
-    players = []
-    for index, (name, label) in enumerate(stems.items()):
-        shown = index < MOST_FIGURES or index == len(stems) - 1
-        image = _stem_image(folder / name, mixture) if shown else None
-        players.append({"title": label, "url": "./" + quote(name), "name": name, "image": image})
-    environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, ""), autoescape=True)
-    page = environment.get_template("page.html").render(
+    channels, notes, figures = recording.channels, content.notes, content.figures or {}
+    stems = [{"title": title, "url": _url(name)} for name, title in content.stems.items()]
+    for key in ("level", "expected_si_sdr") if figures else ():
+        for stem, value in zip(stems, figures[key], strict=False):
+            stem[key] = value
+    data = {
+        "duration": recording.duration,
+        "recording": payload.preview(recording),
+        "pictures": payload.pictures(content.pictures),
+        "notes": (
+            notes and payload.notes_with_figures(notes, content.tables.get("performance", ()))
+        )
+        or None,
+        "tracks": payload.pitch_tracks(content.tables),
+        "panels": [payload.panel(panel) for panel in content.panels],
+    }
+    layout = {1: "mono", 2: "stereo"}.get(channels, f"{channels} channels")
+    files = sorted(path.name for path in folder.iterdir() if path.suffix in (".csv", ".mid"))
+    page = _template("report.html").render(
         title=title,
-        subtitle=subtitle,
-        facts=f"{duration:.1f} s, {rate} Hz, {channels} channel{'s' * (channels > 1)}",
-        version=__version__,
-        mixture=_image(mixture, 4.2),
-        players=players,
-        panels=[
-            {"title": p.title, "image": _image(p, 3.4 if isinstance(p, Heatmap) else 3)}
-            for p in panels
-        ],
-        files=[
-            {"name": p.name, "url": "./" + quote(p.name)}
-            for p in sorted(folder.iterdir())
-            if p.suffix in (".csv", ".mid")
-        ],
+        subtitle=f"{subtitle} · {recording.duration:.1f} s, {recording.sample_rate} Hz, {layout}",
+        messages=sorted(content.messages, key=lambda message: not message[0]),
+        stems=stems,
+        shown=SHOWN_STEMS if len(stems) > SHOWN_STEMS + 2 else len(stems),
+        has_notes=bool(notes),
+        files={name: _url(name) for name in files},
+        data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
     )
     (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
 
 
-def _stem_image(path: Path, mixture: Heatmap) -> str:
-    """On the mixture's axes and scale, which spares it the time that axes take to draw."""
-    with path.open("rb") as raw, soundfile.SoundFile(raw.fileno(), closefd=False) as file:
-
-        def read(start: int, end: int) -> Tensor:
-            file.seek(start)
-            return torch.from_numpy(file.read(end - start, dtype="float32", always_2d=True)).T
-
-        loudest = mixture.limits[1] if mixture.limits else None
-        panel = spectrogram_panel("", read, file.frames, file.samplerate, loudest=loudest)
-    return _data_url(render_bare(panel))
-
-
-def _image(panel: Panel, height: float) -> str:
-    return _data_url(render([panel], height=height))
+def write_index(
+    path: Path,
+    title: str,
+    subtitle: str,
+    tables: Sequence[Mapping[str, Sequence[Any]]],
+    links: Sequence[Path | None] = (),
+) -> None:
+    """A page of sortable tables. ``links`` are the targets of the first cell of each row."""
+    urls = [link and _url(link.relative_to(path.parent).as_posix()) for link in links]
+    rows = [(list(table), list(zip(*table.values(), strict=True))) for table in tables]
+    page = _template("index.html").render(title=title, subtitle=subtitle, tables=rows, links=urls)
+    with replacing(path) as scratch:
+        scratch.write_text(page, encoding="utf-8", errors="replace")
 
 
-def _data_url(png: bytes) -> str:
-    return "data:image/png;base64," + base64.b64encode(png).decode()
+def _url(name: str) -> str:
+    return "./" + quote(os.fsencode(name))
+
+
+@cache
+def _template(name: str) -> jinja2.Template:
+    environment = jinja2.Environment(loader=jinja2.FileSystemLoader(ASSETS), autoescape=True)
+    source = cache(lambda name: (ASSETS / name).read_text("utf-8"))
+    return environment.get_template(name, globals={"source": source, "version": __version__})

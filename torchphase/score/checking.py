@@ -269,7 +269,7 @@ def _transpositions(notes: Notes, heard: Heard, free: list[int]) -> Tensor:
         )
         ratio = match / match[WIDEST_SHIFT].clamp(min=0.01)
         able = (ratio > 1) & (support >= UNRELATED) & (own.sum() >= FEWEST_NOTES)
-        able &= octave | (support >= max(UNRELATED, support[WIDEST_SHIFT] + MORE_HEARD))
+        able &= octave | (support >= support[WIDEST_SHIFT] + MORE_HEARD)
         if not able.any():
             return ratio * able
         left = _left_over(sound, now[own], now[~own], heard.period) / sound.sum() + 0.01

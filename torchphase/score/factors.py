@@ -1,5 +1,6 @@
 """Score-informed KL-NMF on a magnitude spectrogram: the ``nmf`` model's core, and a start."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -18,7 +19,11 @@ FLOOR = 1e-9
 
 @dataclass(frozen=True)
 class Keys:
-    """The distinct (part, pitch) pairs of some notes, sorted, as CPU tensors."""
+    """The distinct (part, pitch) pairs of some notes, sorted, as CPU tensors.
+
+    For a batch, ``pitch`` is ``[recordings, keys]`` and ``of_note`` indexes it flattened. All
+    recordings then have as many keys for their n-th part, and those that they do not need are idle.
+    """
 
     part: Tensor
     pitch: Tensor
@@ -33,14 +38,36 @@ class Keys:
         part = codes // 128
         return cls(part, pitch, of_note, part.bincount(minlength=len(notes.parts)).tolist())
 
+    @classmethod
+    def of_batch(cls, notes: Notes, recordings: int) -> "Keys":
+        """Of `joined` notes."""
+        each, planes = cls.of(notes), len(notes.parts) // recordings
+        counts = torch.tensor(each.per_part, device="cpu")
+        most = counts.view(recordings, planes).amax(0)
+        rank = torch.arange(len(each.part), device="cpu") - (counts.cumsum(0) - counts)[each.part]
+        part = torch.repeat_interleave(most)
+        place = each.part // planes * len(part) + (most.cumsum(0) - most)[each.part % planes] + rank
+        pitch = each.pitch.new_full((recordings * len(part),), 60).index_put_((place,), each.pitch)
+        return cls(part, pitch.view(recordings, -1), place[each.of_note], most.tolist())
+
+
+def joined(batch: Sequence[Notes]) -> Notes:
+    """Several recordings' notes at their own times. Each gets as many parts as any has."""
+    planes = max(len(notes.parts) for notes in batch)
+    columns = [(n.onset, n.offset, n.pitch, n.part) for n in batch]
+    onset, offset, pitch, part = (torch.cat(column) for column in zip(*columns, strict=True))
+    recording = torch.repeat_interleave(torch.tensor([len(n) for n in batch], device="cpu"))
+    names = [name for n in batch for name in (*n.parts, *[""] * (planes - len(n.parts)))]
+    return Notes(onset, offset, pitch, part + planes * recording, tuple(names))
+
 
 @dataclass(frozen=True)
 class Factors:
     """Magnitudes ``[channels, frames, bins]`` as ``activations @ templates``.
 
     Attributes:
-        activations: ``[frames, keys]``, shared by the channels.
-        templates: ``[channels, keys, bins]``.
+        activations: ``[..., frames, keys]``, shared by the channels.
+        templates: ``[..., channels, keys, bins]``. The leading axis, if any, is of recordings.
         keys: The part and pitch of each template.
     """
 
@@ -49,12 +76,12 @@ class Factors:
     keys: Keys
 
     def total(self) -> Tensor:
-        return self.activations @ self.templates
+        return self.activations.unsqueeze(-3) @ self.templates
 
     def by_part(self) -> Tensor:
-        """``[parts, channels, frames, bins]``."""
-        sizes = self.keys.per_part
-        pairs = zip(self.activations.split(sizes, 1), self.templates.split(sizes, 1), strict=True)
+        """``[parts, ..., channels, frames, bins]``."""
+        sizes, shared = self.keys.per_part, self.activations.unsqueeze(-3)
+        pairs = zip(shared.split(sizes, -1), self.templates.split(sizes, -2), strict=True)
         return torch.stack([activations @ templates for activations, templates in pairs])
 
     def with_new_activations(self, target: Tensor, step: Tensor | float = 1.0) -> Self:
@@ -63,12 +90,14 @@ class Factors:
         A ``step`` below 1 goes only that share of the way.
         """
         ratio = target / self.total().add_(FLOOR)
-        gain = (ratio @ self.templates.mT).sum(0) / (self.templates.sum((0, 2)) + FLOOR)
+        norm = self.templates.sum((-3, -1)).unsqueeze(-2) + FLOOR
+        gain = (ratio @ self.templates.mT).sum(-3) / norm
         return replace(self, activations=_flushed(self.activations * (gain + FLOOR**2) ** step))
 
     def with_new_templates(self, target: Tensor) -> Self:
         ratio = target / self.total().add_(FLOOR)
-        gain = self.activations.T @ ratio / (self.activations.sum(0)[:, None] + FLOOR)
+        shared = self.activations.unsqueeze(-3).mT
+        gain = shared @ ratio / (shared.sum(-1, keepdim=True) + FLOOR)
         return replace(self, templates=_flushed(self.templates * gain))
 
 
@@ -80,8 +109,8 @@ def _flushed(values: Tensor) -> Tensor:
 def harmonic_templates(
     keys: Keys, stft: Stft, like: Tensor, between: float | Tensor, bins: Tensor | None = None
 ) -> Tensor:
-    """Combs that fall as 1/p, ``[keys, bins]``, with ``between`` times that level in the gaps."""
-    fundamental = (midi_to_hz(keys.pitch) / stft.bin_width).to(like)[:, None]
+    """Combs that fall as 1/p, ``[..., keys, bins]``, with ``between`` times that in the gaps."""
+    fundamental = (midi_to_hz(keys.pitch) / stft.bin_width).to(like)[..., None]
     if bins is None:
         bins = torch.arange(stft.bins, dtype=like.dtype, device=like.device)
     number = (bins / fundamental).round().clamp(min=1)
@@ -89,9 +118,11 @@ def harmonic_templates(
     return (((bins - centre).abs() <= TUNING_WIDTH * centre + 2) + between) / number
 
 
-def note_frames(notes: Notes, stft: Stft, frames: int, lead: float, release: float) -> Tensor:
+def note_frames(
+    notes: Notes, stft: Stft, frames: int | Tensor, lead: float, release: float
+) -> Tensor:
     """``[2, notes]``: each note's first frame and its number of frames, which is at least 1."""
-    first = ((notes.onset - lead) / stft.frame_period).ceil().clamp(0, frames - 1)
+    first = ((notes.onset - lead) / stft.frame_period).ceil().clamp(min=0).clamp(max=frames - 1)
     last = ((notes.offset + release) / stft.frame_period).floor().clamp(max=frames - 1)
     return torch.stack([first, (last - first + 1).clamp(min=1)]).long()
 
@@ -99,7 +130,7 @@ def note_frames(notes: Notes, stft: Stft, frames: int, lead: float, release: flo
 def piano_roll(notes: Notes, keys: Keys, spans: Tensor, frames: int) -> Tensor:
     """``[frames, keys]`` on the CPU: 1 where `note_frames` lets a key sound."""
     first, count = spans
-    edges = notes.onset.new_zeros(frames + 1, len(keys.part))
+    edges = notes.onset.new_zeros(frames + 1, keys.pitch.numel())
     edges.index_put_((first, keys.of_note), torch.ones_like(notes.onset), accumulate=True)
     edges.index_put_((first + count, keys.of_note), -torch.ones_like(notes.onset), accumulate=True)
     return edges.cumsum(0)[:-1].clamp(max=1)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -107,16 +108,16 @@ class Notes:
 
     def polyphony(self) -> int:
         """The largest number of notes that sound at once."""
-        started = torch.searchsorted(self.onset.sort().values, self.onset, right=True)
-        ended = torch.searchsorted(self.offset.sort().values, self.onset, right=True)
-        return int((started - ended).max()) if len(self) else 0
+        onset, offset = (np.sort(t.numpy(force=True)) for t in (self.onset, self.offset))
+        started, ended = (times.searchsorted(onset, "right") for times in (onset, offset))
+        return int((started - ended).max(initial=0))
 
     def check_polyphony(self) -> None:
         if (count := self.polyphony()) > MAX_POLYPHONY:
             raise InputError(f"{count} notes sound at once; the limit is {MAX_POLYPHONY}")
 
-    def check_within(self, duration: float) -> None:
-        """Raise unless every note starts inside a recording of ``duration`` seconds."""
+    def check_unit(self, duration: float) -> None:
+        """Raise if the times fit a recording of ``duration`` seconds only as milliseconds."""
         if not len(self):
             return
         last = float(self.offset.max())
@@ -126,6 +127,10 @@ class Notes:
                 f"the notes run to {last:g} in a recording of {duration:.2f} s: "
                 "their times look like milliseconds, and must be seconds"
             )
+
+    def check_within(self, duration: float) -> None:
+        """Raise unless every note starts inside a recording of ``duration`` seconds."""
+        self.check_unit(duration)
         outside = (self.onset >= duration) | (self.onset < EARLIEST_ONSET) | (self.offset <= 0)
         if outside.any():
             onset, offset, _, part = next(iter(self[outside]))

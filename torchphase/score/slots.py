@@ -1,17 +1,19 @@
 """A sparse support for notes: one slot for each frame in which a note may sound."""
 
 import copy
+from collections.abc import Sequence
 from functools import partial
+from itertools import accumulate
 from typing import cast
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, pad
+from torch.nn.functional import embedding_bag
 
 from torchphase.dsp import Stft, midi_to_hz
 from torchphase.optim.chain import BLOCK
 from torchphase.optim.linear import Linear, linear
-from torchphase.score.factors import Keys, note_frames
+from torchphase.score.factors import Keys, joined, note_frames
 from torchphase.score.notes import Notes
 
 HIGHEST_BEND = 1.07
@@ -21,9 +23,14 @@ HIGHEST_BEND = 1.07
 class Slots:
     """Slots run note after note, so a note is a chain along the first axis of a tensor.
 
-    A few dead slots at the end round their number up for the chain solver.
+    The recordings of a batch follow one another, in the slots and in the frames of one spectrogram.
+    A few dead slots after each round its number up for the chain solver.
 
     Attributes:
+        notes: Those of all recordings, `joined`.
+        recordings: How many there are.
+        frames: How many frames they have together; each has as many as the longest.
+        recording: ``[slots]``, index of the recording.
         note: ``[slots]``, index into ``notes``.
         frame: ``[slots]``, index of the spectrogram's frame.
         live: ``[slots]``, 0 for dead slots and 1 for others.
@@ -39,19 +46,35 @@ class Slots:
     """
 
     def __init__(
-        self, notes: Notes, stft: Stft, like: Tensor, partials: int, lead: float, release: float
+        self,
+        batch: Sequence[Notes],
+        lengths: Sequence[int],
+        stft: Stft,
+        like: Tensor,
+        partials: int,
+        margins: tuple[float, float],
     ) -> None:
-        """``like`` is the audio, for its length, type and device."""
-        self.notes, self.stft, self.keys = notes, stft, Keys.of(notes)
-        self.frames, device = stft.frames(like.shape[-1]), like.device
-        first, count = note_frames(notes, stft, self.frames, lead, release)
-        note, start = torch.repeat_interleave(count), count.cumsum(0) - count
+        """``lengths`` are in samples, and ``margins`` the seconds before and after each note."""
+        self.notes, self.stft, self.recordings = (notes := joined(batch)), stft, len(batch)
+        self.keys, self.planes = Keys.of_batch(notes, len(batch)), len(notes.parts) // len(batch)
+        self.frames, device = len(batch) * stft.frames(max(lengths)), like.device
+        (lead, release), owner = margins, notes.part // self.planes
+        own_frames = torch.tensor([stft.frames(length) for length in lengths], device="cpu")
+        first, count = note_frames(notes, stft, own_frames[owner], lead, release)
+        last = torch.tensor(list(accumulate(map(len, batch))), device="cpu") - 1
+        dead = -torch.zeros_like(last).index_add_(0, owner, count) % BLOCK
+        room = count.index_add(0, last, dead)
+        note, start = torch.repeat_interleave(room), room.cumsum(0) - room
         step = torch.arange(len(note), device="cpu") - start[note]
-        dead = (0, -len(note) % BLOCK)
-        self.live = pad(torch.ones_like(note), dead).to(like)
-        self.link = pad(step > 0, dead).to(like)
-        frame, note = pad(first[note] + step, dead), pad(note, dead, value=len(notes) - 1)
-        self.note, self.frame, self.start = note.to(device), frame.to(device), start.to(device)
+        live = step < count[note]
+        self.live, self.link = live.to(like), (live & (step > 0)).to(like)
+        frame, recording = (first[note] + step) * live, owner[note]
+        self.frame = (frame + recording * (self.frames // len(batch))).to(device)
+        self.note, self.start, self.recording = (
+            note.to(device),
+            start.to(device),
+            recording.to(device),
+        )
         self.count = count.to(like)
         self.note_key, self.note_part = self.keys.of_note.to(device), notes.part.to(device)
         self.key_part, self.key_pitch = self.keys.part.to(device), self.keys.pitch.to(like)
@@ -86,6 +109,17 @@ class Slots:
     def expand(self, values: Tensor) -> Tensor:
         """Repeat ``[notes, ...]`` for each slot."""
         return values.index_select(0, self.note)
+
+    def by_recording(self, values: Tensor) -> Tensor:
+        """``[recordings]``: the sum of ``[slots, ...]`` over each."""
+        blocks = values.reshape(len(self) // BLOCK, -1).sum(1)
+        return blocks.new_zeros(self.recordings).index_add_(0, self.recording[::BLOCK], blocks)
+
+    def inner(self, first: Tensor, second: Tensor) -> Tensor:
+        """At each slot, its recording's inner product of two ``[slots, partials, channels]``."""
+        if self.recordings == 1:
+            return torch.vdot(first.flatten(), second.flatten())
+        return self.by_recording(first.conj() * second)[self.recording, None, None]
 
     def running_sum(self, steps: Tensor) -> Tensor:
         """The sum of ``[slots]`` since each note's first slot, in float64."""

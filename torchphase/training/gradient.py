@@ -37,11 +37,11 @@ class Course:
     """One run.
 
     Attributes:
-        objective: From the model and a crop to the loss.
+        objective: From the model and crops to their losses.
         optimizer: Makes one from the parameters.
         scheduler: Makes one from that. It is stepped after each step.
-        clip: The largest norm of one crop's gradient, or None.
-        vary: Values of the model's settings, of which each training crop takes one at random.
+        clip: The largest norm of a step's gradient, or None.
+        vary: Values of the model's settings, of which each step takes one at random.
         output: The folder of the results.
         overwrite: Whether to start afresh where another run has left results.
         recipe: All that a checkpoint must share with this run to be resumed.
@@ -62,9 +62,8 @@ class Course:
 class GradientLearner(lightning.LightningModule):
     """Logs ``train_loss``, ``skipped_steps``, ``val_loss``, ``val_si_sdr`` and ``val_gain``.
 
-    Crops differ in parts and notes, so each has its own backward pass, and its gradient is clipped
-    by itself: a solver that met a hard crop does not outweigh the batch. The ranks then add up
-    their sums once, which also lets a rank have no crop, and a parameter no gradient.
+    A rank's crops share one pass. The ranks then add up their gradients once, which also lets a
+    rank have no crop, and a parameter no gradient.
     """
 
     def __init__(self, model: Model, course: Course, data: CropModule) -> None:
@@ -82,18 +81,16 @@ class GradientLearner(lightning.LightningModule):
         parameters = self._learning()
         sizes = [parameter.numel() for parameter in parameters]
         total = parameters[0].new_zeros(sum(sizes) + 1)
-        for number, crop in crops:
-            with self._visiting(number, crop):
-                loss = self.course.objective(self._varied(number), self._moved(crop))
-                total[-1] += loss.detach()
+        with self._visiting(self.global_step):
+            if crops:
+                loss = self.course.objective(self._varied(), self._moved(crops)).sum()
+                total[-1] = loss.detach()
                 if loss.requires_grad:
                     found = torch.autograd.grad(loss, parameters, materialize_grads=True)
-                    gradient = torch.cat([part.flatten() for part in found])
-                    limit = self.course.clip or torch.inf
-                    total[:-1] += gradient / (gradient.double().norm() / limit).clamp(min=1).to(
-                        gradient
-                    )
+                    total[:-1] = torch.cat([part.flatten() for part in found])
         total = self._summed(total) / self.data.batch_size
+        excess = total[:-1].double().norm() / (self.course.clip or torch.inf)
+        total[:-1] /= excess.clamp(min=1)
         optimizer, scheduler = self.optimizers(), self.lr_schedulers()
         assert not isinstance(optimizer, list)
         optimizer.zero_grad()
@@ -112,18 +109,15 @@ class GradientLearner(lightning.LightningModule):
 
     def validation_step(self, crops: list[Crop], batch_idx: int) -> None:
         total = torch.zeros(3, dtype=torch.float64, device=self.device)
-        for number, crop in crops:
-            with self._visiting(number, crop):
-                piece = self._moved(crop)
-                loss = self.course.objective(self.model, piece)
-                total[0] += loss
-                if piece.stems is not None:
+        objective, size = self.course.objective, self.data.batch_size
+        with self._visiting(0):
+            for pieces in (self._moved(crops[i : i + size]) for i in range(0, len(crops), size)):
+                total[0] += (loss := objective(self.model, pieces).sum())
+                if known := [piece for piece in pieces if piece.stems is not None]:
                     total[1] -= (
-                        loss
-                        if isinstance(self.course.objective, SiSdr)
-                        else SiSdr()(self.model, piece)
+                        loss if isinstance(objective, SiSdr) else SiSdr()(self.model, known).sum()
                     )
-                    total[2] += 1
+                    total[2] += len(known)
         loss, score, scored = self._summed(total).tolist()
         row = {
             "val_loss": loss / self.data.validation_crops,
@@ -202,31 +196,31 @@ class GradientLearner(lightning.LightningModule):
     def _learning(self) -> list[nn.Parameter]:
         return [parameter for parameter in self.model.parameters() if parameter.requires_grad]
 
-    def _varied(self, number: int) -> Model:
+    def _varied(self) -> Model:
         """A shallow copy, which shares the parameters."""
-        model, chance = copy.copy(self.model), random.Random(f"{self.data.seed} vary {number}")
+        model = copy.copy(self.model)
+        chance = random.Random(f"{self.data.seed} vary {self.global_step}")
         for name, values in self.course.vary.items():
             setattr(model, name, chance.choice(values))
         return model if self.course.vary else self.model
 
-    def _moved(self, crop: Piece | InputError) -> Piece:
-        if isinstance(crop, InputError):
-            raise crop
-        like = self._learning()[0]
-        return replace(
-            crop,
-            audio=crop.audio.to(like),
-            stems=None if crop.stems is None else crop.stems.to(like),
-        )
+    def _moved(self, crops: list[Crop]) -> list[Piece]:
+        like, pieces = self._learning()[0], []
+        for _, crop in crops:
+            if isinstance(crop, InputError):
+                raise crop
+            stems = None if crop.stems is None else crop.stems.to(like)
+            pieces.append(replace(crop, audio=crop.audio.to(like), stems=stems))
+        return pieces
 
     @contextmanager
-    def _visiting(self, number: int, crop: Piece | InputError) -> Iterator[None]:
-        """Seeds a crop's work, and keeps its fault until all ranks can stop together."""
-        torch.manual_seed((self.data.seed << 32) + number)
+    def _visiting(self, step: int) -> Iterator[None]:
+        """Seeds a step's work, and keeps its fault until all ranks can stop together."""
+        torch.manual_seed((self.data.seed << 32) + step)
         try:
             yield
         except InputError as error:
-            self._faults.append(f"{crop.name}: {error}" if isinstance(crop, Piece) else str(error))
+            self._faults.append(str(error))
 
     def _summed(self, values: Tensor) -> Tensor:
         both = torch.cat([values, values.new_tensor([len(self._faults)])])

@@ -1,4 +1,7 @@
-"""What gradient training lowers. An objective maps a model and a crop to a scalar."""
+"""What gradient training lowers. An objective maps a model and crops to a loss for each."""
+
+import zlib
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -6,9 +9,9 @@ from torch import Tensor, nn
 from torchphase.data import Piece
 from torchphase.dsp import Stft
 from torchphase.dsp.masks import random_patches
-from torchphase.errors import InputError, check_number
+from torchphase.errors import InputError, blaming, check_number
 from torchphase.losses import si_sdr
-from torchphase.models import Model
+from torchphase.models import Model, Separation
 
 AUDIBLE = 1e-3
 """A stem with less than this share of a crop's energy is not scored in it."""
@@ -26,10 +29,19 @@ class SiSdr(nn.Module):
         check_number("ceiling", ceiling, 0, 100)
         self.ceiling = ceiling
 
-    def forward(self, model: Model, piece: Piece) -> Tensor:
+    def forward(self, model: Model, pieces: Sequence[Piece]) -> Tensor:
+        losses = {}
+        for rate in dict.fromkeys(piece.sample_rate for piece in pieces):
+            some = {i: piece for i, piece in enumerate(pieces) if piece.sample_rate == rate}
+            audio, notes = [p.audio for p in some.values()], [p.notes for p in some.values()]
+            for index, result in zip(some, model.separate_batch(audio, rate, notes), strict=True):
+                with blaming(some[index].name):
+                    losses[index] = self._loss(model, result, some[index])
+        return torch.stack([losses[index] for index in range(len(pieces))])
+
+    def _loss(self, model: Model, result: Separation, piece: Piece) -> Tensor:
         if piece.stems is None:
             raise InputError("has no true stems; objective=likelihood learns from mixtures")
-        result = model.separate(piece.audio, piece.sample_rate, piece.notes)
         if result.parts != piece.notes.parts:
             raise InputError(f"{type(model).__name__} does not give one stem for each part")
         scored = piece.stems.square().sum((1, 2)) > AUDIBLE * piece.audio.square().sum()
@@ -50,8 +62,11 @@ class HeldOutLikelihood(nn.Module):
         check_number("share", share, 0.001, 0.9)
         self.share = share
 
-    def forward(self, model: Model, piece: Piece) -> Tensor:
-        seed = int(torch.randint(2**62, ()))
+    def forward(self, model: Model, pieces: Sequence[Piece]) -> Tensor:
+        return torch.stack([self._loss(model, piece) for piece in pieces])
+
+    def _loss(self, model: Model, piece: Piece) -> Tensor:
+        seed = zlib.crc32(piece.notes.onset.numpy().tobytes())  # the same on any rank
 
         def hide(spectrogram: Tensor, stft: Stft) -> Tensor:
             return random_patches(

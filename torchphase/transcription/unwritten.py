@@ -1,12 +1,14 @@
 """Players for whom no notes were given."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from torchphase.dsp import Stft
 from torchphase.dsp.phasors import power
 from torchphase.score import Notes
-from torchphase.score.factors import Keys, harmonic_templates, note_frames, piano_roll
+from torchphase.score.factors import Keys, harmonic_templates, joined, note_frames, piano_roll
 from torchphase.transcription.polyphonic import transcribe
 
 UNWRITTEN = "(unwritten)"
@@ -22,13 +24,15 @@ SAME_PITCH = 0.7
 
 
 @torch.no_grad()
-def unexplained_share(spectrogram: Tensor, stft: Stft, notes: Notes) -> Tensor:
-    """Of the power in ``[channels, frames, bins]``, what lies off the partials of all notes."""
-    heard, keys = power(spectrogram[..., : round(TOP / stft.bin_width)]).sum(0), Keys.of(notes)
-    roll = piano_roll(notes, keys, note_frames(notes, stft, len(heard), *MARGINS), len(heard))
-    bins = torch.arange(heard.shape[1], dtype=heard.dtype, device=heard.device)
-    covered = roll.to(heard) @ harmonic_templates(keys, stft, heard, 0.0, bins)
-    return (heard * (covered == 0)).sum() / heard.sum().clamp(min=1e-20)
+def unexplained_share(spectrogram: Tensor, stft: Stft, batch: Sequence[Notes]) -> Tensor:
+    """Of the power in ``[recordings, channels, frames, bins]``, what lies off all partials."""
+    heard, notes = power(spectrogram[..., : round(TOP / stft.bin_width)]).sum(1), joined(batch)
+    keys, frames = Keys.of_batch(notes, len(batch)), heard.shape[1]
+    roll = piano_roll(notes, keys, note_frames(notes, stft, frames, *MARGINS), frames).to(heard)
+    bins = torch.arange(heard.shape[2], dtype=heard.dtype, device=heard.device)
+    combs = harmonic_templates(keys, stft, heard, 0.0, bins)
+    covered = roll.view(frames, len(batch), -1).transpose(0, 1) @ combs
+    return (heard * (covered == 0)).sum((1, 2)) / heard.sum((1, 2)).clamp(min=1e-20)
 
 
 def with_unwritten(audio: Tensor, sample_rate: int, notes: Notes) -> Notes:

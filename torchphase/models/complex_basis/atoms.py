@@ -48,10 +48,12 @@ class Atoms:
         return self._apply(self._place, self._pick, partials)
 
     def place_by_part(self, partials: Tensor) -> Tensor:
-        """The same with a leading axis of parts."""
-        start = self._slots.expand(self._slots.note_part) * (self._shape[0] * self._shape[1])
+        """The same with a leading axis of parts, which the recordings of a batch share."""
+        start = self._slots.expand(self._slots.note_part % self._slots.planes) * (
+            self._shape[0] * self._shape[1]
+        )
         entry = self._entry + start[:, None, None]
-        return self._scatter(partials * self._complex_lobe, entry, len(self._slots.notes.parts))
+        return self._scatter(partials * self._complex_lobe, entry, self._slots.planes)
 
     def place_power(self, powers: Tensor) -> Tensor:
         """The power spectrogram of uncorrelated partials."""

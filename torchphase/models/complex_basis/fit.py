@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchphase.dsp import Stft, hann_spectrum
 from torchphase.models.complex_basis.bands import Bands
-from torchphase.models.complex_basis.objective import State
+from torchphase.models.complex_basis.objective import State, rotation
 from torchphase.models.results import Fit
 from torchphase.priors import Hyperparameters
 from torchphase.score import Notes
@@ -51,7 +51,11 @@ class ComplexBasisFit(Fit):
 
     def state(self) -> State:
         """The unknowns as the solver holds them, at the working level."""
-        return State(self.gain / self.level, self.phase, self.slots.expand(self.basis) + self.drift)
+        partials, turn = (
+            self.slots.expand(self.basis) + self.drift,
+            rotation(self.slots, self.phase),
+        )
+        return State(self.gain / self.level, self.phase, partials, turn)
 
     @property
     def stft(self) -> Stft:

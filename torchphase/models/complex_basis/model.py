@@ -1,34 +1,36 @@
 """The module that ties the signal model, its cost and its solvers together."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from torch import Tensor
 
-from torchphase.dsp import midi_to_hz
 from torchphase.dsp.phasors import power
 from torchphase.errors import InputError, check_choice, check_number
 from torchphase.losses.likelihoods import Gaussian, Likelihood, checked_likelihood
 from torchphase.models.base import SOLVERS, Hide, Model, required
 from torchphase.models.complex_basis import updates
 from torchphase.models.complex_basis.atoms import Atoms
-from torchphase.models.complex_basis.bands import HOP, WINDOW, Bands, window_scale
+from torchphase.models.complex_basis.bands import HOP, WINDOW, Bands, Transforms, window_scale
 from torchphase.models.complex_basis.constants import SolverConstants
+from torchphase.models.complex_basis.description import Description
 from torchphase.models.complex_basis.fit import ComplexBasisFit
 from torchphase.models.complex_basis.objective import (
     Objective,
     State,
-    activation,
     flattened,
     rotation,
 )
-from torchphase.models.complex_basis.panels import pitch_panel, salience_panel
-from torchphase.models.complex_basis.solver import fundamental_of, solve
+from torchphase.models.complex_basis.panels import salience_panel
+from torchphase.models.complex_basis.problem import Problem
+from torchphase.models.complex_basis.solver import solve
 from torchphase.models.complex_basis.start import initialise
 from torchphase.models.complex_basis.stems import stems_of
-from torchphase.models.results import Panel, Transcription, cost_panels
+from torchphase.models.results import Analysis, Separation, Table, Transcription, cost_panels
 from torchphase.optim.descent import Moves
 from torchphase.optim.parameters import Constants, placed
-from torchphase.priors import Estimate, PretrainedPrior, Prior, Series, StiffString
+from torchphase.priors import PretrainedPrior, Prior, Series, StiffString
 from torchphase.priors.dictionary import Dictionary, Templates
 from torchphase.priors.pretrained import shipped
 from torchphase.progress import Progress, no_progress
@@ -70,6 +72,8 @@ class ComplexBasis(Model):
     >>> result = ComplexBasis().separate(audio, sample_rate, notes)
     >>> result.stems, result.fit.gain, result.fit.phase, result.fit.basis_functions()
     """
+
+    analyzes_notes = True
 
     def __init__(
         self,
@@ -115,14 +119,12 @@ class ComplexBasis(Model):
 
     def forward(self, fit: ComplexBasisFit) -> Tensor:
         """V̂ of Eq. 8 per part, ``[parts, channels, frames, bins]``. An unwritten part is last."""
-        slots = fit.slots
-        atoms = Atoms(slots, fit.frequency / fit.stft.bin_width, fit.basis.shape[-1])
-        means = activation(slots, fit.gain, fit.phase) * (slots.expand(fit.basis) + fit.drift)
-        return atoms.place_by_part(means).mT.unflatten(-1, (slots.frames, -1))
+        atoms = Atoms(fit.slots, fit.frequency / fit.stft.bin_width, fit.basis.shape[-1])
+        return _by_part(atoms, fit.slots, fit.state()._replace(gain=fit.gain))
 
     def cost(self, fit: ComplexBasisFit) -> Tensor:
         """The likelihood's cost plus the prior's penalties, in nats per bin."""
-        return self._objective(fit)(fit.state())
+        return self._objective(fit)(fit.state())[0] / fit.spectrogram.numel()
 
     def _objective(self, fit: ComplexBasisFit) -> Objective:
         observed, fundamental = fit.spectrogram / fit.level, fit.frequency / fit.stft.bin_width
@@ -131,12 +133,14 @@ class ComplexBasis(Model):
 
     def _held_out_cost(self, audio: Tensor, sample_rate: int, notes: Notes, hide: Hide) -> Tensor:
         fit = self._fit(audio, sample_rate, notes, None, no_progress, hide)
-        whole = fit.stft(fit.bands.audio)
+        whole = fit.bands.band[0]
         objective, hidden = (
             self._objective(replace(fit, spectrogram=whole * fit.level)),
             flattened(hide(whole, fit.stft)),
         )
-        return objective.data_cost(objective.mean(fit.state()), hidden) / hidden.sum().clamp(min=1)
+        return objective.data_cost(objective.mean(fit.state()), hidden)[0] / hidden.sum().clamp(
+            min=1
+        )
 
     def _step_sizes(self, fit: ComplexBasisFit) -> Moves:
         return updates.step_sizes(self._objective(fit), fit.state(), self.constants(fit.gain))
@@ -152,11 +156,23 @@ class ComplexBasis(Model):
 
     def _stems(self, fit: ComplexBasisFit) -> Tensor:
         means, prior = self(replace(fit, gain=fit.gain / fit.level)), placed(self.prior, fit.gain)
-        parts = len(fit.notes.parts)
-        return stems_of(fit.bands, means, fit.factors, prior, parts, fit.audio.shape[-1])
+        return stems_of(fit.bands, means, fit.factors, prior, [len(means)], len(fit.notes.parts))[
+            :, 0
+        ]
 
-    def _panels(self, fit: ComplexBasisFit) -> list[Panel]:
-        return [pitch_panel(fit), *cost_panels(fit.costs)]
+    def _describe(self, fit: ComplexBasisFit) -> dict[str, Table]:
+        return Description(fit.bands, fit.slots, fit.state(), fit.frequency, [fit.notes]).tables(0)
+
+    def _analyze(
+        self, audio: Tensor, sample_rate: int, notes: Notes | None, progress: Progress
+    ) -> Analysis:
+        if notes is None:
+            notes = self._transcribe(audio, sample_rate, None, no_progress).notes
+        if not len(notes):
+            return Analysis()
+        fit = self._fit(audio, sample_rate, notes, None, progress)
+        tables = {name: table for name, table in self._describe(fit).items() if name != "stems"}
+        return Analysis(tables=tables, panels=self._panels(fit), fit=fit)
 
     def _transcribe(
         self, audio: Tensor, sample_rate: int, dictionary: Dictionary | None, progress: Progress
@@ -187,70 +203,29 @@ class ComplexBasis(Model):
         progress: Progress,
         hide: Hide | None = None,
     ) -> ComplexBasisFit:
-        written = notes = required(notes)
-        adaptive = self.adaptive_window and (self.window, self.hop) == (WINDOW, HOP)
-        constants, scale = self.constants(audio), window_scale(notes) if adaptive else 1.0
-        bandwidth = max(self.bandwidth, FEWEST_PARTIALS * float(midi_to_hz(notes.pitch.max())))
-        bands = Bands(audio, sample_rate, scale * self.window, scale * self.hop, bandwidth)
-        if (
-            self.unwritten < 1
-            and unexplained_share(bands.spectrogram, bands.full, notes) > self.unwritten
-        ):
-            notes = with_unwritten(bands.audio, round(bands.short.sample_rate), notes)
-        slots = Slots(notes, bands.short, bands.audio, self.partials, self.lead, self.release)
-        spectrogram, seen = bands.short(bands.audio), None
-        if hide:
-            seen = ~hide(spectrogram, bands.short)
-            spectrogram, seen = spectrogram * seen, flattened(seen).to(audio)
-        start = initialise(slots, spectrogram, placed(self.series, audio), constants)
-        slots, observed = start.slots, flattened(spectrogram)
-        known = None
-        if dictionary is not None:
-            known = dictionary.lookup(
-                notes.parts, notes.part, notes.pitch, partials=self.partials
-            ).to(audio)
-        scene = (
-            start.heard,
-            start.trust,
-            known,
-            start.factors.total().square(),
-            power(spectrogram).sum(-1),
+        notes = required(notes)
+        problem = self._problem(
+            [audio], self._transforms(sample_rate, notes), [notes], dictionary, hide
         )
-        prior, reweightable = placed(self.prior, audio), self.likelihood.reweightable
-        likelihood = placed(self.likelihood, audio) if reweightable else Gaussian()
-
-        def consult(state: State, misfit: Tensor, error: Tensor, noise: Tensor) -> Objective:
-            fundamental = fundamental_of(slots, state).detach()
-            estimate = Estimate(
-                slots,
-                state.gain,
-                state.phase,
-                fundamental,
-                state.partials,
-                misfit,
-                error,
-                noise,
-                *scene,
-            )
-            return Objective(slots, observed, fundamental, prior(estimate), likelihood, seen)
+        bands, start, reweightable = problem.bands, problem.start, self.likelihood.reweightable
 
         def fit_at(
             state: State, objective: Objective, costs: Tensor | None = None
         ) -> ComplexBasisFit:
-            basis = slots.mean(state.partials, state.gain.square())
+            basis = start.slots.mean(state.partials, state.gain.square())
             return ComplexBasisFit(
                 audio=audio,
-                notes=written,
-                costs=costs,
+                notes=notes,
+                costs=None if costs is None else costs[:, 0],
                 gain=state.gain * bands.level,
                 phase=state.phase,
                 frequency=objective.fundamental * bands.short.bin_width,
                 basis=basis,
-                drift=state.partials - slots.expand(basis),
-                spectrogram=spectrogram * bands.level,
-                level=bands.level,
+                drift=state.partials - start.slots.expand(basis),
+                spectrogram=problem.spectrogram[0] * bands.level,
+                level=bands.level[0],
                 prior=objective.prior,
-                slots=slots,
+                slots=start.slots,
                 trust=start.trust,
                 bands=bands,
                 factors=start.factors,
@@ -259,13 +234,106 @@ class ComplexBasis(Model):
         def descend(state: State, objective: Objective) -> State:
             return self.descend(fit_at(state, objective), ADAM_STEPS).state()
 
-        if hide:  # `cost` would take the hidden bins for silence
-            return fit_at(*solve(slots, start, consult, None, constants, self.iterations, progress))
-        steps = descend if reweightable and self.solver == "autograd" else None
-        told = progress if reweightable else no_progress
-        fit = fit_at(*solve(slots, start, consult, steps, constants, self.iterations, told))
-        return (
-            fit
-            if reweightable
-            else self.descend(fit, ADAM_STEPS * self.iterations, progress=progress)
+        by_gradient = not hide and self.solver == "autograd"  # `cost` takes hidden bins for silence
+        steps, told = (
+            (descend if by_gradient else None, progress) if reweightable else (None, no_progress)
         )
+        fit = fit_at(*solve(problem, steps, self.constants(audio), self.iterations, told))
+        if reweightable or hide:
+            return fit
+        return self.descend(fit, ADAM_STEPS * self.iterations, progress=progress)
+
+    def _batch_key(self, sample_rate: int, notes: Notes) -> Transforms | None:
+        hooks = (
+            "separate",
+            "_separate",
+            "_fit",
+            "forward",
+            "stems",
+            "_stems",
+            "_describe",
+            "_panels",
+        )
+        own = all(getattr(type(self), hook) is getattr(ComplexBasis, hook) for hook in hooks)
+        together = own and len(notes) and self.solver != "autograd" and self.likelihood.reweightable
+        return self._transforms(sample_rate, notes) if together else None
+
+    def _separate_batch(
+        self,
+        recordings: Sequence[Tensor],
+        key: Transforms,
+        batch: Sequence[Notes],
+        dictionary: Dictionary | None,
+        progress: Progress,
+    ) -> list[Separation]:
+        problem, constants = (
+            self._problem(recordings, key, batch, dictionary),
+            self.constants(recordings[0]),
+        )
+        state, objective, costs = solve(problem, None, constants, self.iterations, progress)
+        bands, slots, parts = (
+            problem.bands,
+            objective.slots,
+            max(len(notes.parts) for notes in batch),
+        )
+        means, prior = _by_part(objective.atoms, slots, state), placed(self.prior, state.gain)
+        stems = stems_of(bands, means, problem.start.factors, prior, problem.planes, parts)
+        found = Description(bands, slots, state, objective.fundamental * key.short.bin_width, batch)
+        results = []
+        for index, (audio, notes) in enumerate(zip(recordings, batch, strict=True)):
+            own = stems[: len(notes.parts), index, :, : audio.shape[-1]]
+            results.append(
+                Separation(
+                    stems=own,
+                    residual=audio - own.sum(0),
+                    parts=notes.parts,
+                    panels=cost_panels(costs[:, index]),
+                    describe=partial(found.tables, index),
+                )
+            )
+        return results
+
+    def _transforms(self, sample_rate: int, notes: Notes) -> Transforms:
+        adaptive = self.adaptive_window and (self.window, self.hop) == (WINDOW, HOP)
+        scale, highest = window_scale(notes) if adaptive else 1.0, max(notes.pitch.tolist())
+        bandwidth = max(self.bandwidth, FEWEST_PARTIALS * 440 * 2 ** ((highest - 69) / 12))
+        return Transforms.of(sample_rate, scale * self.window, scale * self.hop, bandwidth)
+
+    def _problem(
+        self,
+        recordings: Sequence[Tensor],
+        transforms: Transforms,
+        batch: Sequence[Notes],
+        dictionary: Dictionary | None,
+        hide: Hide | None = None,
+    ) -> Problem:
+        bands, like, batch = Bands(recordings, transforms), recordings[0], list(batch)
+        if self.unwritten < 1:
+            shares = unexplained_share(bands.spectrogram, bands.full, batch).tolist()
+            for index in (index for index, share in enumerate(shares) if share > self.unwritten):
+                band = bands.audio[index, :, : bands.band_lengths[index]]
+                batch[index] = with_unwritten(band, round(bands.short.sample_rate), batch[index])
+        slots = Slots(
+            batch, bands.band_lengths, bands.short, like, self.partials, (self.lead, self.release)
+        )
+        spectrogram, seen = bands.band, None
+        if hide:
+            seen = ~hide(spectrogram, bands.short)
+            spectrogram = spectrogram * seen
+        elif bands.band_ends is not None:
+            live = bands.short.live(bands.band_ends, spectrogram.shape[2])
+            seen = live[..., None].expand(spectrogram.shape)
+        start = initialise(slots, spectrogram, placed(self.series, like), self.constants(like))
+        known, notes = None, slots.notes
+        if dictionary is not None:
+            known = dictionary.lookup(
+                notes.parts, notes.part, notes.pitch, partials=self.partials
+            ).to(like)
+        likelihood = placed(self.likelihood, like) if self.likelihood.reweightable else Gaussian()
+        planes, prior = [len(notes.parts) for notes in batch], placed(self.prior, like)
+        return Problem(bands, spectrogram, seen, planes, start, known, prior, likelihood)
+
+
+def _by_part(atoms: Atoms, slots: Slots, state: State) -> Tensor:
+    means = atoms.place_by_part(state.activation() * state.partials)
+    return means.mT.unflatten(-1, (slots.frames, -1))

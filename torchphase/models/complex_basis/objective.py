@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchphase.dsp.phasors import phasor, power
-from torchphase.losses import Likelihood
+from torchphase.losses import Gaussian, Likelihood
 from torchphase.models.complex_basis.atoms import Atoms
 from torchphase.optim.chain import difference
 from torchphase.priors import Hyperparameters
@@ -22,6 +22,12 @@ class State(NamedTuple):
     """Θ_r(n), ``[slots]``, unwrapped."""
     partials: Tensor
     """a_p·exp(jΔφ_p) with its slow drift, ``[slots, partials, channels]``."""
+    turn: Tensor
+    """The `rotation` by that Θ, which is costly and often needed."""
+
+    def activation(self) -> Tensor:
+        """h_r(n, k) = g_r(n)·exp(jpΘ_r(n)) of Eq. 8, per partial."""
+        return self.gain.to(self.turn)[:, None, None] * self.turn
 
 
 def rotation(slots: Slots, phase: Tensor) -> Tensor:
@@ -33,20 +39,20 @@ def rotation(slots: Slots, phase: Tensor) -> Tensor:
     return phasor(angle)[..., None]
 
 
-def activation(slots: Slots, gain: Tensor, phase: Tensor) -> Tensor:
-    """h_r(n, k) = g_r(n)·exp(jpΘ_r(n)) of Eq. 8, per partial."""
-    return gain[:, None, None] * rotation(slots, phase)
-
-
 def flattened(spectrogram: Tensor) -> Tensor:
     """``[channels, frames, bins]`` as `Atoms` wants it."""
     return spectrogram.flatten(1).T.contiguous()
 
 
+def in_a_row(spectrograms: Tensor) -> Tensor:
+    """From ``[recordings, channels, frames, bins]`` to ``[channels, frames of all, bins]``."""
+    return spectrograms.transpose(0, 1).flatten(1, 2)
+
+
 class Objective:
     """The cost of a `State`, for one spectrogram, one set of lobes and one prior's answer.
 
-    Spectrograms here are `flattened`. ``seen`` is 0 in the bins that the fit must not see.
+    Spectrograms here are `flattened`. ``seen`` is 0 in padding, and in bins that are held out.
     """
 
     def __init__(
@@ -65,12 +71,12 @@ class Objective:
 
     def mean(self, state: State) -> Tensor:
         """V̂ of Eq. 8."""
-        return self.atoms.place(activation(self.slots, state.gain, state.phase) * state.partials)
+        return self.atoms.place(state.activation() * state.partials)
 
     def quadratic(self, residual: Tensor | None) -> "Quadratic":
         """The likelihood's bound at this residual, or with None the Gaussian likelihood."""
         variance = self.variance
-        if residual is not None:
+        if residual is not None and type(self.likelihood) is not Gaussian:
             variance = flattened(
                 self.likelihood.reweighted(*map(self._shaped, (residual, variance)))
             )
@@ -80,20 +86,20 @@ class Objective:
         return difference(phase).to(self.prior.advance) - self.prior.advance
 
     def data_cost(self, mean: Tensor, weight: Tensor | None) -> Tensor:
-        """The negative log-likelihood of the bins that ``weight`` counts, in nats."""
+        """Each recording's negative log-likelihood of the bins that ``weight`` counts, in nats."""
         each = self.likelihood(*map(self._shaped, (self.observed, mean, self.variance)))
-        return (each if weight is None else each * self._shaped(weight)).sum()
+        each = each if weight is None else each * self._shaped(weight)
+        return each.unflatten(1, (self.slots.recordings, -1)).sum((0, 2, 3))
 
     def __call__(self, state: State, mean: Tensor | None = None) -> Tensor:
-        """The negative log-likelihood plus the priors' penalties, in nats per bin."""
-        prior, (gain, phase, partials) = self.prior, state
-        return (
-            self.data_cost(self.mean(state) if mean is None else mean, self.seen)
-            + (prior.template_weight * power(partials - prior.template)).sum()
-            + (prior.drift_stiffness * power(difference(partials))).sum()
-            + (prior.gain_stiffness * difference(gain) ** 2 + prior.gain_weight * gain**2).sum()
-            + (prior.phase_stiffness * self.phase_error(phase) ** 2).sum()
-        ) / self.observed.numel()
+        """``[recordings]``: the negative log-likelihood plus the prior's penalties, in nats."""
+        prior, (gain, phase, partials, _) = self.prior, state
+        of_partials = prior.template_weight * power(partials - prior.template)
+        of_partials = of_partials.addcmul(prior.drift_stiffness, power(difference(partials)))
+        of_slots = prior.gain_stiffness * difference(gain) ** 2 + prior.gain_weight * gain**2
+        of_slots = of_slots + prior.phase_stiffness * self.phase_error(phase) ** 2
+        data = self.data_cost(self.mean(state) if mean is None else mean, self.seen)
+        return data + self.slots.by_recording(of_partials) + self.slots.by_recording(of_slots)
 
     def _shaped(self, values: Tensor) -> Tensor:
         return values.T.unflatten(1, (self.slots.frames, -1))

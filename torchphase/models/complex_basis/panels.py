@@ -1,24 +1,8 @@
-"""The figures of a fit and of a transcription."""
+"""The figure of a transcription."""
 
-import torch
-
-from torchphase.dsp import hz_to_midi
-from torchphase.models.complex_basis.fit import ComplexBasisFit
-from torchphase.models.results import Curves, Heatmap, Series
+from torchphase.models.results import Heatmap
 from torchphase.transcription.polyphonic import Multipitch
 from torchphase.transcription.salience import HIGHEST, LOWEST, TINY
-
-
-def pitch_panel(fit: ComplexBasisFit) -> Curves:
-    slots = fit.slots
-    written = (slots.since_onset >= 0) & (slots.since_offset <= 0) & (slots.link * slots.live > 0)
-    pitch = torch.where(written, hz_to_midi(fit.frequency), torch.nan).detach()
-    part = slots.expand(slots.note_part)
-    series = [
-        Series(name, fit.time[part == index], pitch[part == index])
-        for index, name in enumerate(slots.notes.parts)
-    ]
-    return Curves("Pitch tracks", "time (s)", "pitch (MIDI)", series)
 
 
 def salience_panel(found: Multipitch) -> Heatmap:

@@ -9,7 +9,7 @@ from torchphase.dsp.phasors import power
 from torchphase.dsp.stft import HANN_ENERGY
 from torchphase.models.complex_basis.constants import SolverConstants
 from torchphase.models.complex_basis.objective import Objective, State
-from torchphase.models.complex_basis.start import Start
+from torchphase.models.complex_basis.problem import Problem
 from torchphase.models.complex_basis.updates import fit_partials, move_activations
 from torchphase.optim.chain import difference
 from torchphase.progress import Progress, iterate
@@ -23,22 +23,25 @@ FREQUENCY_SECONDS = 0.03
 
 
 def solve(
-    slots: Slots,
-    start: Start,
-    consult: Callable[[State, Tensor, Tensor, Tensor], Objective],
+    problem: Problem,
     descend: Callable[[State, Objective], State] | None,
     constants: SolverConstants,
     iterations: int,
     progress: Progress,
 ) -> tuple[State, Objective, Tensor]:
-    """The last state and objective, and the cost at the start and after each iteration.
+    """The last state and objective, and the costs at the start and after each iteration.
 
-    ``consult`` gives the objective that suits a state, and the misfit, error and noise of an
-    `Estimate`. ``descend`` takes the place of the closed-form steps.
+    Costs are ``[iterations + 1, recordings]``, in nats per bin. ``descend`` takes the place of the
+    closed-form steps.
     """
+    start, slots = problem.start, problem.start.slots
+
+    def consult(state: State, misfit: Tensor, error: Tensor, noise: Tensor) -> Objective:
+        return problem.objective(state, fundamental_of(slots, state).detach(), misfit, error, noise)
+
     state = normalised(slots, start.state)
     objective = consult(state, torch.zeros_like(start.heard), start.heard, start.heard)
-    observed, mean, size = objective.observed, objective.mean(state), state.gain.new_ones(())
+    observed, mean, size = objective.observed, objective.mean(state), torch.ones_like(state.gain)
     bound = objective.quadratic(observed - mean)
     with torch.no_grad():
         costs = [objective(state, mean)]
@@ -67,21 +70,32 @@ def solve(
             cost = objective(moved, new_mean)
         if index >= ADAPTIVE_ITERATIONS and not descend:
             better = cost < costs[-1]
-            moved = State(*(new.where(better, old) for new, old in zip(moved, state, strict=True)))
-            new_mean, cost = new_mean.where(better, mean), cost.where(better, costs[-1])
-            size = size.where(better, size / 2)
+            kept = better[slots.recording]
+            moved = State(*(_where(kept, new, old) for new, old in zip(moved, state, strict=True)))
+            new_mean, cost = _where(better, new_mean, mean), cost.where(better, costs[-1])
+            size = size.where(kept, size / 2)
         state, mean = moved, new_mean
         costs.append(cost)
-    return state, objective, torch.stack(costs)
+    frames = [slots.stft.frames(length) for length in problem.bands.band_lengths]
+    bins = torch.tensor(frames, device="cpu").to(costs[0]) * (slots.stft.bins * observed.shape[1])
+    return state, objective, torch.stack(costs) / bins
+
+
+def _where(chosen: Tensor, new: Tensor, old: Tensor) -> Tensor:
+    """``chosen`` decides for as many equal runs of the first axis as it has entries."""
+    return (
+        new.reshape(len(chosen), -1)
+        .where(chosen[:, None], old.reshape(len(chosen), -1))
+        .view(new.shape)
+    )
 
 
 def normalised(slots: Slots, state: State) -> State:
     """The same sound with each note's partials at unit norm, so that the gain holds its level."""
     norm = (slots.mean(power(state.partials).sum((1, 2)), state.gain.square()) + 1e-6).sqrt()
     norm = slots.expand(norm)
-    return State(
-        (state.gain * norm).clamp(min=1e-6), state.phase, state.partials / norm[:, None, None]
-    )
+    partials = state.partials * (1 / norm).to(state.partials)[:, None, None]
+    return state._replace(gain=(state.gain * norm).clamp(min=1e-6), partials=partials)
 
 
 def fundamental_of(slots: Slots, state: State) -> Tensor:

@@ -10,7 +10,7 @@ from torchphase.dsp.phasors import magnitude, power
 from torchphase.dsp.stft import HANN_ENERGY
 from torchphase.models.complex_basis.atoms import Atoms
 from torchphase.models.complex_basis.constants import SolverConstants
-from torchphase.models.complex_basis.objective import State, activation, flattened, rotation
+from torchphase.models.complex_basis.objective import State, flattened, in_a_row, rotation
 from torchphase.priors import Series
 from torchphase.score.factors import Factors, harmonic_templates
 from torchphase.score.slots import Slots
@@ -33,19 +33,26 @@ class Start(NamedTuple):
     factors: Factors
     heard: Tensor
     """``[slots, partials, channels]``: the recording's power at each partial."""
+    background: Tensor
+    """``[channels, frames, bins]``: the power of the factors."""
 
 
 def initialise(
     slots: Slots, spectrogram: Tensor, series: Series, constants: SolverConstants
 ) -> Start:
-    """From a short NMF, a harmonic-sum search and phase differences between frames."""
+    """From a short NMF, a harmonic-sum search and phase differences between frames.
+
+    ``spectrogram`` is ``[recordings, channels, frames, bins]``.
+    """
     target = magnitude(spectrogram)
     factors, activations = _factorise(slots, target, constants)
     if (ratio := series(slots, factors)) is not None:
         slots = slots.stretched(ratio)
-    expected = _at_partials(slots, factors.templates.mean(0), slots.expand(slots.note_key))
+    templates, background = factors.templates.mean(1).flatten(0, 1), in_a_row(factors.total())
+    target, spectrogram = in_a_row(target), in_a_row(spectrogram)
+    expected = _at_partials(slots, templates, slots.expand(slots.note_key))
     expected = expected * activations[:, None] * slots.in_band
-    total = _at_partials(slots, factors.total().mean(0), slots.frame)
+    total = _at_partials(slots, background.mean(0), slots.frame)
     fundamental = _search(slots, target.mean(0), (expected / (total + 1e-9)).detach())
 
     atoms, channels = Atoms(slots, fundamental, len(spectrogram)), len(spectrogram)
@@ -57,22 +64,23 @@ def initialise(
     trust = share.mean(-1) ** constants.start_trust * slots.in_band
     phase = _track_phase(slots, fundamental, seen.detach(), trust.detach())
     gain = (slots.smooth(power(seen).sum((1, 2)), 0.03) + 1e-8).sqrt()
-    turned_back = seen * activation(slots, 1 / gain, phase).conj()
-    partials = slots.expand(slots.mean(turned_back, gain.square()))
-    return Start(
-        slots, State(gain, phase, partials), slots.mean(trust, gain.square()), factors, power(heard)
-    )
+    turn = rotation(slots, phase)
+    partials = slots.expand(slots.mean(seen * turn.conj() / gain[:, None, None], gain.square()))
+    state, trust = State(gain, phase, partials, turn), slots.mean(trust, gain.square())
+    return Start(slots, state, trust, factors, power(heard), background.square())
 
 
 def _factorise(slots: Slots, target: Tensor, constants: SolverConstants) -> tuple[Factors, Tensor]:
     """The factors, and each slot's activation: repeated notes divide their key's."""
-    cell, inside = (slots.frame, slots.expand(slots.note_key)), slots.inside * slots.live
-    roll = target.new_zeros(slots.frames, len(slots.keys.part)).index_put_(cell, inside, True)
-    templates = harmonic_templates(slots.keys, slots.stft, target, constants.start_between)
-    factors = Factors(roll, templates.expand(len(target), -1, -1), slots.keys)
+    keys, inside = len(slots.keys.part), slots.inside * slots.live
+    cell = slots.frame * keys + slots.expand(slots.note_key) % keys
+    roll = target.new_zeros(slots.frames * keys).index_add_(0, cell, inside)
+    combs = harmonic_templates(slots.keys, slots.stft, target, constants.start_between)
+    templates = combs[:, None].expand(-1, target.shape[1], -1, -1)
+    factors = Factors(roll.view(len(target), -1, keys), templates, slots.keys)
     for _ in range(NMF_ITERATIONS):
         factors = factors.with_new_activations(target).with_new_templates(target)
-    return factors, factors.activations[cell] * inside / (roll[cell] + 1e-9)
+    return factors, factors.activations.take(cell) * inside / (roll[cell] + 1e-9)
 
 
 def _at_partials(slots: Slots, rows: Tensor, row: Tensor) -> Tensor:

@@ -1,8 +1,12 @@
 """Stems: each part's mean, plus its share of what the means leave over."""
 
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
+from torchphase.dsp import Stft
 from torchphase.models.complex_basis.bands import Bands
 from torchphase.priors import Leftover, Prior
 from torchphase.score.factors import Factors
@@ -12,36 +16,64 @@ POOLED_BINS = 8
 
 
 def stems_of(
-    bands: Bands, means: Tensor, factors: Factors, prior: Prior, parts: int, length: int
+    bands: Bands, means: Tensor, factors: Factors, prior: Prior, planes: Sequence[int], parts: int
 ) -> Tensor:
-    """``[parts, channels, length]``, shared at a long window, where errors stay near their partial.
+    """``[parts, recordings, channels, samples]``. Sharing at a long window keeps errors in tune.
 
     Args:
-        bands: The recording.
-        means: Each part's synthesis by ``bands.short``, at the working level.
+        bands: The recordings.
+        means: Each part's synthesis by ``bands.short`` at the working level, as ``[parts, channels,
+            frames of all recordings, bins]``.
         factors: The NMF that started the fit.
         prior: Decides the shares.
+        planes: How many parts each recording has.
         parts: How many of the first parts get a stem.
-        length: Samples of the recording.
     """
+    means, ends = means.unflatten(2, (len(planes), -1)).transpose(1, 2), bands.band_ends
     cells, period = torch.arange(bands.short.bins, device=means.device), bands.short.frame_period
-    error = bands.short(bands.audio) - means.sum(0)
-    means = prior.refine(
-        Leftover(means, error, error.real[..., :0], cells, bands.short, factors, period)
-    )
-    means = bands.long(bands.short.inverse(means, bands.audio.shape[-1]))[..., :-1]
+    if ends is not None:  # a recording's last activations hold on, as they would alone
+        frame = torch.arange(means.shape[-2], device=means.device)
+        last = frame.minimum(bands.short.live(ends[:, 0], len(frame)).sum(1, keepdim=True) - 1)
+        factors = replace(
+            factors, activations=factors.activations.take_along_dim(last[..., None], 1)
+        )
+
+    def leftover(
+        stft: Stft, means: Tensor, whole: Tensor, above: Tensor, cells: Tensor
+    ) -> Leftover:
+        live = _live(bands, bands.short if stft is bands.short else bands.long, planes, means)
+        return Leftover(means, whole - means.sum(0), above, cells, stft, factors, period, live)
+
+    means = prior.refine(leftover(bands.short, means, bands.band, bands.band.real[..., :0], cells))
+    means = bands.long(bands.short.inverse(means, bands.audio.shape[-1], ends), ends)[..., :-1]
     band = means.shape[-1]
     top = (bands.full.bins - band - 1) // POOLED_BINS * POOLED_BINS
-    low, high, _ = bands.spectrogram.split([band, top, bands.full.bins - band - top], -1)
-    high = torch.view_as_real(high).unflatten(-2, (-1, POOLED_BINS)).flatten(-2)
-    error, above = low - means.sum(0), high.norm(dim=-1) / POOLED_BINS**0.5
-    bins = torch.arange(band + top, dtype=above.dtype, device=above.device)
+    low, high, rest = bands.spectrogram.split([band, top, bands.full.bins - band - top], -1)
+    high, rest = (
+        torch.view_as_real(high).unflatten(-2, (-1, POOLED_BINS)).flatten(-2),
+        rest.new_zeros(rest.shape),
+    )
+    bins = torch.arange(band + top, dtype=high.dtype, device=high.device)
     cells = torch.cat([bins[:band], bins[band + POOLED_BINS // 2 :: POOLED_BINS]])
-    kept, masks = prior.share(Leftover(means, error, above, cells, bands.full, factors, period))
-    error, stems = error if kept is means else low - kept.sum(0), []
-    for mean, mask in zip(kept[:parts], masks[:parts], strict=True):
-        below, above = mask.split([band, len(cells) - band], -1)
-        above = torch.view_as_complex((high * above[..., None]).unflatten(-1, (-1, 2))).flatten(-2)
-        stem = torch.cat([torch.addcmul(mean, error, below), above], -1)
-        stems.append(bands.full.inverse(stem, length))
-    return torch.stack(stems).mul_(bands.level)
+    left = leftover(bands.full, means, low, high.norm(dim=-1) / POOLED_BINS**0.5, cells)
+    kept, masks = prior.share(left)
+    error = left.error if kept is means else low - kept.sum(0)
+
+    def spectrograms() -> Iterator[Tensor]:
+        for mean, mask in zip(kept[:parts], masks[:parts], strict=True):
+            below, above = mask.split([band, len(cells) - band], -1)
+            above = torch.view_as_complex((high * above[..., None]).unflatten(-1, (-1, 2)))
+            yield torch.cat(
+                [torch.addcmul(mean, error, below).contiguous(), above.flatten(-2), rest], -1
+            )
+
+    level = bands.level[:, None, None]
+    return bands.full.inverses(spectrograms(), parts, max(bands.lengths), bands.ends, level)
+
+
+def _live(bands: Bands, stft: Stft, planes: Sequence[int], means: Tensor) -> Tensor | None:
+    if bands.band_ends is None and len(set(planes)) == 1:
+        return None
+    counts, lengths = torch.tensor([planes, bands.band_lengths], device="cpu").to(means.device)
+    present = torch.arange(len(means), device=means.device)[:, None] < counts
+    return (present[..., None] & stft.live(lengths, means.shape[-2])).to(means.real)

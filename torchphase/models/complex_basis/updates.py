@@ -9,7 +9,6 @@ from torchphase.models.complex_basis.objective import (
     Objective,
     Quadratic,
     State,
-    activation,
     rotation,
 )
 from torchphase.optim.chain import ChainSolver, chain_force
@@ -37,7 +36,7 @@ def fit_partials(objective: Objective, bound: Quadratic, state: State, residual:
     residual twice.
     """
     prior, partials = objective.prior, state.partials
-    carrier = activation(objective.slots, state.gain, state.phase)
+    carrier = state.activation()
     weight = bound.precision * state.gain.square()[:, None, None] + prior.template_weight
     back = carrier.conj().resolve_conj()
     stiffness, anchor = prior.drift_stiffness.to(back), prior.template_weight.to(back)
@@ -48,9 +47,8 @@ def fit_partials(objective: Objective, bound: Quadratic, state: State, residual:
 
     force = torch.addcmul(chain_force(stiffness, partials), anchor, partials - prior.template)
     solve = ChainSolver(weight, prior.drift_stiffness)
-    step = conjugate_gradients(
-        curvature, bound.pull(residual) * back - force, CONJUGATE_STEPS, solve
-    )
+    target, inner = bound.pull(residual) * back - force, objective.slots.inner
+    step = conjugate_gradients(curvature, target, CONJUGATE_STEPS, solve, inner=inner)
     return state._replace(partials=partials + step)
 
 
@@ -63,8 +61,8 @@ def move_activations(
     size: Tensor | float,
 ) -> State:
     """A Gauss-Newton step on each note's gain and phase, ``size`` times the usual length."""
-    slots, prior, (gain, phase, partials) = objective.slots, objective.prior, state
-    match = (pull * (partials * rotation(slots, phase)).conj()).sum(-1)
+    slots, prior, (gain, phase, partials, _) = objective.slots, objective.prior, state
+    match = (pull * (partials * state.turn).conj()).sum(-1)
     gain_weight, phase_weight = _curvatures(objective, bound, state)
     forces = (
         match.real.sum(1) - chain_force(prior.gain_stiffness, gain) - prior.gain_weight * gain,
@@ -85,7 +83,8 @@ def move_activations(
         size * constants.gauge_step * (change.imag @ slots.number) / stiffness
     )
     common = common - slots.expand(slots.mean(common, gain.square().double()))
-    return State(gain, phase + turn + common, partials * rotation(slots, -common))
+    phase = phase + turn + common
+    return State(gain, phase, partials * rotation(slots, -common), rotation(slots, phase))
 
 
 def step_sizes(objective: Objective, state: State, constants: SolverConstants) -> Moves:

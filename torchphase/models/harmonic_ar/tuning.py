@@ -3,13 +3,13 @@
 import math
 from dataclasses import replace
 
-import scipy.fft
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchphase.dsp.peaks import harmonic_sum
 from torchphase.dsp.phasors import phasor, power
+from torchphase.dsp.stft import fast_size
 from torchphase.models.harmonic_ar.fit import HarmonicFit, partial_ratios
 from torchphase.models.harmonic_ar.grid import Grid
 
@@ -49,7 +49,7 @@ class Comb:
 
     def __init__(self, signal: Tensor, grid: Grid, partials: int, top: float) -> None:
         hop = max(grid.hop, round(SEARCH_WINDOW / 2 * grid.sample_rate))
-        size = scipy.fft.next_fast_len(8 * hop, real=True)
+        size = fast_size(8 * hop)
         window = torch.hann_window(2 * hop, dtype=signal.dtype, device=signal.device)
         frames = pad(signal, (hop, 3 * hop)).unfold(0, 2 * hop, hop) * window
         self._per_hz, self._grid, self._partials = size / grid.sample_rate, grid, partials

@@ -9,7 +9,6 @@ from itertools import groupby, pairwise
 
 import numpy as np
 import torch
-from scipy.ndimage import uniform_filter1d
 from torch import Tensor
 
 from torchphase.score.alignment.features import Heard, written
@@ -70,7 +69,11 @@ def find_structure(score: Notes, heard: Heard) -> Structure | None:
         for s in stretches
         if length * s / period * len(sound) < 2 * CELLS
     }
-    best = uniform_filter1d((sound @ next(iter(scores.values())).T).max(1), round(3 / period) + 1)
+    best, width = (
+        (sound @ next(iter(scores.values())).T).max(1),
+        min(len(sound), round(3 / period) + 1),
+    )
+    best = np.convolve(best, np.ones(width) / width, "valid")
     usual = max(float(np.quantile(best, 0.85)), 1e-3)
     stretch, (_, path) = max(
         ((s, _search(sound, presence, frames, usual, period)) for s, frames in scores.items()),

@@ -1,0 +1,46 @@
+"""``benchmark``."""
+
+import torch
+
+from torchphase.cli.instantiation import Config
+from torchphase.cli.outcome import Outcome
+from torchphase.cli.printing import print_table
+from torchphase.errors import InputError, check_number
+from torchphase.evaluation import self_check
+from torchphase.inference.devices import checked_trainer
+
+
+def run(command: str, config: Config) -> Outcome:
+    check_number("seconds", config["seconds"], 0.5, 600)
+    check_number("sample_rate", config["sample_rate"], 8000, 192_000, whole=True)
+    sizes = (
+        config["batch_sizes"]
+        if isinstance(config["batch_sizes"], list)
+        else [config["batch_sizes"]]
+    )
+    for size in sizes:
+        check_number("batch_sizes", size, 1, 4096, whole=True)
+    if (kind := checked_trainer(config["trainer"])["accelerator"]) not in ("cpu", "cuda", "gpu"):
+        raise InputError(f"benchmark runs on cpu or cuda, not on {kind}")
+    device = torch.device("cpu" if kind == "cpu" else "cuda")
+    name = (
+        f"the CPU with {torch.get_num_threads()} threads"
+        if kind == "cpu"
+        else torch.cuda.get_device_name()
+    )
+    print(f"torch {torch.__version__} on {name}\n")
+    agreement = self_check.agreement(device)
+    verdicts = ["ok" if value >= self_check.AGREEMENT else "FAILED" for value in agreement.values()]
+    print_table(
+        {
+            "model": list(agreement),
+            "dB against the CPU in float64": list(agreement.values()),
+            "check": verdicts,
+        },
+        decimals=1,
+    )
+    print()
+    print_table(
+        self_check.throughput(device, sorted(sizes), config["seconds"], config["sample_rate"])
+    )
+    return Outcome(int("FAILED" in verdicts))

@@ -1,0 +1,56 @@
+"""A batch of recordings with their notes, set up for the solver."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from torch import Tensor
+
+from torchphase.dsp.phasors import power
+from torchphase.losses import Likelihood
+from torchphase.models.complex_basis.bands import Bands
+from torchphase.models.complex_basis.objective import Objective, State, flattened, in_a_row
+from torchphase.models.complex_basis.start import Start
+from torchphase.priors import Estimate, Hyperparameters
+from torchphase.priors.dictionary import Dictionary
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """All that stays the same from one iteration to the next.
+
+    Attributes:
+        bands: The recordings.
+        spectrogram: What the fit sees of ``bands.band``.
+        seen: 0 where that is padding or held out, in its shape; None if nothing is.
+        planes: The number of parts in each recording, with an unwritten one.
+        start: The first fit.
+        known: A dictionary's entry for each note.
+        prior: Is consulted before each of the first iterations.
+        likelihood: What the closed-form steps lower.
+    """
+
+    bands: Bands
+    spectrogram: Tensor
+    seen: Tensor | None
+    planes: Sequence[int]
+    start: Start
+    known: Dictionary | None
+    prior: Callable[[Estimate], Hyperparameters]
+    likelihood: Likelihood
+
+    def objective(
+        self, state: State, fundamental: Tensor, misfit: Tensor, error: Tensor, noise: Tensor
+    ) -> Objective:
+        """Under the prior's answer to the `Estimate` of these values."""
+        start, (observed, seen, frame_power) = self.start, self._rows
+        found = state.gain, state.phase, fundamental, state.partials, misfit, error, noise
+        scene = start.heard, start.trust, self.known, start.background, frame_power
+        answer = self.prior(Estimate(start.slots, *found, *scene))
+        return Objective(start.slots, observed, fundamental, answer, self.likelihood, seen)
+
+    @cached_property
+    def _rows(self) -> tuple[Tensor, Tensor | None, Tensor]:
+        row = in_a_row(self.spectrogram)
+        seen = None if self.seen is None else flattened(in_a_row(self.seen)).to(row.real)
+        return flattened(row), seen, power(row).sum(-1)

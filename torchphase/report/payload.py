@@ -1,0 +1,131 @@
+"""A report's data as the browser reads it: JSON, with arrays as compressed base64."""
+
+import base64
+import io
+import zlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import adaptive_max_pool2d
+
+from torchphase.dsp import hz_to_midi
+from torchphase.io import encoding
+from torchphase.io.audio import Recording
+from torchphase.models.results import Heatmap, Panel, Series, Table
+from torchphase.report.overview import HIGHEST_PITCH, LOWEST_PITCH, RANGE_DB
+from torchphase.score import Notes
+
+LEVELS = 48
+"""Of a spectrogram's cell."""
+
+MOST_POINTS, MOST_TRACK_POINTS, MOST_CELLS = 6000, 200_000, (900, 300)
+LOSSLESS_SAMPLES, PREVIEW_BITS = 3_000_000, 88e6
+"""A recording is embedded as FLAC up to so many samples, and else as MP3 of so many bits."""
+
+FIGURES = ("cents", "level", "vibrato_rate", "vibrato_depth")
+
+Json = dict[str, Any]
+
+
+def packed(values: Tensor | Sequence[float], kind: str = "float32") -> Json:
+    array = torch.as_tensor(values).numpy(force=True).astype(np.dtype(kind).newbyteorder("<"))
+    return {"packed": kind, "data": base64.b64encode(zlib.compress(array.tobytes(), 1)).decode()}
+
+
+def pictures(level: Tensor) -> Json:
+    """From `spectrograms`. The first is the recording's, and sets the scale."""
+    loudest = max(float(level[0].max()), -200.0)
+    cells = ((level - loudest) * (LEVELS / RANGE_DB) + LEVELS).round().clamp(0, LEVELS)
+    scale = {"levels": LEVELS, "range": RANGE_DB, "lowest": LOWEST_PITCH, "highest": HIGHEST_PITCH}
+    return {
+        "columns": level.shape[1],
+        "rows": level.shape[2],
+        "cells": packed(cells, "uint8"),
+        **scale,
+    }
+
+
+def notes_with_figures(notes: Notes, performance: Sequence[Table]) -> Json:
+    """With the figures of ``performance`` where it has rows for them."""
+    names = {name: index for index, name in enumerate(notes.parts)}
+    columns = {key: packed(getattr(notes, key)) for key in ("onset", "offset", "pitch", "part")}
+    if performance:
+        columns = {
+            key: packed(_joined(performance, key)) for key in ("onset", "offset", "pitch", *FIGURES)
+        }
+        columns["part"] = packed([names[name] for table in performance for name in table["part"]])
+    return {"parts": notes.parts, **columns}
+
+
+def pitch_tracks(tables: Mapping[str, Sequence[Table]]) -> Json | None:
+    """Times and pitches, with NaN where the line breaks."""
+    if not (pieces := tables.get("pitch_tracks") or tables.get("f0")):
+        return None
+    time, pitch = _joined(pieces, "time"), hz_to_midi(_joined(pieces, "frequency").clamp(min=1))
+    if "voiced" in pieces[0]:
+        pitch = pitch.where(_joined(pieces, "voiced") > 0, torch.nan)
+    stride = len(time) // MOST_TRACK_POINTS + 1
+    if "pitch" in pieces[0]:
+        written = _joined(pieces, "pitch")[::stride]
+        pitch[::stride][1:][written.diff() != 0] = torch.nan
+    return {"time": packed(time[::stride]), "pitch": packed((pitch[::stride] * 128).round() / 128)}
+
+
+def panel(shown: Panel) -> Json:
+    most = max(200, 4 * MOST_POINTS // max(4, len(shown.series)))
+    common = {"title": shown.title, "x": shown.x_label, "y": shown.y_label}
+    common |= {"series": [_series(one, most) for one in shown.series]}  # type: ignore[dict-item]
+    if not isinstance(shown, Heatmap):
+        return common | {"spans": list(shown.spans[:2000]), "log": shown.log_y}
+    values = shown.values.detach().float().cpu().nan_to_num()
+    if not values.numel():
+        values = torch.zeros(1, 1)
+    values = adaptive_max_pool2d(values[None], tuple(map(min, values.shape, MOST_CELLS)))[0]
+    low, high = shown.limits or (float(values.min()), float(values.max()))
+    cells = ((values - low) * (63 / max(high - low, 1e-30))).clamp(0, 63).round() * 4
+    image = {"columns": len(values), "rows": values.shape[1], "cells": packed(cells, "uint8")}
+    ranges = {"xRange": shown.x_range, "yRange": shown.y_range, "limits": (low, high)}
+    return (
+        common
+        | {"image": image, "unit": shown.unit}
+        | {k: [float(x) for x in v] for k, v in ranges.items()}
+    )
+
+
+def preview(recording: Recording) -> Json:
+    """The recording itself, for the browser to play."""
+    peak = max(1.0, *(float(block.abs().max()) for block in encoding.blocks(recording)))
+    lossless = recording.length * min(recording.channels, 2) <= LOSSLESS_SAMPLES
+    bit_rate = next(
+        (
+            b
+            for b in (128e3, 64e3, 48e3, 32e3, 24e3, 16e3)
+            if b * recording.duration <= PREVIEW_BITS
+        ),
+        8e3,
+    )
+    channels = 2 if recording.channels == 2 and (lossless or bit_rate > 64e3) else 1
+    audio = (
+        (block if channels == 2 else block.mean(0, keepdim=True)) / peak
+        for block in encoding.blocks(recording)
+    )
+    file, layout = io.BytesIO(), (recording.sample_rate, channels)
+    if lossless:
+        encoding.write_flac(file, audio, *layout, 16)
+    else:
+        encoding.write_mp3(file, audio, *layout, int(bit_rate))
+    kind = "audio/flac" if lossless else "audio/mpeg"
+    return {"type": kind, "data": base64.b64encode(file.getvalue()).decode()}
+
+
+def _series(series: Series, most: int) -> Json:
+    stride = len(series.x) // most + 1
+    x, y = (packed(values.detach()[::stride]) for values in (series.x, series.y))
+    return {"label": series.label, "style": series.style, "x": x, "y": y}
+
+
+def _joined(tables: Sequence[Table], key: str) -> Tensor:
+    return torch.cat([torch.as_tensor(table[key]).double().cpu() for table in tables])
