@@ -26,13 +26,13 @@ RATE = 44100
 PAN = torch.tensor([[0.9, 0.7, 0.5, 0.3], [0.3, 0.5, 0.7, 0.9]])
 
 
-def write_concert(path: Path, seconds: float) -> None:
-    """The five pieces again and again, spread over two channels, with their notes beside them."""
+def write_concert(path: Path, seconds: float, channels: int = 2) -> None:
+    """The five pieces again and again, spread over the channels, with their notes beside them."""
     rows, position, length = [], 0, round(seconds * RATE)
-    with soundfile.SoundFile(path, "w", RATE, 2, "PCM_16") as file:
+    with soundfile.SoundFile(path, "w", RATE, channels, "PCM_16") as file:
         while position < length:
             for piece in bach10():
-                audio = (PAN @ piece.stems[:, 0])[:, : length - position]
+                audio = (PAN[:channels] @ piece.stems[:, 0])[:, : length - position]
                 file.write(audio.T.numpy())
                 rows += piece.notes.excerpt(0, audio.shape[1] / RATE - 0.1).shifted(position / RATE)
                 position += audio.shape[1]
@@ -106,7 +106,7 @@ def kills(device: str) -> None:
         folder, output = Path(name), Path(name, "out")
         write_concert(folder / "concert.wav", 400)
         write_clips(folder / "concert.wav", folder / "clips", 80)
-        command = separate(folder / "clips", output, device, "report=false")
+        command = separate(folder / "clips", output, device, "report=false", "batch_memory=0.2")
 
         def done() -> set[tuple[str, int]]:
             return {(p.parent.name, p.stat().st_mtime_ns) for p in output.glob("[!.]*/run.json")}

@@ -24,6 +24,7 @@ from torchphase.evaluation.metrics import si_sdr, wiener_oracle
 from torchphase.inference.runner import Runner
 from torchphase.io import save_audio, save_notes
 from torchphase.models import NMF, learn_dictionary
+from torchphase.priors import FixedPrior
 from torchphase.score.factors import Factors, Keys
 
 System = Callable[[Piece], Tensor]
@@ -79,7 +80,6 @@ def quality(device: str) -> None:
         "nmf": system(NMF(), device),
         **{f"oracle mask, {size}": oracle(size) for size in ORACLE_WINDOWS},
         "complex_basis": default(),
-        "  20 iterations": system(ComplexBasis(iterations=20), device),
         "  dictionary of mixtures": default(left_out(device, stems=False)),
         "  dictionary of stems": default(left_out(device, stems=True)),
     }
@@ -125,10 +125,10 @@ def unlike(device: str) -> None:
 
 
 def ablation(device: str) -> None:
-    """What phase adds"""
+    """What phase adds, with the fixed prior"""
 
     def changed(**constants: float) -> System:
-        model = ComplexBasis()
+        model = ComplexBasis(prior=FixedPrior())
         for name, value in constants.items():
             model.prior.constants.log[name].fill_(value).log_()
         return system(model, device)

@@ -14,6 +14,9 @@ from torchphase.data import Bach10, Piece, Stems, effects
 from torchphase.io import load_audio
 from torchphase.score import Notes
 
+TRAINED_ON = ("01", "02", "04", "choir/quartet_1")
+"""How the names of the pieces start that the shipped weights learned from."""
+
 
 def data_root() -> Path:
     """The real recordings, as docs/results.md lays them out."""
@@ -133,11 +136,26 @@ def ensembles() -> list[Piece]:
 @cache
 def rooms() -> list[Piece]:
     """Bach10 1 to 4, each seated from left to right in one of the measured rooms."""
-    pieces = []
-    for piece, path in zip(bach10(), sorted((data_root() / "rooms").glob("*.flac")), strict=False):
-        angle = torch.linspace(0.2, torch.pi / 2 - 0.2, len(piece.stems))
-        pans = torch.stack([angle.cos(), angle.sin()], 1) * 2**0.5
-        stems = effects.convolved(piece.stems, effects.seated(load_audio(path)[0], pans, 44100))
-        name = f"{piece.name[:2]} in {path.stem}"
-        pieces.append(replace(piece, name=name, audio=stems.sum(0), stems=stems))
-    return pieces
+    return [in_room(piece, path) for piece, path in zip(bach10(), responses(), strict=False)]
+
+
+def responses() -> list[Path]:
+    return sorted((data_root() / "rooms").glob("*.flac"))
+
+
+def in_room(piece: Piece, response: Path) -> Piece:
+    """With any sound that has no notes seated last."""
+    rest, rate = piece.audio - piece.stems.sum(0), piece.sample_rate
+    sources = (
+        torch.cat([piece.stems, rest[None]])
+        if rest.norm() > 0.01 * piece.audio.norm()
+        else piece.stems
+    )
+    angle = torch.linspace(0.2, torch.pi / 2 - 0.2, len(sources))
+    pans = torch.stack([angle.cos(), angle.sin()], 1) * 2**0.5
+    room = effects.seated(torchaudio.functional.resample(*load_audio(response), rate), pans, rate)
+    images, name = (
+        effects.convolved(sources.mean(1, keepdim=True), room),
+        f"{piece.name[:20]} in {response.stem}",
+    )
+    return replace(piece, name=name, audio=images.sum(0), stems=images[: len(piece.stems)])

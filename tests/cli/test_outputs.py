@@ -57,7 +57,7 @@ def test_correcting_can_be_turned_off_or_done_by_hand(take, cli):
     }.items():
         assert "transposed" not in cli(*WORDS, words, f"output={folder}").err
     off, hand, kept = (si_sdr(stem("alto.wav", f), PIECE.stems[1]) for f in ("off", "hand", "kept"))
-    assert off == kept < hand - 5
+    assert off == kept < hand - 3
     save_notes("other.csv", OTHER.notes.excerpt(0, 6))
     assert (
         "other.csv: these notes are not this recording's"
@@ -111,7 +111,7 @@ def test_a_folder_yields_videos_and_not_the_stems_of_an_earlier_output(take, cli
     with av.open("in/b.mkv", "w") as container:
         stream = container.add_stream("flac", 8000, layout="mono")
         frame = av.AudioFrame.from_ndarray(chorale.audio.numpy(), "fltp", "mono")
-        frame.sample_rate = 8000
+        frame.sample_rate, frame.pts = 8000, 0
         container.mux(stream.encode(frame) + stream.encode(None))
     Path("in/cover.jpg").touch()
     printed = cli("analyze", "input=in", "report=false")

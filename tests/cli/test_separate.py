@@ -58,7 +58,7 @@ def test_the_main_job(take, cli, chorale):
     levels = 10 * stems[:-1].square().mean((1, 2)).log10()
     for row in rows:
         index = chorale.notes.index(row["part"])
-        assert float(row["level"]) == pytest.approx(levels[index], abs=0.06)
+        assert float(row["level"]) == pytest.approx(levels[index].item(), abs=0.06)
         assert float(row["expected_si_sdr"]) == pytest.approx(
             si_sdr(stems, chorale.stems[index])[index].item(), abs=8
         )

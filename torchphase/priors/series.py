@@ -22,6 +22,12 @@ LEAST_GAIN, MOST_GAIN = 0.004, 0.08
 """The share by which stretching must raise a part's harmonic sums, and the most that one counts."""
 
 
+def string_ratios(pitch: Tensor, stiffness: Tensor | float, number: Tensor) -> Tensor:
+    """``[..., partials]``: each frequency over the first. ``stiffness`` is B at middle C."""
+    own = (stiffness * torch.exp2((pitch.clamp(min=FLAT_BELOW) - 60) / DOUBLING))[..., None]
+    return number * ((1 + own * number.square()) / (1 + own)).sqrt()
+
+
 class Series(nn.Module):
     """The harmonic series, and the base class of others.
 
@@ -52,11 +58,7 @@ class StiffString(Series):
         steps = torch.arange(STIFFNESS_STEPS + 1, device=like.device).to(like)
         low, high = STIFFNESS_RANGE
         tried = low * (high / low) ** ((steps - 1) / (STIFFNESS_STEPS - 1)) * (steps > 0)
-        stiffness = (
-            torch.exp2((pitch.clamp(min=FLAT_BELOW) - 60) / DOUBLING).view(-1, 1, 1)
-            * tried[:, None]
-        )
-        ratio = number * ((1 + stiffness * number.square()) / (1 + stiffness)).sqrt()
+        ratio = string_ratios(pitch.view(-1, 1), tried, number)
 
         fundamental = (midi_to_hz(pitch) / slots.stft.bin_width).view(-1, 1, 1)
         tuning = torch.linspace(-1, 1, TUNING_STEPS, dtype=like.dtype, device=like.device)

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from torchphase.dsp.tuning import midi_to_hz
+from torchphase.priors.series import string_ratios
 from torchphase.progress import Progress, iterate
 from torchphase.transcription.spectrum import AXIS_CELLS, axis_position
 
@@ -14,6 +15,10 @@ LOWEST, HIGHEST, STEPS = 28, 100, 5
 PARTIALS = 20
 SLOPE, CUTOFF = 0.4, 2500.0
 """Compressed generic partials fall as p^-0.4, and faster above 2500 Hz."""
+
+STIFFNESS = 1e-4
+"""The templates' inharmonicity at middle C. It lies between that of winds and that of pianos, and
+suits both better than none."""
 
 PARTIAL_WIDTH = 0.8
 """The standard deviation of a template's partial, in cells."""
@@ -57,7 +62,8 @@ def generic_heights(pitch: Tensor) -> Tensor:
 
 def combs(pitch: Tensor, heights: Tensor, top: float) -> Tensor:
     """Templates ``[pitches, cells]`` that sum to 1, or to 0 if no partial lies below ``top`` Hz."""
-    frequency = partial_frequencies(pitch)
+    number = torch.arange(1, PARTIALS + 1, dtype=pitch.dtype, device=pitch.device)
+    frequency = midi_to_hz(pitch)[:, None] * string_ratios(pitch, STIFFNESS, number)
     position = axis_position(frequency)[..., None]
     cell = position.round().long() + torch.arange(-3, 4, device=pitch.device)
     lobe = torch.exp(-0.5 * ((cell - position) / PARTIAL_WIDTH) ** 2)

@@ -24,6 +24,9 @@ SHORTEST_VIBRATO, LEAST_REGULARITY, LEAST_DEPTH = 0.3, 0.4, 2.0
 """A note has vibrato if it lasts these seconds, and one sinusoid of at least these cents explains
 this share of its pitch's variance."""
 
+ATOM_OVERLAP = 1.09
+"""Sum over bins of the Hann spectrum to the fourth power, on average."""
+
 CALIBRATION = (0.0, -1.0, 0.0, 0.0, 0.0)
 """From 1 and the `cues` to dB. ``python -m scripts.benchmarks.confidence`` fits these."""
 
@@ -77,7 +80,7 @@ class Description:
         sounding = slots.live * (slots.since_onset >= 0) * (slots.since_offset <= 0)
         weight = sounding + 1e-6 * slots.inside * slots.live
         cents = 1200 * (self.frequency / (slots.nominal * slots.stft.bin_width)).log2()
-        centre = _median(slots, cents, weight)
+        centre = _centre(slots, cents, weight)
         level = 10 * (slots.mean(energy, weight) + 1e-12).log10() + unit[slots.start]
         by_note = torch.stack([centre, level, *_vibrato(slots, cents, weight * energy.sqrt())])
         track = (slots.since_onset, self.frequency, 10 * (energy + 1e-12).log10() + unit)
@@ -111,17 +114,16 @@ class Description:
         return 10 * (ratios + 1e-3).clamp(max=1e4).log10()
 
 
-ATOM_OVERLAP = 1.08
-"""Sum over bins of the Hann spectrum to the fourth power, on average."""
+def _centre(slots: Slots, values: Tensor, weight: Tensor) -> Tensor:
+    """``[notes]``: the mean of the middle half of each note's ``values``, which lie within ±1000.
 
-
-def _median(slots: Slots, values: Tensor, weight: Tensor) -> Tensor:
-    """``[notes]``: the weighted median of each note's ``values``, which lie within ±1000."""
+    It is as robust as the median, and steadier on a few frames of vibrato.
+    """
     order = (slots.note * 2000 + values.double()).argsort()
-    passed = weight.double()[order].cumsum(0)
-    total = slots.total(weight.double())
-    place = torch.searchsorted(passed, total.cumsum(0) - total / 2).clamp(max=len(slots) - 1)
-    return values[order[place]]
+    share = (weight / slots.expand(slots.total(weight)))[order]
+    passed = share.double().cumsum(0) - slots.note
+    inside = passed.clamp(0.25, 0.75) - (passed - share).clamp(0.25, 0.75)
+    return slots.total(2 * inside.to(values) * values[order])
 
 
 def _vibrato(slots: Slots, cents: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:

@@ -118,8 +118,9 @@ class Packing:
         atoms, kept = min(limit, int(place.max()) + 1 if len(place) else 1), place < limit
         origin = (slot * wanted.shape[1] + partial)[order][kept]
         goal = (knot * atoms + place)[kept]
-        source = knot.new_full((grid.knots, atoms), wanted.numel()).put_(goal, origin)
-        return cls(source, knot.new_full(wanted.shape, source.numel()).put_(origin, goal))
+        source = knot.new_full((grid.knots * atoms,), wanted.numel()).index_put_((goal,), origin)
+        target = knot.new_full((wanted.numel(),), len(source)).index_put_((origin,), goal)
+        return cls(source.view(grid.knots, atoms), target.view(wanted.shape))
 
     @property
     def fitted(self) -> Tensor:

@@ -180,9 +180,8 @@ class SMethod(Model):
 
 
 def _table(result: Decomposition) -> Table:
-    return {
-        name: getattr(result, name).detach() for name in ("start", "end", "frequency", "energy")
-    }
+    names, numbers = ("start", "end", "frequency", "energy"), list(range(1, len(result.energy) + 1))
+    return {**{name: getattr(result, name).detach() for name in names}, "component": numbers}
 
 
 def _checked_signal(signal: Tensor, sample_rate: int) -> Tensor:

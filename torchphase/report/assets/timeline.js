@@ -78,7 +78,8 @@ class Timeline {
       pen.fillStyle = colour(notes.part[i]);
       pen.fillRect(...box);
       pen.globalAlpha = Math.min(1, pen.globalAlpha * 1.4);
-      if (box[2] > 26) pen.fillText(noteName(notes.pitch[i]), box[0] + 1, box[1] - 2);
+      Object.assign(pen, { strokeStyle: "#000", lineWidth: 3, lineJoin: "round" });
+      if (box[2] > 26) for (const way of ["strokeText", "fillText"]) pen[way](noteName(notes.pitch[i]), box[0] + 1, box[1] - 2);
       Object.assign(pen, { globalAlpha: 1, strokeStyle: "#fff", lineWidth: 2 });
       if (i === this.selected) pen.strokeRect(...box);
     });
