@@ -33,5 +33,7 @@ validation: 0.0
 validation_crops: 12
 epoch_steps: 250
 batch_size: 1
+trainer:
+  max_steps: 7500
 vary:
   iterations: [3, 4, 5, 5, 5, 5, 5, 5, 8, 15]

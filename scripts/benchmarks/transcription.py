@@ -18,7 +18,7 @@ from scripts.helpers.material import bach10
 from scripts.helpers.measuring import best_seconds, run_sections
 from torchphase import ComplexBasis, Dictionary, Notes
 from torchphase.cli.printing import print_table
-from torchphase.data import Piece
+from torchphase.data import Piece, Stems
 from torchphase.dsp import hz_to_midi
 from torchphase.evaluation.metrics import note_scores, si_sdr
 from torchphase.io import load_audio
@@ -151,6 +151,15 @@ def lockstep(device: str) -> None:
     print_table({"": list(sets), **dict(zip(titles, zip(*rows, strict=True), strict=True))})
 
 
+def real_music(device: str) -> None:
+    """Scores on the ensembles, in per cent."""
+    pieces = list(Stems(material.data_root() / "ensembles"))
+    found = [transcribe(piece.audio.to(device), piece.sample_rate).notes for piece in pieces]
+    scores = [note_scores(notes, piece.notes) for notes, piece in zip(found, pieces, strict=True)]
+    columns = {key: [100 * row[key] for row in scores] for key in scores[0]}
+    print_table({"piece": [piece.name for piece in pieces], **columns}, decimals=1)
+
+
 def phrases(device: str) -> None:
     """The notes found in recordings that have no annotation."""
     for name in ("piano", "cello-double", "singing-female"):
@@ -183,4 +192,4 @@ def speed(device: str) -> None:
 
 if __name__ == "__main__":
     with torch.no_grad():
-        run_sections(__doc__, [notes, separation, lockstep, phrases, speed])
+        run_sections(__doc__, [notes, separation, lockstep, real_music, phrases, speed])

@@ -81,6 +81,7 @@ OTHER_TOOLS = {
     "tony": "0.5,97.999,1.0,\n1.5,110,1.0,",
     "sonic visualiser": "TIME,VALUE,DURATION,LEVEL,LABEL\n0.5,97.999,1,0.8,a\n1.5,110,1,0.8,b",
     "its midi layer": "0.5,43,1,0.8,G2\n1.5,45,1,0.8,A2",
+    "urmp from a spreadsheet": "0,5;;97,999;;1\n1,5;;110;;1",
     "phenicx": "0.5,1.5,G2\n1.5,2.5,A2",
     "hertz": "0.5\t1.5\t98\n1.5\t2.5\t110",
     "musicnet": "start_time,end_time,note,start_beat,end_beat,note_value\n"
@@ -170,6 +171,8 @@ def test_labels(label, pitch, part):
         ("500,1500,60\n1500,2500,62", "no reading fits"),
         ("30,31,33\n31,32,34", "several readings fit"),
         ("beat,beats,key\n0,1,60", "row 1: is neither a note nor a known header"),
+        (",1,60\n1,2,62", "row 1: is neither a note"),
+        ('start,end,note,start_beat,end_beat\n"22,050","44,100",60,1,1', "decimals or thousands"),
         ("0,1,60\n#N/A,2,62", "row 2: is not two times and a pitch"),
         ("0,1,60\n1,2,62\n3,2.5,64\n4,5,65\n5,6,67", "row 3: the note ends"),
         ("0\t1\tC4\n1\t2\tVerse 2", "row 2: the label 'Verse 2'"),

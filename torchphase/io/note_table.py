@@ -44,6 +44,7 @@ _TIMES = ("onset", "offset", "duration")
 _UNITS = dict.fromkeys(("s", "sec", "secs", "seconds"), 1.0)
 _UNITS |= dict.fromkeys(("ms", "msec", "milliseconds"), 1e-3)
 _MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_SAMPLES = re.compile(r"\d+([.,]0+)?|\d{1,3}([.,]\d{3})+")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[^\W\d_][\w/¡¿]*[!?]|#{2,})")
 
 MUSICNET_COLUMNS, MUSICNET_RATE = {"startbeat", "endbeat", "notevalue"}, 44100
@@ -109,15 +110,16 @@ def _without_header(text: str, source: object) -> tuple[list[str], list[Line]]:
         return ["onset", "offset", "pitch", "part"], labels
     for delimiter in ";\t|, ":  # a comma may be a decimal mark, and a space part of a name
         rows = [(n, c) for n, c in _rows(text, delimiter) if not _is_remark(c)]
+        used = {index for _, cells in rows for index, cell in enumerate(cells) if cell}
+        rows = [(n, [c for i, c in enumerate(cells) if i in used]) for n, cells in rows]
         if delimiter == "\t":  # URMP doubles its tabs
             rows = [(number, [cell for cell in cells if cell]) for number, cells in rows]
         starts = (i for i, (_, cells) in enumerate(rows[:HEADER_SEARCH_ROWS]) if is_note_row(cells))
         if (first := next(starts, None)) is None:
             continue
         for number, cells in rows[:first]:
-            if any(map(NUMBER.fullmatch, cells[:1])) or (
-                delimiter != " " and all([*cells, "", ""][:3])
-            ):
+            like_a_row = len(cells) > 2 and sum(map(bool, cells)) > 1 and delimiter != " "
+            if like_a_row or NUMBER.fullmatch(cells[0]):
                 raise NoTable(f"row {number}: is neither a note nor a known header; {ADVICE}")
         header = inferred_header(rows[first:])
         log.info("%s: has no header row, so its columns are read as %s", source, ",".join(header))
@@ -133,7 +135,7 @@ def _is_remark(cells: list[str]) -> bool:
 
 def _joined(rows: list[Line], header: list[str], delimiter: str) -> list[Line]:
     """The last column takes the further cells of a name with spaces, or of Basic Pitch's bends."""
-    last, name = len(header) - 1, _label(header[-1])[0]
+    name = _label(header[last := max(i for i, cell in enumerate(header) if cell)])[0]
     if name != "pitchbend" and (delimiter != " " or name not in HEADERS["part"]):
         return rows
     return [(number, [*cells[:last], " ".join(cells[last:])]) for number, cells in rows]
@@ -199,8 +201,8 @@ def _read_body(rows: list[Line], header: list[str]) -> list[Row]:
                 "put quotes round a name or a number that holds a comma"
             )
         body.append((number, cells))
-    _check_decimal_marks(body, columns)
     _follow_conventions(body, columns, [_label(cell) for cell in header])
+    _check_decimal_marks(body, columns)
     notes = []
     for number, cells in body:
         with blaming(f"row {number}"):
@@ -214,10 +216,11 @@ def _follow_conventions(body: list[Line], columns: Columns, labels: list[tuple[s
     part = columns.get("part", (-1,))[0]
     if "pitch" in columns and labels[index := columns["pitch"][0]] == ("value", ""):
         columns[unit_of([cells[index] for cells in table])] = columns.pop("pitch")
-    if set(names) >= MUSICNET_COLUMNS and all(c[columns["onset"][0]].isdecimal() for c in table):
+    in_samples = all(_SAMPLES.fullmatch(cells[columns["onset"][0]]) for cells in table)
+    if in_samples and len(MUSICNET_COLUMNS & set(names)) > 1:
         columns |= {key: (columns[key][0], 1 / MUSICNET_RATE) for key in columns.keys() & _TIMES}
         for cells in table if part >= 0 else ():
-            cells[part] = MUSICNET_PARTS.get(cells[part], cells[part])
+            cells[part] = MUSICNET_PARTS.get(cells[part].removesuffix(".0"), cells[part])
     elif part >= 0 and names[part] == "track" and "channel" in names:
         channel = names.index("channel")
         if len({(c[part], c[channel]) for c in table}) > len({c[part] for c in table}):

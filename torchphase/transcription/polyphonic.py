@@ -15,7 +15,7 @@ from torchphase.transcription.note_tracking import track_notes
 from torchphase.transcription.salience import (
     TINY,
     activations,
-    combs,
+    best_combs,
     generic_heights,
     pitch_grid,
 )
@@ -67,7 +67,8 @@ def transcribe(
     grid = pitch_grid(spectrum.magnitude)
     instruments = Instruments(dictionary, grid) if dictionary else None
     heights = instruments.heights(grid) if instruments else generic_heights(grid)
-    gains = activations(spectrum.peaks(), combs(grid, heights, spectrum.top), progress)
+    peaks = spectrum.peaks()
+    gains = activations(peaks, best_combs(peaks, grid, heights, spectrum.top), progress)
     candidates = Candidates.of(gains, spectrum)
     odds = (candidates.strength / THRESHOLD + TINY).log()
     if lockstep:

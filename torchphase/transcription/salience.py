@@ -16,9 +16,9 @@ PARTIALS = 20
 SLOPE, CUTOFF = 0.4, 2500.0
 """Compressed generic partials fall as p^-0.4, and faster above 2500 Hz."""
 
-STIFFNESS = 1e-4
-"""The templates' inharmonicity at middle C. It lies between that of winds and that of pianos, and
-suits both better than none."""
+STIFFNESS, TRIAL_FRAMES, TRIAL_ITERATIONS = 1.2e-4, 100, 8
+"""The inharmonicity at middle C of templates for strings. A short trial on so many frames shows
+whether those explain the peaks better than harmonic ones."""
 
 PARTIAL_WIDTH = 0.8
 """The standard deviation of a template's partial, in cells."""
@@ -60,10 +60,10 @@ def generic_heights(pitch: Tensor) -> Tensor:
     return (frequency / frequency[..., :1]) ** -SLOPE * (1 + (frequency / CUTOFF) ** 2).rsqrt()
 
 
-def combs(pitch: Tensor, heights: Tensor, top: float) -> Tensor:
+def combs(pitch: Tensor, heights: Tensor, top: float, stiffness: float = 0.0) -> Tensor:
     """Templates ``[pitches, cells]`` that sum to 1, or to 0 if no partial lies below ``top`` Hz."""
     number = torch.arange(1, PARTIALS + 1, dtype=pitch.dtype, device=pitch.device)
-    frequency = midi_to_hz(pitch)[:, None] * string_ratios(pitch, STIFFNESS, number)
+    frequency = midi_to_hz(pitch)[:, None] * string_ratios(pitch, stiffness, number)
     position = axis_position(frequency)[..., None]
     cell = position.round().long() + torch.arange(-3, 4, device=pitch.device)
     lobe = torch.exp(-0.5 * ((cell - position) / PARTIAL_WIDTH) ** 2)
@@ -71,6 +71,18 @@ def combs(pitch: Tensor, heights: Tensor, top: float) -> Tensor:
     templates = lobe.new_zeros(len(pitch), AXIS_CELLS)
     templates.scatter_add_(1, cell.clamp(0, AXIS_CELLS - 1).flatten(1), lobe.flatten(1))
     return normalize(templates, p=1, dim=1)
+
+
+def best_combs(peaks: Tensor, pitch: Tensor, heights: Tensor, top: float) -> Tensor:
+    """The `combs` of harmonic tones or of stiff strings, whichever fit the peaks better."""
+    both = torch.stack([combs(pitch, heights, top, stiffness) for stiffness in (0.0, STIFFNESS)])
+    templates = torch.cat([both, _noise_templates(peaks).expand(2, -1, -1)], 1)
+    some = peaks[:: len(peaks) // TRIAL_FRAMES + 1]
+    gains = some @ templates.mT + TINY
+    for _ in range(TRIAL_ITERATIONS):
+        gains = (gains * (some / (gains @ templates + TINY) @ templates.mT)).clamp(min=TINY)
+    harmonic, stiff = (some * (gains @ templates + TINY).log()).sum((1, 2))
+    return both[1].where(stiff > harmonic, both[0])
 
 
 def activations(peaks: Tensor, templates: Tensor, progress: Progress | None = None) -> Tensor:

@@ -15,7 +15,7 @@ from torchphase.optim.chain import difference
 from torchphase.progress import Progress, iterate
 from torchphase.score.slots import HIGHEST_BEND, Slots
 
-ADAPTIVE_ITERATIONS = 6
+ADAPTIVE_ITERATIONS = 9
 """The prior follows the fit for this long. Then it is fixed, and the cost can only fall."""
 
 FREQUENCY_SECONDS = 0.03
