@@ -10,6 +10,7 @@ from tests.support import device_guard, si_sdr
 from torchphase import ComplexBasis, InputError
 from torchphase.losses import ARNoise, Gaussian, Likelihood, LogComplex, StudentT, log_complex_cost
 from torchphase.models import HarmonicAR, PhaseOffsets
+from torchphase.models.complex_basis.solver import ADAPTIVE_ITERATIONS
 
 ALL = [Gaussian, StudentT, LogComplex, ARNoise]
 
@@ -89,8 +90,8 @@ def test_reweighted_steps_go_on_lowering_their_cost(chorale, kind):
     costs = (
         ComplexBasis(likelihood=kind(), iterations=12).fit(chorale.audio, 8000, chorale.notes).costs
     )
-    assert (costs[6:].diff() <= 0).all()
-    assert costs[-1] < costs[6]
+    assert (costs[ADAPTIVE_ITERATIONS:].diff() <= 0).all()
+    assert costs[-1] < costs[ADAPTIVE_ITERATIONS]
 
 
 @pytest.mark.parametrize(("kind", "refused"), [(PhaseOffsets, ARNoise), (HarmonicAR, LogComplex)])

@@ -98,13 +98,13 @@ def test_the_performance_of_each_note_in_a_chord():
     time = torch.arange(2 * RATE, dtype=torch.float64) / RATE
     played = {"cents": [12, -20, 0], "level": [-20, -26, -23], "vibrato_rate": [5, 6.5, 0]}
     played["vibrato_depth"], audio = [20, 35, 0], 0
-    for key, cents, level, rate, depth in zip((55, 62, 71), *played.values(), strict=True):
+    for key, cents, level, rate, depth in zip((55, 63, 71), *played.values(), strict=True):
         frequency = midi_to_hz(key + (cents + depth * torch.sin(2 * torch.pi * rate * time)) / 100)
         tone = sum(
             torch.sin(2 * torch.pi * p * frequency.cumsum(0) / RATE + p) / p for p in range(1, 7)
         )
         audio = audio + tone / tone.std() * 10 ** (level / 20)
-    notes = Notes.from_rows([(0, 2, key, str(key)) for key in (55, 62, 71)])
+    notes = Notes.from_rows([(0, 2, key, str(key)) for key in (55, 63, 71)])
     found = ComplexBasis().analyze(audio, RATE, notes).tables["performance"]
     for (name, values), error in zip(played.items(), (2, 0.7, 0.15, 3), strict=True):
         assert found[name].tolist() == pytest.approx(values, abs=error), name

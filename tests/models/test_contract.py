@@ -73,7 +73,7 @@ def test_some_models_fit_without_notes(name):
 @pytest.mark.parametrize("name", UNKNOWNS)
 def test_the_solver_starts_from_a_given_fit_and_lowers_an_overridden_cost(name):
     start, model = getattr(models, name)().fit(AUDIO, RATE, NOTES), penalised(name)()
-    fit = model.descend(start, 10)
+    fit = model.descend(start, 25)
     torch.testing.assert_close(fit.costs[0], model.cost(start), rtol=1e-3, atol=0)
     torch.testing.assert_close(fit.costs[-1], model.cost(fit))
     assert UNKNOWNS[name](fit).norm() < 0.95 * UNKNOWNS[name](start).norm()

@@ -220,7 +220,13 @@ def test_any_signal_is_the_sum_of_its_components_and_residual(seed):
 
 def test_analysis_draws_both_distributions_and_each_component_in_place():
     analysis = SMethod().analyze(tone(600) + tone(1500, 0.1), RATE)
-    assert list(analysis.tables["components"]) == ["start", "end", "frequency", "energy"]
+    assert list(analysis.tables["components"]) == [
+        "start",
+        "end",
+        "frequency",
+        "energy",
+        "component",
+    ]
     peaks = {}
     for panel in (panel for panel in analysis.panels if isinstance(panel, Heatmap)):
         (low, high), column = panel.y_range, panel.values[len(panel.values) // 2]

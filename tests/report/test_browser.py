@@ -94,7 +94,13 @@ def test_the_mixer(take, cli, visit):
 
 @pytest.mark.parametrize(
     "words",
-    ["transcribe", "analyze model=yin", "analyze model=harmonic_ar", "separate model=s_method"],
+    [
+        "transcribe",
+        "analyze model=yin",
+        "analyze model=harmonic_ar",
+        "separate model=s_method",
+        "analyze model=s_method",
+    ],
 )
 def test_every_report_plays_on_a_narrow_dark_screen(take, cli, visit, words):
     cli(*words.split(), f"input={take()}")
@@ -102,7 +108,10 @@ def test_every_report_plays_on_a_narrow_dark_screen(take, cli, visit, words):
         "outputs/take/report.html", viewport={"width": 360, "height": 700}, color_scheme="dark"
     )
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
-    assert page.locator("#panels canvas").count()
+    assert 0 < page.locator("#panels canvas").count() <= 6
+    if words == "analyze model=s_method":
+        page.select_option("select", index=2)
+        expect(page.locator("#panels h2").last).to_contain_text("Component 3")
     if words == "transcribe":
         page.evaluate("window.tones = 0; OscillatorNode.prototype.start = () => tones++; 0")
         page.evaluate("OscillatorNode.prototype.stop = () => {}; 0")

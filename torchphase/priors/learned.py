@@ -21,6 +21,9 @@ LARGEST_FACTOR = 6.0
 SEEN_BAND = 5 / 8
 """The share of the fitted band that the spectrogram's networks see. Little power lies above."""
 
+ROUNDING = 1e-6
+"""A power at the working level below which ratios would be those of rounding errors."""
+
 RING_SECONDS, RING_DOUBLINGS = 0.25, 4
 """The time constant of a part's power in a room, or on undamped strings, over 2⁴ frames."""
 
@@ -90,7 +93,7 @@ class LearnedPrior(FixedPrior):
             strength, claims = power(means), low + fitted
             own, shared = _bin_features(means, leftover.error[..., :band], low, strength, claims)
             ringing = _ringing(strength, leftover.stft)
-            own.append(_log(ringing / (ringing.sum(0) + claims.sum(0) + 1e-9)))
+            own.append(_log(ringing / (ringing.sum(0) + claims.sum(0) + ROUNDING)))
         belief, first, second, ring = _by_channel(self.long, own, shared, leftover)
         below = low * _factor(first) + fitted * _factor(second)
         below = (
@@ -130,7 +133,7 @@ def _partial_features(estimate: Estimate, usual: Hyperparameters) -> tuple[Tenso
             ),
         )
     )
-    own, noise = energy[:, None] * strength, noise + 1e-9
+    own, noise = energy[:, None] * strength, noise + ROUNDING
     ratios = [
         *(own / (heard + noise), own / noise / 100, error / noise, variance / noise, strength),
         *(template / (strength + template + 1e-6), off / (strength + off + 1e-6)),
@@ -144,9 +147,9 @@ def _partial_features(estimate: Estimate, usual: Hyperparameters) -> tuple[Tenso
     ]
     partial = torch.cat([_log(torch.stack(ratios)), torch.stack(plain)])
 
-    period, level = slots.stft.frame_period, (energy + 1e-9).log()
+    period, level = slots.stft.frame_period, (energy + ROUNDING).log()
     bend = (estimate.fundamental / slots.nominal).log2() * 12
-    frame_power = estimate.frame_power.sum(0)[slots.frame] + 1e-9
+    frame_power = estimate.frame_power.sum(0)[slots.frame] + ROUNDING
     slot = [
         (slots.since_onset.clamp(0, 2) + 0.03).log() / 2 + 0.7,
         torch.tanh(slots.since_offset / 0.15),
@@ -167,16 +170,17 @@ def _bin_features(
     means: Tensor, error: Tensor, factorised: Tensor, fitted: Tensor, claims: Tensor
 ) -> tuple[list[Tensor], list[Tensor]]:
     """Those of each part, and those of all together. ``fitted`` is the power of the means."""
-    left, by_nmf = power(error), factorised.sum(0) + 1e-9
+    left, by_nmf = power(error), factorised.sum(0) + ROUNDING
     total = fitted.sum(0) + left
     frame = total.mean(-1, keepdim=True) + 1e-9
-    inverse = 1 / total.add_(1e-5 * frame)
+    least = 1e-5 * frame + ROUNDING
+    inverse = 1 / total.add_(least)
     agreement = torch.addcmul(means.real * error.real, means.imag, error.imag)
     own = [
-        soft_masks(claims, 1e-9),
+        soft_masks(claims, ROUNDING),
         _log(fitted * inverse),
         _log(factorised / by_nmf),
-        agreement.div_(torch.add(fitted, left + 1e-5 * frame)).mul_(3),
+        agreement.div_(torch.add(fitted, left + least)).mul_(3),
     ]
     ratios = (
         left * inverse,

@@ -33,6 +33,12 @@ def _draw_heatmap(axes: Axes, panel: Heatmap) -> None:
     low, high = panel.limits or (None, None)
     extent = (*panel.x_range, *panel.y_range)
     axes.imshow(
-        panel.values.T, "gray_r", aspect="auto", vmin=low, vmax=high, origin="lower", extent=extent
+        panel.values.T.numpy(),
+        "gray_r",
+        aspect="auto",
+        vmin=low,
+        vmax=high,
+        origin="lower",
+        extent=extent,
     )
     axes.set(xlim=panel.x_range, ylim=panel.y_range)

@@ -13,6 +13,7 @@ from torchphase.dsp.stft import HANN_ENERGY
 from torchphase.models.complex_basis.atoms import Atoms
 from torchphase.models.complex_basis.bands import Bands
 from torchphase.models.complex_basis.objective import State, flattened, in_a_row
+from torchphase.models.complex_basis.solver import FREQUENCY_SECONDS
 from torchphase.models.results import Table
 from torchphase.score import Notes
 from torchphase.score.slots import Slots
@@ -139,9 +140,10 @@ def _vibrato(slots: Slots, cents: Tensor, weight: Tensor) -> tuple[Tensor, Tenso
     found = regular & (depth > LEAST_DEPTH) & (12 * spread > SHORTEST_VIBRATO**2)
     found &= (best > 0) & (best < len(rates) - 1)
     rate = rates[best]
-    # The window, the difference of Θ and its smoothing each flatten the track a little.
+    # The difference of Θ and its smoothing flatten the track. So does the window, by about half
+    # as many dB as it would a level.
     window, step = rate / slots.stft.bin_width, rate * slots.stft.frame_period
-    response = (
-        hann_spectrum(window) * torch.sinc(2 * step) * (3 + torch.cos(2 * torch.pi * step)) / 4
-    )
+    response = hann_spectrum(window).clamp(min=0).sqrt() * torch.sinc(2 * step)
+    if reach := round(FREQUENCY_SECONDS / slots.stft.frame_period / 2):
+        response = response * (1 + hann_spectrum(2 * (reach + 1) * step)) / 2
     return rate * found, depth / response.clamp(min=0.3) * found

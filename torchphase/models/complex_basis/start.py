@@ -110,5 +110,5 @@ def _track_phase(slots: Slots, fundamental: Tensor, seen: Tensor, trust: Tensor)
         error = (change[:, :top] * rotation(slots, -advance)[:, :top, 0]).angle()
         sums = (weight[:, :top] * error).sum(1), weight[:, :top] @ slots.number[:top]
         error, total = slots.smooth(torch.stack(sums, 1), 0.03).unbind(1)
-        advance = advance + error / (total + 1e-9)
+        advance = advance + error / (total + 1e-3)  # in silence the step stays
     return slots.running_sum(advance * slots.link)

@@ -1,5 +1,7 @@
 """Each source's share of what the model leaves: partials that decay or turn on their own."""
 
+from itertools import cycle
+
 import torch
 from torch import Tensor
 
@@ -25,20 +27,21 @@ def with_shares(fit: PeriodicFit, sources: Tensor, residual: Tensor, reserve: Te
     claims = torch.stack([magnitude(stft(source)) for source in sources])
     gain = fit.gain.abs()
     leaks = gain @ gain.T / (power(gain).sum(1, keepdim=True) + SILENCE)
-    leaks, shares = leaks.triu(1) + leaks.tril(-1), []
-    for part, beam in enumerate(_beams(fit, residual)):
-        left = stft(beam)
-        others = torch.tensordot(leaks[part], claims, 1) + reserve * magnitude(left)
-        shares.append(
-            stft.inverse(left * soft_masks(claims[part, None], others)[0], fit.grid.length)
+    leaks = leaks.triu(1) + leaks.tril(-1)
+    beams = ((left, reserve * magnitude(left)) for left in map(stft, _beams(fit, residual)))
+    shares = (
+        left * soft_masks(claim[None], torch.tensordot(leak, claims, 1) + unclaimed)[0]
+        for claim, leak, (left, unclaimed) in zip(
+            claims, leaks, cycle(beams) if len(residual) == 1 else beams, strict=False
         )
-    return sources + torch.stack(shares)
+    )
+    return sources + stft.inverses(shares, len(sources), fit.grid.length)
 
 
 def _beams(fit: PeriodicFit, residual: Tensor) -> list[Tensor]:
-    """The residual as it would sound at each part's source."""
+    """The residual as it would sound at each part's source; of one channel, only once."""
     if len(residual) == 1:
-        return [residual[0]] * len(fit.gain)
+        return [residual[0]]
     size = padded_size(fit.grid.length, fit.reach)
     spectra = torch.fft.rfft(residual, size)
     responses = (steering(*place, size) for place in zip(fit.delay, fit.gain, strict=True))

@@ -1,5 +1,5 @@
 // A model's own figures: curves, and heatmaps with curves over them.
-const MOST_LABELS = 12;
+const [MOST_LABELS, SHOWN_PANELS] = [8, 4];
 const short = (value) => String(+value.toPrecision(4));
 
 function extent(arrays, margin) {
@@ -12,26 +12,43 @@ function extent(arrays, margin) {
   return [low - room, high + room];
 }
 
-function addPanel(panel) {
-  const add = (parent, tag, textContent = "") => parent.appendChild(Object.assign(document.createElement(tag), { textContent }));
-  const { series, image, spans = [] } = panel;
+const add = (parent, tag, textContent = "") => parent.appendChild(Object.assign(document.createElement(tag), { textContent }));
+
+// Of many panels, the later ones fold into a list that shows one at a time.
+function addPanels(panels) {
+  const shown = panels.length > SHOWN_PANELS + 2 ? SHOWN_PANELS : panels.length;
+  for (const panel of panels.slice(0, shown)) addPanel($("panels"), panel);
+  if (shown === panels.length) return;
+  const list = add(add(add($("panels"), "p"), "label", `${panels.length - shown} more: `), "select");
+  const place = add($("panels"), "div");
+  for (const panel of panels.slice(shown)) add(list, "option", panel.title);
+  list.onchange = () => {
+    place.replaceChildren();
+    addPanel(place, panels[shown + list.selectedIndex]);
+  };
+  list.onchange();
+}
+
+function addPanel(place, panel) {
+  const { image, spans = [] } = panel;
+  const series = panel.series.map((one) => (panel.log ? { ...one, y: one.y.map(Math.log10) } : one));
   const labels = [...new Set([...series.map((one) => one.label), ...spans.map((span) => span[2])])];
-  add($("panels"), "h2", panel.title);
-  const legend = add($("panels"), "p");
-  const canvas = Object.assign(add($("panels"), "canvas"), { role: "img", ariaLabel: panel.title });
+  add(place, "h2", panel.title);
+  const legend = add(place, "p");
+  const canvas = Object.assign(add(place, "canvas"), { role: "img", ariaLabel: panel.title });
   legend.className = "legend";
   if (labels.length > 1 || image) {
     labels.slice(0, MOST_LABELS).forEach((label, i) => label && add(legend, "span", label).style.setProperty("--colour", colour(i)));
     if (labels.length > MOST_LABELS) legend.append(`and ${labels.length - MOST_LABELS} more `);
   }
   if (image) legend.append(`From dark to bright: ${panel.limits.map(short).join(" to ")} ${panel.unit}`);
-  if (panel.log) for (const one of series) one.y = one.y.map(Math.log10);
   const bars = series.some((one) => one.style === "bars");
   const xRange = panel.xRange ?? extent(series.map((one) => one.x), bars ? 0.06 : 0.005);
   const yRange = panel.yRange ?? extent([...series.map((one) => one.y), bars && !panel.log ? [0] : []], 0.05);
   const picture = image && painted(image.columns, image.rows, series.length ? GREYS : MAGMA, (i) => image.cells[i] / 252);
 
   keepDrawn(canvas, () => {
+    if (!canvas.isConnected) return;
     const plot = new Plot(canvas, xRange, yRange, 62, 34);
     const { pen, left, top, width, height } = plot;
     Object.assign(pen, { fillStyle: themed("--soft"), textAlign: "center" });

@@ -104,7 +104,7 @@ const KEYS = {
 addEventListener("keydown", (event) => {
   const sliding = event.target.type === "range" && /^(Arrow|Home)/.test(event.key);
   const action = KEYS[event.key] ?? KEYS[event.key.toLowerCase()];
-  if (!action || sliding || event.ctrlKey || event.metaKey || event.altKey) return;
+  if (!action || sliding || event.target.tagName === "SELECT" || event.ctrlKey || event.metaKey || event.altKey) return;
   event.preventDefault();
   action();
 });
@@ -119,5 +119,5 @@ let shown = 0;
   if (shown < timeline.start || shown > timeline.start + timeline.span) timeline.show(shown - timeline.span / 20);
   else timeline.cursor();
 })();
-data.panels.forEach(addPanel);
+addPanels(data.panels);
 document.body.dataset.ready = "true";
