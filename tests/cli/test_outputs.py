@@ -152,3 +152,10 @@ def test_benchmark_checks_the_device_and_can_fail(cli, monkeypatch):
     assert "times real time" in printed
     monkeypatch.setattr("torchphase.evaluation.self_check.agreement", lambda _: {"nmf": 3.0})
     assert "FAILED" in cli(*words, status=1).out
+
+
+def test_someone_elses_index_is_left_alone(take, cli):
+    take("in/a.wav")
+    Path("index.html").write_text("mine")
+    assert "left as it is" in cli("analyze", "input=in", "output=.").err
+    assert Path("index.html").read_text() == "mine"

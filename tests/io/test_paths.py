@@ -97,3 +97,17 @@ def test_any_names_are_distinct_and_plain(texts):
         assert 0 < len(name.encode()) < 200
         assert name[0] != "."
         assert not set(name) & set("/\\\0")
+
+
+def test_stems_of_an_earlier_output_are_recordings_only_if_nothing_else_is_asked_for():
+    make(
+        "a.wav",
+        "old/a/run.json",
+        "old/a/x.wav",
+        "old/a/minus/x.wav",
+        "out/a/run.json",
+        "out/a/x.wav",
+    )
+    assert list(found(".")) == list(found("**/*.wav")) == ["a.wav"]
+    assert list(found("*/*/x.wav")) == ["old/a/x.wav"]
+    assert list(found("old")) == ["old/a/minus/x.wav", "old/a/x.wav"]

@@ -106,7 +106,7 @@ def _as_a_command() -> Iterator[None]:
 
 def run() -> int:
     """`main` as a process of its own, in which loading torch need not wait for the collector."""
-    gc.set_threshold(200_000)
+    gc.disable()  # until the command's modules are loaded
     status = main()
     gc.freeze()
     return status
@@ -193,8 +193,12 @@ def _run_job(command: str, config: Any, overrides: list[str], model: str) -> Out
 
         chosen = "model" in keys or model != ("yin" if command == "analyze" else "complex_basis")
         settings = with_stored_model(settings, keys, chosen)
+    module = import_module(f"torchphase.cli.{COMMANDS[command]}")
+    if not gc.isenabled():
+        gc.freeze()
+        gc.enable()
     with suppress(NotFirstProcess):
-        return import_module(f"torchphase.cli.{COMMANDS[command]}").run(command, settings)
+        return module.run(command, settings)
     return Outcome()
 
 

@@ -41,15 +41,17 @@ _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 log = logging.getLogger(__name__)
 
 
-def recordings_under(folder: Path) -> list[Path]:
-    """Audio and video files in a folder and below, but for hidden ones and earlier results."""
+def recordings_under(folder: Path, *, results: bool = False) -> list[Path]:
+    """Audio and video files in a folder and below, but for hidden ones and earlier ``results``."""
     found, others = [], Counter[str]()
     for parent, folders, files in os.walk(folder, onerror=_warn_unlisted):
         here = Path(parent)
-        folders[:] = [f for f in folders if f[0] != "." and not _is_result(here / f)]
+        folders[:] = [f for f in folders if f[0] != "." and (results or not _is_result(here / f))]
         found += [here / name for name in files if is_audio(here / name)]
         others.update(Path(name).suffix.lower() or name for name in files if name[0] != ".")
-    if left := {k: n for k, n in others.items() if k not in (*AUDIO_SUFFIXES, *NOTES_SUFFIXES)}:
+    if not results and (
+        left := {k: n for k, n in others.items() if k not in (*AUDIO_SUFFIXES, *NOTES_SUFFIXES)}
+    ):
         kinds = ", ".join(sorted(left)[:8])
         log.info(
             "%s: %d files are left out as no recordings (%s)", folder, sum(left.values()), kinds
@@ -61,14 +63,14 @@ def find_recordings(pattern: str, output: Path) -> dict[Path, Path]:
     """The recordings of a file, folder or glob, each with its own result folder in ``output``."""
     path = Path(os.path.expanduser(pattern))  # noqa: PTH111 (Path's own raises on "~take.wav")
     if os.path.isdir(path):  # noqa: PTH112 (and on a name that is too long)
-        root, files = path, recordings_under(path)
+        root, files = path, _matches(path, ".", output)
     elif os.path.lexists(path):
         root, files = path.parent, [path]
     else:
         root = next(parent for parent in path.parents if os.path.lexists(parent))
         if not glob.has_magic(rest := str(path.relative_to(root))):
             raise InputError(f"{pattern}: no such file or folder")
-        files = _matches(root, rest)
+        files = _matches(root, rest, output)
     if not files:
         raise InputError(f"{pattern}: no recordings found")
     names = _result_names([file.relative_to(root) for file in files])
@@ -91,14 +93,27 @@ def file_names(texts: Sequence[str], reserved: Iterable[str] = ()) -> list[str]:
     return [names[index] for index in range(len(texts))]
 
 
-def _matches(root: Path, pattern: str) -> list[Path]:
-    files = []
-    for name in glob.glob(pattern, root_dir=root, recursive=True):  # noqa: PTH207 (as a shell does)
-        if (match := root / name).is_dir():
-            files += recordings_under(match)
-        elif is_audio(match):
-            files.append(match)
-    return sorted({file for file in files if file.parent == root or not _is_result(file.parent)})
+def _matches(root: Path, pattern: str, output: Path) -> list[Path]:
+    """Earlier stems are taken only where nothing else matches, and never from ``output``."""
+    names = glob.glob(pattern, root_dir=root, recursive=True)  # noqa: PTH207 (as a shell does)
+    for results in (False, True):
+        files = set()
+        for match in (root / name for name in names):
+            files.update(
+                recordings_under(match, results=results)
+                if match.is_dir()
+                else [match] * is_audio(match)
+            )
+        folders = {
+            file: [p for p in file.parents[:2] if p != root and _is_result(p)] for file in files
+        }
+        if found := [
+            f
+            for f, own in folders.items()
+            if not own or (results and not own[0].resolve().is_relative_to(output.resolve()))
+        ]:
+            break
+    return sorted(found)
 
 
 def _warn_unlisted(error: OSError) -> None:

@@ -4,6 +4,7 @@ import io
 import logging
 import sys
 import tempfile
+import threading
 import warnings
 from bisect import bisect_right
 from collections import defaultdict
@@ -28,6 +29,9 @@ GRACE_SECONDS = 0.06
 """The length of a grace note, which comes before its beat and moves no other note."""
 
 MEI = "{http://www.music-encoding.org/ns/mei}"
+
+_QUIET = threading.Lock()
+"""Warnings and the standard output belong to all threads."""
 
 log = logging.getLogger(__name__)
 
@@ -75,7 +79,7 @@ def parse_score(document: ElementTree.Element | str, source: object) -> Notes:
 @contextmanager
 def _partitura() -> Iterator[Any]:
     """Where it finds pyfluidsynth, importing partitura downloads a SoundFont. So it finds none."""
-    with warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()):
+    with _QUIET, warnings.catch_warnings(action="ignore"), redirect_stdout(io.StringIO()):
         there = sys.modules.get("fluidsynth")
         sys.modules["fluidsynth"] = None  # type: ignore[assignment]
         try:

@@ -1,6 +1,7 @@
 """The HTML pages: one file each, which opens offline and is drawn in the browser."""
 
 import json
+import logging
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -22,6 +23,8 @@ from torchphase.score import Notes
 ASSETS = Path(__file__).with_name("assets")
 SHOWN_STEMS = 8
 """Of more than these, the rest fold into a list."""
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,9 @@ def write_index(
     links: Sequence[Path | None] = (),
 ) -> None:
     """A page of sortable tables. ``links`` are the targets of the first cell of each row."""
+    if path.is_file() and b"<footer>torchphase" not in path.read_bytes():
+        log.warning("%s: is no page of torchphase, so it is left as it is", path)
+        return
     urls = [link and _url(link.relative_to(path.parent).as_posix()) for link in links]
     rows = [(list(table), list(zip(*table.values(), strict=True))) for table in tables]
     page = _template("index.html").render(title=title, subtitle=subtitle, tables=rows, links=urls)
