@@ -31,5 +31,6 @@ sample_rate: 16000  # Hz to which crops are resampled; null keeps their own
 epoch_steps: 50  # steps between validations and checkpoints
 validation_crops: 8
 validation_data: null  # data@validation_data=NAME validates on another data set
+keep: best  # the weights of the lowest validation loss, or those of the last step
 freeze: []  # parameters to keep as they are, such as [constants,prior.constants]
 vary: null  # settings of the model to draw for each step, such as {iterations:[3,5,8]}

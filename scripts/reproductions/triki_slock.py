@@ -22,6 +22,7 @@ from torchphase.data import Bach10, Piece
 from torchphase.evaluation.metrics import si_sdr
 from torchphase.models import NMF, ComplexBasis, Model, Separation
 from torchphase.models.periodic import Periodic
+from torchphase.priors import FixedPrior
 from torchphase.score import Notes
 
 RATE, NOISE_DB, SPACING, SPEED_OF_SOUND = 22050, 26.0, 0.2, 343.0
@@ -187,7 +188,11 @@ def guitar(device: str) -> None:
 
 
 def bach10(device: str) -> None:
-    models = {"periodic": Periodic(spacing=SPACING), "nmf": NMF(), "complex_basis": ComplexBasis()}
+    models = {
+        "periodic": Periodic(spacing=SPACING),
+        "nmf": NMF(),
+        "complex_basis": ComplexBasis(prior=FixedPrior()),
+    }
     names = ("The mixture", "periodic, model alone", *models)
     scores: dict[str, list[Tensor]] = {name: [] for name in names}
     errors = []

@@ -12,6 +12,7 @@ from tests.soundfont import soundfont
 from tests.support import finish, start, wait_for
 from torchphase import ComplexBasis, load_audio, load_model
 from torchphase.cli import main
+from torchphase.models import NMF
 
 SMALL = ("crop=1", "data.pieces=4", "data.chords=3", "validation_crops=2", "epoch_steps=2")
 BRIEF = ("train", "experiment=learn", *SMALL, "trainer.max_steps=2")
@@ -116,6 +117,13 @@ def test_every_model_with_parameters_trains(cli, choice):
     before, after = history()
     assert after["skipped_steps"] == 0
     assert after["val_loss"] != before["val_loss"]
+
+
+@pytest.mark.parametrize("keep", ["best", "last"])
+def test_steps_that_harm_are_kept_only_if_asked(cli, keep):
+    cli(*OTHER, "model=nmf", "+optimizer.maximize=true", "optimizer.lr=1", f"keep={keep}")
+    kept, start = load_model("outputs/weights.safetensors").state_dict(), NMF().state_dict()
+    assert all(torch.equal(kept[name], start[name]) for name in start) == (keep == "best")
 
 
 def test_frozen_parameters_stay(cli):

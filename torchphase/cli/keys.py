@@ -13,7 +13,7 @@ OPTIONAL = {"demo": ("align", "correct", "dictionary"), "train": ("dictionary",)
 
 OF_DICTIONARIES = ("stems", "refit", "chunk", "dictionary")
 OF_GRADIENTS = (
-    *("optimizer", "scheduler", "augmentation", "validation_data", "freeze", "vary"),
+    *("optimizer", "scheduler", "augmentation", "validation_data", "freeze", "vary", "keep"),
     *("batch_size", "crop", "sample_rate", "epoch_steps", "validation_crops"),
 )
 

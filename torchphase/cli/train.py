@@ -20,7 +20,7 @@ from torchphase.cli.printing import print_table
 from torchphase.data import Corpus
 from torchphase.data.crops import CropModule
 from torchphase.data.module import CorpusModule
-from torchphase.errors import InputError, check_number
+from torchphase.errors import InputError, check_choice, check_number
 from torchphase.io.results import content_digest, digest
 from torchphase.models import Model
 from torchphase.training import dictionary, gradient
@@ -75,6 +75,7 @@ def _learn_dictionary(config: Config, trainer: Config) -> Outcome:
 
 def _learn_weights(config: Config, trainer: Config) -> Outcome:
     model, corpus, output = _trainable(config), build_corpus(config), output_of(config)
+    check_choice("keep", config["keep"], ("best", "last"))
     clip = trainer.pop("gradient_clip_val", None)
     if clip is not None:
         check_number("trainer.gradient_clip_val", clip, 0)
@@ -90,7 +91,7 @@ def _learn_weights(config: Config, trainer: Config) -> Outcome:
     data = CropModule(
         corpus, held_out, augmentation, **{key: config[key] for key in (*CROPS, *SPLIT)}
     )
-    method = ("objective", "optimizer", "augmentation", "freeze", "vary")
+    method = ("objective", "optimizer", "augmentation", "freeze", "vary", "keep")
     recipe = _recipe(config, corpus, *method, "validation", "seed", *CROPS)
     recipe["scheduler"] = {
         key: value for key, value in config["scheduler"].items() if key != "steps"
@@ -102,6 +103,7 @@ def _learn_weights(config: Config, trainer: Config) -> Outcome:
         partial(_built, "scheduler", config["scheduler"]),
         clip,
         config["vary"] or {},
+        config["keep"],
         output,
         config["overwrite"],
         recipe | {"trainer.gradient_clip_val": clip},

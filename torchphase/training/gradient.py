@@ -42,6 +42,7 @@ class Course:
         scheduler: Makes one from that. It is stepped after each step.
         clip: The largest norm of a step's gradient, or None.
         vary: Values of the model's settings, of which each step takes one at random.
+        keep: Which step counts as the best: ``best`` by validation, or ``last``.
         output: The folder of the results.
         overwrite: Whether to start afresh where another run has left results.
         recipe: All that a checkpoint must share with this run to be resumed.
@@ -53,6 +54,7 @@ class Course:
     scheduler: Callable[[Optimizer], Any]
     clip: float | None
     vary: Mapping[str, Sequence[Any]]
+    keep: str
     output: Path
     overwrite: bool
     recipe: Mapping[str, Any]
@@ -165,6 +167,8 @@ class GradientLearner(lightning.LightningModule):
 
     def best_row(self) -> dict[str, Any]:
         """Of the lowest validation loss. It may be that of the untrained start."""
+        if self.course.keep == "last":
+            return self.history[-1]
         return min(
             self.history, key=lambda row: (row["val_loss"] != row["val_loss"], row["val_loss"])
         )

@@ -28,7 +28,7 @@ this share of its pitch's variance."""
 ATOM_OVERLAP = 1.09
 """Sum over bins of the Hann spectrum to the fourth power, on average."""
 
-CALIBRATION = (2.534, -0.627, 0.002, -0.938, 0.506)
+CALIBRATION = (1.977, -0.625, -0.028, -0.963, 0.514)
 """From 1 and the `cues` to dB. ``python -m scripts.benchmarks.confidence`` fits these."""
 
 
