@@ -25,8 +25,8 @@ refit: true  # add the held-out recordings to the dictionary, once the losses ar
 chunk: 60.0  # seconds fitted at once
 
 # For the other objectives
-batch_size: 2  # crops in a step, over all processes
-crop: 5.0  # seconds
+batch_size: 4  # crops in a step, over all processes
+crop: 4.0  # seconds
 sample_rate: 16000  # Hz to which crops are resampled; null keeps their own
 epoch_steps: 50  # steps between validations and checkpoints
 validation_crops: 8

@@ -11,6 +11,7 @@ data:
   chords: 5
   sample_rate: 8000
 sample_rate: null
+batch_size: 2
 crop: 3.0
 epoch_steps: 20
 validation_crops: 4

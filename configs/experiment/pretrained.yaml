@@ -34,6 +34,7 @@ validation_crops: 12
 keep: last  # nothing is held out, so those crops only show the progress
 epoch_steps: 250
 batch_size: 1
+crop: 5.0
 trainer:
   max_steps: 7500
 vary:

@@ -194,10 +194,10 @@ def _regions(notes: Notes, stft: Stft, frames: int) -> dict[str, Tensor]:
 
 
 def solvers(device: str) -> None:
-    """The two solvers of complex_basis on the first 15 s of each piece"""
+    """The two solvers of complex_basis, with the fixed prior, on the first 15 s of each piece"""
     pieces, rows = [material.excerpt(piece, 0, 15) for piece in bach10()], []
     for solver, count in (("closed_form", 5), ("closed_form", 30), ("autograd", 5)):
-        model = ComplexBasis(solver=solver, iterations=count)
+        model = ComplexBasis(solver=solver, iterations=count, prior=FixedPrior())
         cost = statistics.fmean(
             model.fit(p.audio.to(device), p.sample_rate, p.notes).costs[-1].item() for p in pieces
         )

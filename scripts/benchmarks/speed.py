@@ -18,9 +18,8 @@ from torchphase.score import check_notes
 RELEASE, ROOT = "04b55bd", Path(__file__).parents[2]
 SERVER = """
 import sys, time, torch
-from torchphase import models, *
+from torchphase import models
 from torchphase.data import Bach10
-from torchphase.losses import *
 if "now" in sys.argv:
     from torchphase.priors import FixedPrior
 pieces = list(Bach10(sys.argv[1]))

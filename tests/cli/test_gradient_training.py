@@ -15,6 +15,7 @@ from torchphase.cli import main
 from torchphase.models import NMF
 
 SMALL = ("crop=1", "data.pieces=4", "data.chords=3", "validation_crops=2", "epoch_steps=2")
+SMALL += ("batch_size=2",)
 BRIEF = ("train", "experiment=learn", *SMALL, "trainer.max_steps=2")
 NETWORKS = ("model.prior.width=4", "model.iterations=2", "augmentation=default")
 WORDS = (*BRIEF, *NETWORKS, "batch_size=3", "trainer.max_steps=6")

@@ -7,6 +7,7 @@ import torch
 from torchphase import InputError, Notes
 from torchphase.data import Augmentation, Piece, Synthetic
 from torchphase.data.crops import Crops
+from torchphase.data.effects import wandering
 from torchphase.dsp import hz_to_midi
 from torchphase.io import save_audio
 
@@ -56,3 +57,18 @@ def test_a_folder_of_responses_is_used(tmp_path):
     wet = [crop(number, room=1, rooms=tmp_path).audio.flatten() for number in range(8)]
     likeness = [torch.cosine_similarity(w, crop(n).audio.flatten(), 0) for n, w in enumerate(wet)]
     assert max(likeness) > 0.999 > min(likeness)
+
+
+def test_wandering_delays_and_bends_as_asked():
+    time = torch.arange(4 * RATE) / RATE
+    tone = torch.sin(2 * torch.pi * 200 * time)[None]
+    late = wandering(tone, RATE, 0, 0.00131, random.Random(0))
+    torch.testing.assert_close(
+        late[0, 20:], torch.sin(2 * torch.pi * 200 * (time - 0.00131))[20:], atol=2e-3, rtol=0
+    )
+    bent = wandering(
+        torch.cat([tone, torch.cos(2 * torch.pi * 200 * time)[None]]), RATE, 15, 0, random.Random(0)
+    )
+    phasor = torch.complex(bent[1], bent[0])[400:-400]
+    hertz = (phasor[1:] * phasor[:-1].conj()).angle() * RATE / (2 * torch.pi)
+    assert (100 * hz_to_midi(hertz)).std().item() == pytest.approx(15, rel=0.4)

@@ -46,3 +46,10 @@ def test_seconds_mean_the_same_at_every_rate(rate):
 def test_a_hop_that_would_lose_samples_is_refused():
     with pytest.raises(InputError, match="two hops"):
         Stft(8000, 64, 40)
+
+
+@pytest.mark.parametrize("lengths", [None, torch.tensor([20, 9])])
+def test_the_inverse_has_its_gradient(lengths):
+    stft = Stft(1000, 8, 3)
+    spectrogram = torch.randn(2, stft.frames(20), 5, dtype=torch.complex128, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda values: stft.inverse(values, 20, lengths), spectrogram)

@@ -1,10 +1,12 @@
 """From a command line, through Hydra, to a command and an exit status."""
 
 import argparse
+import ctypes
 import gc
 import io
 import logging
 import os
+import platform
 import signal
 import sys
 import threading
@@ -28,6 +30,8 @@ COMMANDS = {
     "benchmark": "benchmark",
 }
 """The module of `torchphase.cli` whose ``run`` does each command."""
+
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 
 log = logging.getLogger("torchphase")
 
@@ -105,7 +109,10 @@ def _as_a_command() -> Iterator[None]:
 
 
 def run() -> int:
-    """`main` as a process of its own, in which loading torch need not wait for the collector."""
+    """`main` as a process of its own, which may tune its allocator and its garbage collector."""
+    if platform.libc_ver()[0] == "glibc":  # it would hand each large tensor's pages back at once
+        for option, size in ((M_MMAP_THRESHOLD, 32 << 20), (M_TRIM_THRESHOLD, 256 << 20)):
+            ctypes.CDLL(None).mallopt(option, size)
     gc.disable()  # until the command's modules are loaded
     status = main()
     gc.freeze()

@@ -6,7 +6,7 @@ import random
 import torch
 import torchaudio.functional as audio_ops
 from torch import Tensor
-from torch.nn.functional import grid_sample, interpolate
+from torch.nn.functional import interpolate, pad
 
 
 def noise(shape: tuple[int, ...], chance: random.Random) -> Tensor:
@@ -17,14 +17,17 @@ def wandering(stem: Tensor, rate: int, cents: float, delay: float, chance: rando
     """Read with a lag that drifts round ``delay`` seconds, bending the pitch by ``cents`` RMS."""
     length, pace = stem.shape[-1], chance.uniform(3, 12)
     knots = noise((1, 1, 1, int(pace * length / rate) + 4), chance).double()
-    lag = interpolate(knots, (1, length), mode="bicubic")[0, 0] * (
+    curve = interpolate(knots, (1, length // 64 + 4), mode="bicubic")[0]
+    lag = interpolate(curve, length, mode="linear")[0, 0] * (
         cents * math.log(2) / 1200 / pace / 1.5
     )
-    place = (torch.arange(length) - (lag + delay) * rate + 0.5) * (2 / length) - 1
-    grid = torch.stack([place, torch.zeros_like(place)], -1)[None]
-    return grid_sample(stem[None, :, None].double(), grid, "bicubic", align_corners=False)[
-        0, :, 0
-    ].float()
+    place = (torch.arange(length) - (lag + delay) * rate).clamp(-3, length + 1)
+    index, t = place.floor().long() + 3, (place - place.floor()).float()
+    padded = pad(stem, (4, 4))
+    a, b, c, d = (padded.index_select(1, index + tap) for tap in range(4))
+    return b + t / 2 * (
+        c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a))
+    )  # Catmull-Rom
 
 
 def simulated_room(count: int, channels: int, rate: int, chance: random.Random) -> Tensor:

@@ -2,13 +2,15 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchphase.dsp.linear import linear
 from torchphase.errors import InputError
 
 HANN_ENERGY = 1.5
@@ -97,44 +99,55 @@ class Stft:
         With ``lengths``, which broadcast against the leading axes, each signal is what its own
         frames alone would give, and zero after its end.
         """
-        return self.inverses([spectrogram], 1, length, lengths)[0]
+        return next(self.inverses([spectrogram], length, lengths))
 
     def inverses(
         self,
         spectrograms: Iterable[Tensor],
-        count: int,
         length: int,
         lengths: Tensor | None = None,
         gain: Tensor | float = 1.0,
-    ) -> Tensor:
-        """``gain`` times the inverses, stacked. Only one spectrogram need exist at a time."""
-        for index, spectrogram in enumerate(spectrograms):
-            if not index:
-                window, frames = self._window(spectrogram.real), spectrogram.shape[-2]
-                live = window.new_ones(frames) if lengths is None else self.live(lengths, frames)
-                total = window.new_zeros(
-                    count, *spectrogram.shape[:-2], frames * self.hop + self.size
+    ) -> Iterator[Tensor]:
+        """``gain`` times the inverse of each. They have one shape, and share the normalisation."""
+        own, scale = slice(self.size // 2, self.size // 2 + length), None
+        for spectrogram in spectrograms:
+            if scale is None:
+                window, count = self._window(spectrogram.real), spectrogram.shape[-2]
+                live = window.new_ones(count) if lengths is None else self.live(lengths, count)
+                norm = self._overlap_add(
+                    window.square(), live[..., None].expand(*live.shape, self.size)
                 )
-            kept = spectrogram if lengths is None else spectrogram * live[..., None]
-            self._overlap_add(total[index], torch.fft.irfft(kept, self.size), window)
-        norm = window.new_zeros(*live.shape[:-1], total.shape[-1])
-        self._overlap_add(norm, live[..., None].expand(*live.shape, self.size), window.square())
-        own = slice(self.size // 2, self.size // 2 + length)
-        scale = (gain * (self.size / 4)) / norm[..., own]
-        if lengths is not None:
-            inside = torch.arange(length, device=lengths.device) < lengths[..., None]
-            scale = scale.where(inside, 0)
-        return total[..., own] * scale
+                scale = (gain * (self.size / 4)) / norm[..., own]
+                if lengths is not None:
+                    scale = scale.where(
+                        torch.arange(length, device=scale.device) < lengths[..., None], 0
+                    )
+            frames = torch.fft.irfft(
+                spectrogram if lengths is None else spectrogram * live[..., None], self.size
+            )
+            yield (
+                linear(partial(self._overlap_add, window), partial(self._cut, window), frames)[
+                    ..., own
+                ]
+                * scale
+            )
 
-    def _overlap_add(self, total: Tensor, frames: Tensor, window: Tensor) -> None:
+    def _overlap_add(self, window: Tensor, frames: Tensor) -> Tensor:
         """Frames start at their centre, so their second half comes first in time."""
         count, half = frames.shape[-2], self.size // 2
+        total = window.new_zeros(*frames.shape[:-2], count * self.hop + self.size)
         for start in (*range(0, half, self.hop), *range(half, self.size, self.hop)):
             width, source = min(self.hop, half - start % half), (start + half) % self.size
             rows = total[..., start : start + count * self.hop].unflatten(-1, (count, self.hop))
             rows[..., :width].addcmul_(
                 frames[..., source : source + width], window[start : start + width]
             )
+        return total
+
+    def _cut(self, window: Tensor, total: Tensor) -> Tensor:
+        """The adjoint of that."""
+        frames = total[..., : -self.hop].unfold(-1, self.size, self.hop)
+        return (frames * window).roll(self.size // 2, -1)
 
     def _window(self, like: Tensor) -> Tensor:
         return torch.hann_window(self.size, dtype=like.dtype, device=like.device)

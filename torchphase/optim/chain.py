@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchphase.optim.linear import Linear
+from torchphase.dsp.linear import Linear
 
 LEVELS = 8
 BLOCK = 2**LEVELS

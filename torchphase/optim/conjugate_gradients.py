@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchphase.optim.linear import Linear
+from torchphase.dsp.linear import Linear
 
 
 def conjugate_gradients(

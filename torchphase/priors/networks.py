@@ -50,7 +50,7 @@ class PartialNetwork(nn.Module):
         context = self.context(torch.cat([frame, whole], 1))
         mixed = slots.expand(self.from_note(over_note) + self.own.bias)
         mixed = mixed.add_(self.from_context(context)[:, None]).flatten(0, 1)
-        mixed.addmm_(hidden.flatten(0, 1), self.own.weight.T)
+        mixed = torch.addmm(mixed, hidden.flatten(0, 1), self.own.weight.T)
         mixed.addmm_(slots.smooth(hidden, CONTEXT_SECONDS).flatten(0, 1), self.near.weight.T)
         outputs = torch.addmm(self.of_partial.bias[:, None], self.of_partial.weight, silu(mixed).T)
         return outputs.unflatten(1, weight.shape), self.of_slot(context)
@@ -103,11 +103,11 @@ class SpectrogramNetwork(nn.Module):
         common = self.shared(theirs) + self.frequency(
             (kilohertz.clamp(max=5)[:, None] + 0.05).log()
         )
-        hidden = masked(silu(self.own(ours).add_(common), inplace=True), fine)
+        hidden = masked(_activated(self.own(ours), common), fine)
         share = ours[..., :PATCH].sum(-1).unflatten(2, (-1, 2)).sum(3).unflatten(3, (-1, 2)).sum(4)
         share = (share / (4 * PATCH) + 1e-4)[..., None]
 
-        small = silu(spatial(lambda image: self.coarse(avg_pool2d(image, 2)), hidden), inplace=True)
+        small = spatial(lambda image: silu(self.coarse(avg_pool2d(image, 2))), hidden)
         weighted, shares = small * masked(share, coarse), share.sum(3, keepdim=True)
         frame = weighted.sum(3, keepdim=True)
         part = frame.sum(2, keepdim=True) / (masked(shares, coarse).sum(2, keepdim=True) + 1e-9)
@@ -116,9 +116,18 @@ class SpectrogramNetwork(nn.Module):
         small = spatial(self.wide, masked(small, coarse))
 
         blocks = spatial(self.fine, hidden).unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
-        mixed = silu(blocks.add_(small[:, :, :, None, :, None]), inplace=True).reshape(hidden.shape)
-        outputs = self.out(mixed.add_(hidden)).unflatten(-1, (-1, PATCH))
+        mixed = _activated(blocks, small[:, :, :, None, :, None]).reshape(hidden.shape)
+        outputs = self.out(_added(mixed, hidden)).unflatten(-1, (-1, PATCH))
         return outputs.movedim(4, 0).flatten(4)[..., :frames, :bins].unbind()
+
+
+def _added(values: Tensor, more: Tensor) -> Tensor:
+    """In place, but not under autograd, where changing a view makes the backward pass slow."""
+    return values + more if values.requires_grad else values.add_(more)
+
+
+def _activated(values: Tensor, more: Tensor) -> Tensor:
+    return silu(_added(values, more), inplace=not values.requires_grad)
 
 
 def _patches(features: list[Tensor]) -> Tensor:

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from torchphase.dsp import Stft, midi_to_hz
+from torchphase.dsp.linear import Linear, linear
 from torchphase.optim.chain import BLOCK
-from torchphase.optim.linear import Linear, linear
 from torchphase.score.factors import Keys, joined, note_frames
 from torchphase.score.notes import Notes
 

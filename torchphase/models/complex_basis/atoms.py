@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from torchphase.optim.linear import Linear, linear
+from torchphase.dsp.linear import Linear, linear
 from torchphase.score.slots import Slots
 
 LOBE_BINS = 4

@@ -68,7 +68,9 @@ def stems_of(
             )
 
     level = bands.level[:, None, None]
-    return bands.full.inverses(spectrograms(), parts, max(bands.lengths), bands.ends, level)
+    return torch.stack(
+        [*bands.full.inverses(spectrograms(), max(bands.lengths), bands.ends, level)]
+    )
 
 
 def _live(bands: Bands, stft: Stft, planes: Sequence[int], means: Tensor) -> Tensor | None:

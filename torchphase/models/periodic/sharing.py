@@ -35,7 +35,7 @@ def with_shares(fit: PeriodicFit, sources: Tensor, residual: Tensor, reserve: Te
             claims, leaks, cycle(beams) if len(residual) == 1 else beams, strict=False
         )
     )
-    return sources + stft.inverses(shares, len(sources), fit.grid.length)
+    return sources + torch.stack([*stft.inverses(shares, fit.grid.length)])
 
 
 def _beams(fit: PeriodicFit, residual: Tensor) -> list[Tensor]:
