@@ -1,12 +1,9 @@
-"""Quality, speed and memory of separation with exact notes: the figures of docs/results.md."""
+"""Quality of separation with exact notes: the figures of docs/results.md."""
 
 import statistics
-import sys
-import tempfile
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import torch
 import torchaudio
@@ -14,7 +11,7 @@ from torch import Tensor
 
 from scripts.helpers import material
 from scripts.helpers.material import bach10
-from scripts.helpers.measuring import best_seconds, run_process, run_sections
+from scripts.helpers.measuring import best_seconds, run_sections
 from torchphase import ComplexBasis, Dictionary, Model, Notes, losses, models
 from torchphase.cli.printing import print_table
 from torchphase.data import Piece
@@ -22,7 +19,6 @@ from torchphase.dsp import Stft, midi_to_hz
 from torchphase.evaluation.corpus_scores import evaluate_piece
 from torchphase.evaluation.metrics import si_sdr, wiener_oracle
 from torchphase.inference.runner import Runner
-from torchphase.io import save_audio, save_notes
 from torchphase.models import NMF, learn_dictionary
 from torchphase.priors import FixedPrior
 from torchphase.score.factors import Factors, Keys
@@ -233,17 +229,6 @@ def every_model(device: str) -> None:
     print_table(dict(zip(names, zip(*rows, strict=True), strict=True)))
 
 
-def speed(device: str) -> None:
-    """All of Bach10, the best of 5 runs taken in turns"""
-    baseline = NMF(window=4096 / 44100, hop=1024 / 44100, iterations=10)
-    systems = [system(model, device) for model in (baseline, ComplexBasis())]
-    times = [best_seconds([partial(s, piece) for s in systems]) for piece in bach10()]
-    nmf, ours = map(sum, zip(*times, strict=True))
-    duration = sum(piece.audio.shape[-1] / piece.sample_rate for piece in bach10())
-    print(f"nmf {nmf:.2f} s, complex_basis {ours:.2f} s: {ours / nmf:.2f} times as long,", end=" ")
-    print(f"{duration / ours:.0f} times real time")
-
-
 def torchnmf(device: str) -> None:
     """10 updates of KL-NMF on the same spectrogram, from the same start"""
     from torchnmf.nmf import NMF as Theirs
@@ -268,18 +253,6 @@ def torchnmf(device: str) -> None:
     print(f"ours {first:.3f} s, torchnmf {second:.3f} s; the results differ by {gap:.1e}")
 
 
-def memory(device: str) -> None:
-    """The whole command, report included, on the longest piece"""
-    piece = max(bach10(), key=lambda piece: piece.audio.shape[-1])
-    with tempfile.TemporaryDirectory() as folder:
-        save_audio(path := Path(folder, "piece.wav"), piece.audio, piece.sample_rate)
-        save_notes(path.with_suffix(".csv"), piece.notes)
-        words = [f"input={path}", f"output={folder}", f"trainer.accelerator={device}"]
-        seconds, peak = run_process([sys.executable, "-m", "torchphase", "separate", *words])
-    duration = piece.audio.shape[-1] / piece.sample_rate
-    print(f"{duration:.0f} s of audio: {seconds:.1f} s, {peak:.2f} GB")
-
-
 if __name__ == "__main__":
     QUALITY = [quality, conditions, unlike, ablation, breakdown]
-    run_sections(__doc__, [*QUALITY, solvers, likelihoods, every_model, speed, torchnmf, memory])
+    run_sections(__doc__, [*QUALITY, solvers, likelihoods, every_model, torchnmf])
