@@ -74,7 +74,8 @@ def test_a_subclass_that_changes_the_cost_does_not_inherit_the_reweighting():
 
 
 def test_each_likelihood_is_the_cost_that_complex_basis_lowers(chorale):
-    models = [ComplexBasis(likelihood=kind()) for kind in ALL]
+    settled = [ADAPTIVE_ITERATIONS + 4 if kind().reweightable else 5 for kind in ALL]
+    models = [ComplexBasis(likelihood=k(), iterations=n) for k, n in zip(ALL, settled, strict=True)]
     with device_guard():
         fits = [model.fit(chorale.audio, 8000, chorale.notes) for model in models]
     for model, fit in zip(models, fits, strict=True):

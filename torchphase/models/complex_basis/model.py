@@ -56,7 +56,7 @@ class ComplexBasis(Model):
         likelihood: How far the recording is from the synthesis; `Gaussian` by default.
         prior: Gives the variances, stiffnesses and shares; `PretrainedPrior` by default.
         series: Where each note's partials lie; `StiffString` by default.
-        solver: ``closed_form``, or ``autograd`` for Adam on `cost`.
+        solver: ``closed_form``, or ``autograd`` to go on from there by Adam on `cost`.
         iterations: Passes of the solver.
         window: Seconds of the Hann window.
         hop: Seconds from frame to frame.
@@ -207,41 +207,34 @@ class ComplexBasis(Model):
         problem = self._problem(
             [audio], self._transforms(sample_rate, notes), [notes], dictionary, hide
         )
-        bands, start, reweightable = problem.bands, problem.start, self.likelihood.reweightable
-
-        def fit_at(
-            state: State, objective: Objective, costs: Tensor | None = None
-        ) -> ComplexBasisFit:
-            basis = start.slots.mean(state.partials, state.gain.square())
-            return ComplexBasisFit(
-                audio=audio,
-                notes=notes,
-                costs=None if costs is None else costs[:, 0],
-                gain=state.gain * bands.level,
-                phase=state.phase,
-                frequency=objective.fundamental * bands.short.bin_width,
-                basis=basis,
-                drift=state.partials - start.slots.expand(basis),
-                spectrogram=problem.spectrogram[0] * bands.level,
-                level=bands.level[0],
-                prior=objective.prior,
-                slots=start.slots,
-                trust=start.trust,
-                bands=bands,
-                factors=start.factors,
-            )
-
-        def descend(state: State, objective: Objective) -> State:
-            return self.descend(fit_at(state, objective), ADAM_STEPS).state()
-
-        by_gradient = not hide and self.solver == "autograd"  # `cost` takes hidden bins for silence
-        steps, told = (
-            (descend if by_gradient else None, progress) if reweightable else (None, no_progress)
+        by_gradient = not hide and self._by_gradient()  # `cost` takes hidden bins for silence
+        told, bands, start = no_progress if by_gradient else progress, problem.bands, problem.start
+        state, objective, costs = solve(problem, self.constants(audio), self.iterations, told)
+        basis = start.slots.mean(state.partials, state.gain.square())
+        fit = ComplexBasisFit(
+            audio=audio,
+            notes=notes,
+            costs=costs[:, 0],
+            gain=state.gain * bands.level,
+            phase=state.phase,
+            frequency=objective.fundamental * bands.short.bin_width,
+            basis=basis,
+            drift=state.partials - start.slots.expand(basis),
+            spectrogram=problem.spectrogram[0] * bands.level,
+            level=bands.level[0],
+            prior=objective.prior,
+            slots=start.slots,
+            trust=start.trust,
+            bands=bands,
+            factors=start.factors,
         )
-        fit = fit_at(*solve(problem, steps, self.constants(audio), self.iterations, told))
-        if reweightable or hide:
+        if not by_gradient:
             return fit
-        return self.descend(fit, ADAM_STEPS * self.iterations, progress=progress)
+        lowered = self.descend(fit, ADAM_STEPS * self.iterations, progress=progress)
+        return replace(lowered, costs=lowered.costs[::ADAM_STEPS])
+
+    def _by_gradient(self) -> bool:
+        return self.solver == "autograd" or not self.likelihood.reweightable
 
     def _batch_key(self, sample_rate: int, notes: Notes) -> Transforms | None:
         hooks = (
@@ -255,7 +248,7 @@ class ComplexBasis(Model):
             "_panels",
         )
         own = all(getattr(type(self), hook) is getattr(ComplexBasis, hook) for hook in hooks)
-        together = own and len(notes) and self.solver != "autograd" and self.likelihood.reweightable
+        together = own and len(notes) and not self._by_gradient()
         return self._transforms(sample_rate, notes) if together else None
 
     def _separate_batch(
@@ -270,7 +263,7 @@ class ComplexBasis(Model):
             self._problem(recordings, key, batch, dictionary),
             self.constants(recordings[0]),
         )
-        state, objective, costs = solve(problem, None, constants, self.iterations, progress)
+        state, objective, costs = solve(problem, constants, self.iterations, progress)
         bands, slots, parts = (
             problem.bands,
             objective.slots,

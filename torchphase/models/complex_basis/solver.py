@@ -1,7 +1,5 @@
 """The iterations: the prior follows the fit, and the unknowns follow the prior."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
@@ -24,15 +22,13 @@ FREQUENCY_SECONDS = 0.03
 
 def solve(
     problem: Problem,
-    descend: Callable[[State, Objective], State] | None,
     constants: SolverConstants,
     iterations: int,
     progress: Progress,
 ) -> tuple[State, Objective, Tensor]:
     """The last state and objective, and the costs at the start and after each iteration.
 
-    Costs are ``[iterations + 1, recordings]``, in nats per bin. ``descend`` takes the place of the
-    closed-form steps.
+    Costs are ``[iterations + 1, recordings]``, in nats per bin.
     """
     start, slots = problem.start, problem.start.slots
 
@@ -49,8 +45,7 @@ def solve(
         moved, new_mean = state, mean
         if index:
             pull = bound.pull(observed - mean)
-            if not descend:
-                moved = move_activations(objective, bound, state, pull, constants, size)
+            moved = move_activations(objective, bound, state, pull, constants, size)
             if index < ADAPTIVE_ITERATIONS:
                 moved = normalised(slots, moved)
                 pulled, noise = power(pull), 1 / (bound.precision.detach() + 1e-9)
@@ -60,15 +55,11 @@ def solve(
         residual = observed - new_mean
         if index:
             bound = objective.quadratic(residual)
-        moved = (
-            descend(moved, objective)
-            if descend
-            else fit_partials(objective, bound, moved, residual)
-        )
+        moved = fit_partials(objective, bound, moved, residual)
         new_mean = objective.mean(moved)
         with torch.no_grad():
             cost = objective(moved, new_mean)
-        if index >= ADAPTIVE_ITERATIONS and not descend:
+        if index >= ADAPTIVE_ITERATIONS:
             better = cost < costs[-1]
             kept = better[slots.recording]
             moved = State(*(_where(kept, new, old) for new, old in zip(moved, state, strict=True)))
