@@ -53,3 +53,17 @@ def test_the_inverse_has_its_gradient(lengths):
     stft = Stft(1000, 8, 3)
     spectrogram = torch.randn(2, stft.frames(20), 5, dtype=torch.complex128, requires_grad=True)
     assert torch.autograd.gradcheck(lambda values: stft.inverse(values, 20, lengths), spectrogram)
+
+
+@pytest.mark.parametrize("lengths", [None, torch.tensor([300, 131])])
+def test_tiles_of_frames_change_no_value_or_gradient(lengths, monkeypatch):
+    stft, audio = Stft(1000, 16, 5), torch.randn(2, 300, dtype=torch.float64)
+    mask = torch.rand(stft.frames(300), stft.bins, dtype=torch.float64, requires_grad=True)
+
+    def filtered():
+        signal = stft.inverse(stft(audio, lengths) * mask, 300, lengths)
+        return signal, *torch.autograd.grad(signal.square().sum(), mask)
+
+    whole = filtered()
+    monkeypatch.setattr("torchphase.dsp.stft.CPU_TILE", 1)
+    torch.testing.assert_close(filtered(), whole)

@@ -10,7 +10,9 @@ def power(values: Tensor) -> Tensor:
     """Squared magnitude of real or complex values. Quicker than ``abs``, and smooth at zero."""
     if not values.is_complex():
         return values.square()
-    return torch.addcmul(values.real.square(), values.imag, values.imag)
+    if values.requires_grad:
+        return torch.addcmul(values.real.square(), values.imag, values.imag)
+    return torch.add(*torch.view_as_real(values.resolve_conj()).square().unbind(-1))
 
 
 def magnitude(values: Tensor) -> Tensor:

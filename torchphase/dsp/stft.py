@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,6 +15,9 @@ from torchphase.errors import InputError
 
 HANN_ENERGY = 1.5
 """Sum over bins of the squared Hann spectrum, for a peak of 1."""
+
+CPU_TILE, GPU_TILE, FEWEST_FRAMES = 2**20, 2**25, 24
+"""Samples of frames that exist at once: what stays in a CPU's cache, and what bounds GPU memory."""
 
 _FAST_SIZES = sorted(2**a * 3**b * 5**c for a in range(2, 23) for b in range(5) for c in range(4))
 
@@ -87,11 +90,24 @@ class Stft:
         """``lengths`` are those of signals that were padded with zeros, as in `inverse`."""
         length, half = audio.shape[-1], self.size // 2
         padded = pad(audio, (half, (self.frames(length) - 1) * self.hop + half - length))
-        frames = padded.unfold(-1, self.size, self.hop) * (self._window(audio) * (4 / self.size))
-        sign = self._centring(audio)
-        if lengths is not None:
-            sign = sign * self.live(lengths, frames.shape[-2])[..., None]
-        return torch.fft.rfft(frames).mul_(sign)
+        frames, window = (
+            padded.unfold(-1, self.size, self.hop),
+            self._window(audio) * (4 / self.size),
+        )
+        sign, step = self._centring(audio), self.tile(frames)
+        if audio.requires_grad or step >= frames.shape[-2]:
+            spectrogram = torch.fft.rfft(frames * window).mul_(sign)
+        else:
+            spectrogram = audio.new_empty(
+                *frames.shape[:-1], self.bins, dtype=audio.dtype.to_complex()
+            )
+            for some, result in zip(
+                frames.split(step, -2), spectrogram.split(step, -2), strict=True
+            ):
+                torch.mul(torch.fft.rfft(some * window), sign, out=result)
+        if lengths is None:
+            return spectrogram
+        return spectrogram.mul_(self.live(lengths, frames.shape[-2])[..., None])
 
     def inverse(self, spectrogram: Tensor, length: int, lengths: Tensor | None = None) -> Tensor:
         """The signal whose transform is nearest. Missing top bins count as zero.
@@ -99,38 +115,53 @@ class Stft:
         With ``lengths``, which broadcast against the leading axes, each signal is what its own
         frames alone would give, and zero after its end.
         """
-        return next(self.inverses([spectrogram], length, lengths))
+        return self.inverse_of(lambda tile: tile, [spectrogram], length, lengths)
 
-    def inverses(
+    def inverse_of(
         self,
-        spectrograms: Iterable[Tensor],
+        combine: Callable[..., Tensor],
+        operands: Sequence[Tensor],
         length: int,
         lengths: Tensor | None = None,
         gain: Tensor | float = 1.0,
-    ) -> Iterator[Tensor]:
-        """``gain`` times the inverse of each. They have one shape, and share the normalisation."""
-        own, scale = slice(self.size // 2, self.size // 2 + length), None
-        for spectrogram in spectrograms:
-            if scale is None:
-                window, count = self._window(spectrogram.real), spectrogram.shape[-2]
-                live = window.new_ones(count) if lengths is None else self.live(lengths, count)
-                norm = self._overlap_add(
-                    window.square(), live[..., None].expand(*live.shape, self.size)
-                )
-                scale = (gain * (self.size / 4)) / norm[..., own]
-                if lengths is not None:
-                    scale = scale.where(
-                        torch.arange(length, device=scale.device) < lengths[..., None], 0
-                    )
-            frames = torch.fft.irfft(
-                spectrogram if lengths is None else spectrogram * live[..., None], self.size
-            )
-            yield (
-                linear(partial(self._overlap_add, window), partial(self._cut, window), frames)[
-                    ..., own
-                ]
-                * scale
-            )
+    ) -> Tensor:
+        """``gain`` times the inverse of ``combine(*operands)``, which never exists whole.
+
+        Each operand is ``[..., frames, any]``. The first has the leading axes of the result.
+        """
+        window, count = self._window(operands[0].real), operands[0].shape[-2]
+        live = (
+            window.new_ones(count, 1) if lengths is None else self.live(lengths, count)[..., None]
+        )
+        norm = self._overlap_add(window.square(), live.expand(*live.shape[:-1], self.size))
+        own = slice(self.size // 2, self.size // 2 + length)
+        scale = (gain * (self.size / 4)) / norm[..., own]
+        if lengths is not None:
+            scale = scale.where(torch.arange(length, device=scale.device) < lengths[..., None], 0)
+        pieces, tail, step, start = [], None, self.tile(operands[0]), 0
+        for *some, counted in zip(
+            *(each.split(step, -2) for each in (*operands, live)), strict=True
+        ):
+            total = self.overlapped(combine(*some) if lengths is None else combine(*some) * counted)
+            if tail is not None:
+                total[..., : self.size] += tail
+            head, tail = total.tensor_split([counted.shape[-2] * self.hop], -1)
+            pieces.append(head[..., max(own.start - start, 0) : max(own.stop - start, 0)])
+            start += head.shape[-1]
+        assert tail is not None
+        pieces.append(tail[..., max(own.start - start, 0) : max(own.stop - start, 0)])
+        return torch.cat(pieces, -1).mul_(scale)
+
+    def tile(self, like: Tensor) -> int:
+        """How many frames of ``like[..., frames, any]`` to transform at once."""
+        samples = CPU_TILE if like.is_cpu else GPU_TILE
+        return max(FEWEST_FRAMES, samples // max(1, like.shape[:-2].numel() * self.size))
+
+    def overlapped(self, spectrogram: Tensor) -> Tensor:
+        """The windowed frames added up, from the first one's start, before any normalisation."""
+        frames = torch.fft.irfft(spectrogram, self.size)
+        window = self._window(frames)
+        return linear(partial(self._overlap_add, window), partial(self._cut, window), frames)
 
     def _overlap_add(self, window: Tensor, frames: Tensor) -> Tensor:
         """Frames start at their centre, so their second half comes first in time."""

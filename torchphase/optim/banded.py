@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-DENSE_ROWS = 512
+DENSE_ROWS = 100
 """A matrix up to this size is factorised whole in less time than a level of reduction takes."""
 
-SCALAR_BLOCK = 8
-"""Smaller blocks need more levels of reduction, and larger ones more arithmetic."""
+STRETCH = 6
+"""A scalar system is cut into stretches of this many bandwidths. Shorter ones need more levels of
+reduction, and longer ones more arithmetic."""
 
 
 def inverse_of_definite(matrices: Tensor) -> Tensor:
@@ -55,7 +56,7 @@ class BlockBanded:
             even, odd = target[::2], target[1::2]
             eliminated.append(odd)
             target = even - _onto_kept(to_left.mT @ odd, to_right.mT @ odd, len(even))
-        even = self._solve_last(target.flatten(0, 1)).reshape(target.shape)
+        even = _solve_factorised(self._factor, target.flatten(0, 1)).reshape(target.shape)
         for inverse, to_left, to_right in reversed(self._levels):
             before, after = _neighbours(even, len(inverse))
             even = _interleaved(
@@ -65,7 +66,7 @@ class BlockBanded:
 
     def inverse_diagonal(self) -> Tensor:
         """The diagonal of the inverse, ``[blocks, size]``, by Takahashi's recurrence."""
-        last = self._solve_last(torch.ones_like(self._factor[0]).diag())
+        last = _solve_factorised(self._factor, torch.ones_like(self._factor[0]).diag())
         last = last.unflatten(1, (-1, 2 * self._size)).unflatten(0, (-1, 2 * self._size))
         diagonal, upper = (last.diagonal(band, 0, 2).permute(2, 0, 1) for band in (0, 1))
         upper = _resized(upper, len(diagonal))
@@ -78,10 +79,6 @@ class BlockBanded:
             upper = _interleaved(_resized(with_left.mT, len(diagonal)), with_right)
             diagonal = _interleaved(diagonal, own)
         return diagonal.diagonal(dim1=1, dim2=2).reshape(-1, self._size)[: self._count]
-
-    def _solve_last(self, target: Tensor) -> Tensor:
-        halfway = torch.linalg.solve_triangular(self._factor, target, upper=False)
-        return torch.linalg.solve_triangular(self._factor.mT, halfway, upper=True)
 
 
 def _dense(diagonal: Tensor, upper: Tensor) -> Tensor:
@@ -123,12 +120,50 @@ def _interleaved(even: Tensor, odd: Tensor) -> Tensor:
 
 
 def solve_scalar_bands(bands: Sequence[Tensor], target: Tensor) -> Tensor:
-    """Solve a system whose entry (i, i + k) is ``bands[k][i]``, for k up to `SCALAR_BLOCK`."""
-    size, extra = SCALAR_BLOCK, (0, -len(target) % SCALAR_BLOCK)
-    rows = target.new_zeros((len(target) + extra[1]) // size, size, 3 * size)
-    for distance, band in enumerate(bands):
-        padded = pad(band, extra, value=float(distance == 0))
-        rows.diagonal(distance, 1, 2).copy_(padded.view(-1, size))
-    own, *beside = rows.split(size, 2)
-    matrix = BlockBanded([own + own.triu(1).mT, *beside])
-    return matrix.solve(pad(target, extra).view(-1, size, 1)).flatten()[: len(target)]
+    """Solve a positive definite system whose entry (i, i + k) is ``bands[k][i]``, by dissection.
+
+    The first rows of each stretch cut its other rows off from all else. Those are eliminated in
+    one batch, which leaves a much shorter banded system.
+    """
+    return _dissected(torch.stack(list(bands), 1), target)
+
+
+def _dissected(rows: Tensor, target: Tensor) -> Tensor:
+    count, width = len(rows), rows.shape[1] - 1
+    if count <= DENSE_ROWS:
+        factor = torch.linalg.cholesky_ex(_unskewed(rows)[:count, :count]).L
+        return _solve_factorised(factor, target[:, None])[:, 0]
+    size = STRETCH * width
+    rows = torch.cat([rows, pad(rows.new_ones(-count % size, 1), (0, width))])
+    local = _unskewed(rows.view(-1, size, width + 1))
+    target = pad(target, (0, -count % size)).view(-1, size, 1)
+    inner = local[:, width:size]
+    sides = torch.cat([inner[..., :width], inner[..., size:], target[:, width:]], 2)
+    factor = torch.linalg.cholesky_ex(inner[..., width:size]).L
+    sides = torch.linalg.solve_triangular(factor, sides, upper=False)
+
+    # The last stretch passes nothing on, so that rolling brings zeros to the first.
+    own, passed = (sides[..., :-1].mT @ sides).split(width, 1)
+    passed = passed.roll(1, 0)
+    diagonal = local[:, :width, :width] - own[..., :width] - passed[..., width:-1]
+    upper = torch.cat([diagonal.triu(), -own[..., width:-1]], 2)
+    skewed = pad(upper.flatten(1), (0, width)).view(-1, 2 * width + 1)[:, :-1]
+    left = target[:, :width, 0] - own[..., -1] - passed[..., -1]
+    first = _dissected(skewed, left.flatten()).view(-1, width, 1)
+
+    known = sides[..., -1:] - sides[..., :-1] @ torch.cat([first, first.roll(-1, 0)], 1)
+    rest = torch.linalg.solve_triangular(factor.mT, known, upper=True)
+    return torch.cat([first, rest], 1).flatten()[:count]
+
+
+def _unskewed(rows: Tensor) -> Tensor:
+    """The symmetric matrices whose entry (i, i + k) is ``rows[..., i, k]``."""
+    count, width = rows.shape[-2], rows.shape[-1] - 1
+    size = count + width
+    upper = pad(rows, (0, count, 0, width)).flatten(-2)[..., : size**2].unflatten(-1, (size, size))
+    return upper + upper.triu(1).mT
+
+
+def _solve_factorised(factor: Tensor, target: Tensor) -> Tensor:
+    halfway = torch.linalg.solve_triangular(factor, target, upper=False)
+    return torch.linalg.solve_triangular(factor.mT, halfway, upper=True)

@@ -76,7 +76,7 @@ class FixedPrior(Prior):
         for _ in range(TEMPLATE_UPDATES):
             factors = factors.with_new_templates(target)
         reserve = c.unclaimed * target.square() + 1e-12
-        return factors.by_part().square(), c.leftover_means * power(leftover.means), reserve
+        return factors.by_part().square_(), c.leftover_means * power(leftover.means), reserve
 
 
 def _hyperparameters(estimate: Estimate, c: PriorConstants) -> Hyperparameters:

@@ -107,8 +107,7 @@ def test_steps_on_equation_13_find_the_warp():
     true, _ = random_tones()
     tones = replace(true, warp=torch.zeros_like(true.warp))
     for _ in range(5):
-        interpolation = Interpolation(tones.voice, tones.warp)
-        slope = tones.envelope() * interpolation.read(tones.signature)[1] * interpolation.size
+        slope = tones.envelope() * tones.wave().slope
         warp = next_warp(
             tones, slope, true.frames() - tones.frames(), torch.zeros(41), PeriodicConstants()
         )

@@ -113,9 +113,10 @@ class Quadratic:
     """
 
     def __init__(self, atoms: Atoms, weight: Tensor) -> None:
-        self.atoms, self.precision = atoms, atoms.pick_power(weight)
-        self._weight = weight.to(weight.dtype.to_complex())
+        weighted = atoms.under(weight) * atoms.lobe
+        self.atoms, self.precision = atoms, (weighted * atoms.lobe).sum(0)
+        self._weighted = weighted.to(weight.dtype.to_complex())
 
     def pull(self, residual: Tensor) -> Tensor:
         """Half its downhill gradient in each partial's complex amplitude."""
-        return self.atoms.pick(residual * self._weight)
+        return self.atoms.under(residual).mul_(self._weighted).sum(0)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchphase.dsp.peaks import harmonic_sum
 from torchphase.dsp.phasors import magnitude, power
@@ -84,10 +85,11 @@ def _factorise(slots: Slots, target: Tensor, constants: SolverConstants) -> tupl
 
 
 def _at_partials(slots: Slots, rows: Tensor, row: Tensor) -> Tensor:
-    """``rows[row]`` summed over three bins round each written partial."""
-    summed = torch.nn.functional.avg_pool1d(rows[None], 3, 1, 1)[0]
+    """``rows[row]`` averaged over three bins round each written partial."""
+    padded = pad(rows, (1, 1))
+    mean = (padded[:, :-2] + padded[:, 2:]).add_(rows).div_(3)
     bins = (slots.nominal[:, None] * slots.ratio).round().long().clamp(max=slots.stft.bins - 1)
-    return summed.take(row[:, None] * slots.stft.bins + bins)
+    return mean.take(row[:, None] * slots.stft.bins + bins)
 
 
 def _search(slots: Slots, target: Tensor, share: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Stems: each part's mean, plus its share of what the means leave over."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -49,27 +49,26 @@ def stems_of(
     band = means.shape[-1]
     top = (bands.full.bins - band - 1) // POOLED_BINS * POOLED_BINS
     low, high, rest = bands.spectrogram.split([band, top, bands.full.bins - band - top], -1)
-    high, rest = (
-        torch.view_as_real(high).unflatten(-2, (-1, POOLED_BINS)).flatten(-2),
-        rest.new_zeros(rest.shape),
-    )
+    high, rest = torch.view_as_real(high).flatten(-2), rest.new_zeros(rest.shape)
     bins = torch.arange(band + top, dtype=high.dtype, device=high.device)
     cells = torch.cat([bins[:band], bins[band + POOLED_BINS // 2 :: POOLED_BINS]])
-    left = leftover(bands.full, means, low, high.norm(dim=-1) / POOLED_BINS**0.5, cells)
+    above = high.unflatten(-1, (-1, 2 * POOLED_BINS)).norm(dim=-1) / POOLED_BINS**0.5
+    left = leftover(bands.full, means, low, above, cells)
     kept, masks = prior.share(left)
     error = left.error if kept is means else low - kept.sum(0)
 
-    def spectrograms() -> Iterator[Tensor]:
-        for mean, mask in zip(kept[:parts], masks[:parts], strict=True):
-            below, above = mask.split([band, len(cells) - band], -1)
-            above = torch.view_as_complex((high * above[..., None]).unflatten(-1, (-1, 2)))
-            yield torch.cat(
-                [torch.addcmul(mean, error, below).contiguous(), above.flatten(-2), rest], -1
-            )
-
+    operands = kept[:parts], masks[:parts], error, high, rest
     level = bands.level[:, None, None]
-    return torch.stack(
-        [*bands.full.inverses(spectrograms(), max(bands.lengths), bands.ends, level)]
+    return bands.full.inverse_of(_with_shares, operands, max(bands.lengths), bands.ends, level)
+
+
+def _with_shares(means: Tensor, masks: Tensor, error: Tensor, high: Tensor, rest: Tensor) -> Tensor:
+    """The parts' spectrograms. ``high`` holds the pooled bins as pairs of real numbers."""
+    below, above = masks.tensor_split([means.shape[-1]], -1)
+    above = high.unflatten(-1, (-1, 2 * POOLED_BINS)) * above[..., None]
+    above = torch.view_as_complex(above.unflatten(-1, (-1, 2))).flatten(-2)
+    return torch.cat(
+        [torch.addcmul(means, error, below), above, rest.expand(len(means), *rest.shape)], -1
     )
 
 

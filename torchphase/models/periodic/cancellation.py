@@ -1,28 +1,24 @@
 """Iterated successive interference cancellation: Table 1 of Triki and Slock."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchphase.dsp.delay import delay_and_gain, delay_and_sum, padded_size, steering
 from torchphase.models.periodic.constants import PeriodicConstants
 from torchphase.models.periodic.fit import PeriodicFit
 from torchphase.models.periodic.updates import SILENCE, refit
-from torchphase.models.periodic.voices import Grid
 from torchphase.progress import Progress, iterate
-
-ENERGY_SWEEPS = 1
-"""Sweeps with Eq. 12's amplitude, from which §5's starts."""
 
 
 class Sensor:
     """What all sources leave of one channel. There is no position to estimate."""
 
-    def __init__(self, audio: Tensor, fit: PeriodicFit) -> None:
+    def __init__(self, audio: Tensor, fit: PeriodicFit, sources: Tensor) -> None:
         self.grid, self.delay, self.gain = fit.grid, fit.delay, fit.gain
-        self._left = _padded(audio[0] - fit.sources().sum(0), fit.grid)
+        self._left = fit.grid.pad(audio[0] - sources.sum(0))
 
     def listen(self, part: int) -> Tensor:
         """What is left, as it would sound at the part's source: ``[grid.padded]``."""
@@ -39,19 +35,23 @@ class Sensor:
 class SensorArray:
     """The same for several channels, kept as spectra, in which a delay is a product."""
 
-    def __init__(self, audio: Tensor, fit: PeriodicFit) -> None:
+    def __init__(self, audio: Tensor, fit: PeriodicFit, sources: Tensor) -> None:
         self.grid, self.reach = fit.grid, fit.reach
         self.size = padded_size(fit.grid.length, fit.reach)
         self.delay, self.gain = fit.delay.clone(), fit.gain.clone()
         self._left = mixture = torch.fft.rfft(audio, self.size)
-        self._sources = list(torch.fft.rfft(fit.sources(), self.size))
+        self._sources = list(torch.fft.rfft(sources, self.size))
         for part in range(len(fit.gain)):
-            self._left = self._left - self._placed(part, mixture, start=True)
+            if fit.costs is None:  # no sweep has placed the part yet
+                image = self._placed(part, mixture, start=True)
+            else:
+                image = steering(fit.delay[part], fit.gain[part], self.size) * self._sources[part]
+            self._left = self._left - image
 
     def listen(self, part: int) -> Tensor:
         self._response = steering(self.delay[part].clone(), self.gain[part].clone(), self.size)
         self._beam = self._signal(delay_and_sum(self._left, self._response))
-        return _padded(self._beam, self.grid)
+        return self.grid.pad(self._beam)
 
     def cancel(self, part: int, left: Tensor) -> None:
         source = self._sources[part]
@@ -79,44 +79,42 @@ class SensorArray:
 def cancel_successively(
     audio: Tensor,
     fit: PeriodicFit,
-    sweeps: int,
+    stepped: Sequence[bool],
     constants: PeriodicConstants,
-    *,
-    stepped: bool,
     limit: float,
-    progress: Progress | None = None,
+    progress: Progress,
 ) -> PeriodicFit:
     """Refit voice after voice to what the others leave, and each part's position after its voices.
 
     Args:
         audio: ``[channels, samples]``.
-        fit: The start, with a gain of 1 in the channel that each part was fitted to.
-        sweeps: Turns of each voice.
+        fit: The start, or the result of earlier sweeps.
+        stepped: For each sweep, whether it takes Eq. 12's amplitude.
         constants: Of the updates.
-        stepped: Whether to stay with Eq. 12's amplitude.
         limit: α_max of Eq. 13.
         progress: Told the share done.
     """
-    sensors = (Sensor if len(audio) == 1 else SensorArray)(audio, fit)
+    waves = [one.wave() for one in fit.tones]
+    sensors = (Sensor if len(audio) == 1 else SensorArray)(audio, fit, fit.sources(waves))
     tones, parts = list(fit.tones), [one.voice.part for one in fit.tones]
     energies = [sensors.residual().detach().square().sum()]
-    for turn in iterate(sweeps * len(tones), progress):
+    for turn in iterate(len(stepped) * len(tones), progress):
         sweep, index = divmod(turn, len(tones))
         voice = tones[index].voice
         if index == 0 or parts[index - 1] != voice.part:
             left = sensors.listen(voice.part)
-        by_energy = stepped or sweep < min(ENERGY_SWEEPS, sweeps - 1)
-        tones[index], change = refit(
-            tones[index], voice.cut(left), constants, stepped=by_energy, limit=limit
+        tones[index], waves[index], change = refit(
+            tones[index],
+            waves[index],
+            voice.cut(left),
+            constants,
+            stepped=stepped[sweep],
+            limit=limit,
         )
-        voice.add(left, -change)
+        voice.add(left, change)
         if index == len(tones) - 1 or parts[index + 1] != voice.part:
             sensors.cancel(voice.part, left)
         if index == len(tones) - 1:
             energies.append(sensors.residual().detach().square().sum())
     costs = torch.stack(energies) / (audio.square().sum() + SILENCE)
     return replace(fit, tones=tuple(tones), delay=sensors.delay, gain=sensors.gain, costs=costs)
-
-
-def _padded(signal: Tensor, grid: Grid) -> Tensor:
-    return pad(signal, (0, grid.padded - grid.length))

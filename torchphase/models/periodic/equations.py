@@ -13,8 +13,8 @@ def normal_equations(
 
     Returns the right-hand side, the diagonal and the band beside it, as means over a frame.
     """
-    falling, weight = 1 - rising, voice.link[:, None] / len(rising)
-    own, following = ((regressor * target) @ torch.stack([falling, rising], 1) * weight).T
-    shapes = torch.stack([falling.square(), rising.square(), falling * rising], 1)
-    first, second, beside = (regressor.square() @ shapes * weight).T
+    falling, weight = 1 - rising, voice.link / len(rising)
+    own, following = torch.stack([falling, rising]) @ (regressor * target).T * weight
+    shapes = torch.stack([falling.square(), rising.square(), falling * rising])
+    first, second, beside = shapes @ regressor.square().T * weight
     return own + following.roll(1), first + second.roll(1), beside

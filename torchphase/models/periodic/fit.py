@@ -1,12 +1,13 @@
 """The unknowns of a recording, and the signals that they stand for."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchphase.dsp.delay import delayed
-from torchphase.models.periodic.synthesis import Tones
+from torchphase.models.periodic.synthesis import Tones, Wave
 from torchphase.models.periodic.voices import Grid
 from torchphase.models.results import Fit
 from torchphase.score import Notes
@@ -38,15 +39,16 @@ class PeriodicFit(Fit):
 
     def source(self, part: int) -> Tensor:
         """The sum of a part's notes (Eq. 4), ``[samples]``."""
-        signal = self.gain.new_zeros(self.grid.padded)
-        for tones in self.tones:
-            if tones.voice.part == part:
-                tones.voice.add(signal, tones.frames())
-        return signal[: self.grid.length]
+        own = tuple(tones for tones in self.tones if tones.voice.part == part)
+        return replace(self, tones=own).sources()[part]
 
-    def sources(self) -> Tensor:
-        """All parts' sources, ``[parts, samples]``."""
-        return torch.stack([self.source(part) for part in range(len(self.gain))])
+    def sources(self, waves: Sequence[Wave] | None = None) -> Tensor:
+        """All parts' sources, ``[parts, samples]``. ``waves`` are the tones' own, if at hand."""
+        signals = [self.gain.new_zeros(self.grid.padded) for _ in self.gain]
+        for index, tones in enumerate(self.tones):
+            wave = tones.wave() if waves is None else waves[index]
+            tones.voice.add(signals[tones.voice.part], tones.envelope() * wave.value)
+        return torch.stack(signals)[:, : self.grid.length]
 
     def images(self, sources: Tensor) -> Tensor:
         """The sources as each sensor hears them (Eq. 5), ``[parts, channels, samples]``."""

@@ -6,26 +6,24 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchphase.dsp import hz_to_midi
 from torchphase.dsp.waveform import peak_level
 from torchphase.errors import InputError, check_choice, check_number
 from torchphase.models.base import SOLVERS, Model, nothing_separated
 from torchphase.models.periodic import panels
-from torchphase.models.periodic.cancellation import cancel_successively
 from torchphase.models.periodic.constants import PeriodicConstants
 from torchphase.models.periodic.fit import PeriodicFit
 from torchphase.models.periodic.moves import STEPS_PER_SWEEP, moved, step_sizes
 from torchphase.models.periodic.sharing import with_shares
-from torchphase.models.periodic.start import first_tones
+from torchphase.models.periodic.solver import solve
 from torchphase.models.periodic.updates import SILENCE
 from torchphase.models.periodic.voices import Grid, Voice, arrange
 from torchphase.models.results import Separation
 from torchphase.optim.descent import Moves
 from torchphase.optim.parameters import Constants
 from torchphase.priors.dictionary import Dictionary
-from torchphase.progress import Progress
+from torchphase.progress import Progress, no_progress
 from torchphase.score.notes import MAX_PARTS, Notes
 
 AMPLITUDES = ("least_squares", "energy")
@@ -177,25 +175,21 @@ class Periodic(Model):
     ) -> PeriodicFit:
         """The ``autograd`` solver starts from one sweep."""
         grid, level, closed_form = voices[0].grid, peak_level(audio), self.solver == "closed_form"
-        scaled, limit = audio.detach() / level, self._limit(grid)
+        scaled = audio.detach() / level
         scaled -= scaled.mean(1, keepdim=True)
-        padded = pad(scaled, (0, grid.padded - grid.length))
-        tones, loudest = first_tones(padded, voices, len(notes.parts), limit)
-        delay = audio.new_zeros(len(notes.parts), len(audio))
-        gain = delay.scatter(1, loudest[:, None], 1.0)
-        reach = self._reach(len(audio)) * grid.sample_rate
-        fit = cancel_successively(
+        fit = solve(
             scaled,
-            PeriodicFit(notes, grid, tuple(tones), delay, gain, reach, audio=audio.detach()),
+            notes,
+            voices,
             self.iterations if closed_form else 1,
             self.constants(audio),
-            stepped=self.amplitude == "energy",
-            limit=limit,
-            progress=progress if closed_form else None,
+            by_energy=self.amplitude == "energy",
+            limit=self._limit(grid),
+            reach=self._reach(len(audio)),
+            progress=progress if closed_form else no_progress,
         )
-        fit = replace(
-            fit, tones=tuple(replace(t, amplitude=t.amplitude * level) for t in fit.tones)
-        )
+        tones = tuple(replace(one, amplitude=one.amplitude * level) for one in fit.tones)
+        fit = replace(fit, tones=tones, audio=audio.detach())
         if closed_form:
             return fit
         fit = self.descend(fit, STEPS_PER_SWEEP * self.iterations, progress=progress)

@@ -1,7 +1,5 @@
 """Each source's share of what the model leaves: partials that decay or turn on their own."""
 
-from itertools import cycle
-
 import torch
 from torch import Tensor
 
@@ -23,27 +21,26 @@ def with_shares(fit: PeriodicFit, sources: Tensor, residual: Tensor, reserve: Te
     time-frequency bin of it is split by the magnitudes of the sources that reach that beam.
     Sharing each channel instead, as ``complex_basis`` does, loses 1 dB with two microphones.
     """
-    stft = Stft.from_seconds(fit.grid.sample_rate, window=WINDOW, hop=WINDOW / 4)
-    claims = torch.stack([magnitude(stft(source)) for source in sources])
+    stft = Stft.from_seconds(fit.grid.sample_rate, window=WINDOW, hop=WINDOW / 3)
     gain = fit.gain.abs()
     leaks = gain @ gain.T / (power(gain).sum(1, keepdim=True) + SILENCE)
     leaks = leaks.triu(1) + leaks.tril(-1)
-    beams = ((left, reserve * magnitude(left)) for left in map(stft, _beams(fit, residual)))
-    shares = (
-        left * soft_masks(claim[None], torch.tensordot(leak, claims, 1) + unclaimed)[0]
-        for claim, leak, (left, unclaimed) in zip(
-            claims, leaks, cycle(beams) if len(residual) == 1 else beams, strict=False
-        )
-    )
-    return sources + torch.stack([*stft.inverses(shares, fit.grid.length)])
+
+    def shares(spectra: Tensor, beams: Tensor) -> Tensor:
+        claims = magnitude(spectra)
+        rivals = torch.tensordot(leaks, claims, 1) + reserve * magnitude(beams)
+        return beams * soft_masks(claims[None], rivals)[0]
+
+    operands = stft(sources), stft(_beams(fit, residual))
+    return sources + stft.inverse_of(shares, operands, fit.grid.length)
 
 
-def _beams(fit: PeriodicFit, residual: Tensor) -> list[Tensor]:
+def _beams(fit: PeriodicFit, residual: Tensor) -> Tensor:
     """The residual as it would sound at each part's source; of one channel, only once."""
     if len(residual) == 1:
-        return [residual[0]]
+        return residual
     size = padded_size(fit.grid.length, fit.reach)
     spectra = torch.fft.rfft(residual, size)
     responses = (steering(*place, size) for place in zip(fit.delay, fit.gain, strict=True))
     beams = (torch.fft.irfft(delay_and_sum(spectra, response), size) for response in responses)
-    return [beam[: fit.grid.length] for beam in beams]
+    return torch.stack([beam[: fit.grid.length] for beam in beams])

@@ -41,19 +41,20 @@ AGREEMENT, REWEIGHTINGS = 0.03, 3
 in which that is settled."""
 
 
-def first_tones(
+def first_curves(
     audio: Tensor, voices: list[Voice], parts: int, limit: float
 ) -> tuple[list[Tones], Tensor]:
-    """Each voice fitted alone to the channel in which its part is loudest, and those channels.
+    """Each voice tracked in the channel in which its part is loudest, and those channels.
 
-    ``audio`` is ``[channels, grid.padded]``. A partial that several notes claim is split between
-    them, since otherwise the first to be fitted would keep all of it.
+    ``audio`` is ``[channels, grid.padded]``. In place of its signature, each note has the root of
+    its share of each partial, for `with_first_signature`.
     """
     grid = voices[0].grid
     stride = max(1, round(HOP / grid.period))
     size = Stft.from_seconds(grid.sample_rate, window=WINDOW, hop=HOP).size
     stft = Stft(grid.sample_rate, size, stride * grid.hop)
     spectrogram = torch.stack([stft(channel) for channel in audio])
+    roots = magnitude(spectrogram).sqrt()
     coarse = [voice.coarser(stride) for voice in voices]
     shares = _shares(coarse, stft, spectrogram.shape[1])
 
@@ -65,19 +66,26 @@ def first_tones(
 
     result, channels = [], loudest.tolist()
     for voice, rough, share in zip(voices, coarse, shares, strict=True):
-        spectrum, signal = spectrogram[channels[voice.part]], audio[channels[voice.part]]
-        cycles = _search_pitch(rough, stft, spectrum, share[:, :TRACKED])
+        spectrum = spectrogram[channels[voice.part]]
+        cycles = _search_pitch(rough, stft, roots[channels[voice.part]], share[:, :TRACKED])
         cycles, level = _follow_phases(rough, stft, spectrum, share[:, :TRACKED], cycles)
         bend = _refined(cycles / rough.cycles - 1, rough, voice, (stride - 1) / 2)
         warp = rate_limited(voice, voice.integral(bend * voice.cycles), limit)
         level = _refined(level, rough, voice, 0)
-        level = level / voice.expand(voice.mean(level))
-        tones = Tones(voice, torch.zeros_like(voice.in_band), level, warp)
-        signature = least_squares_signature(
-            Interpolation(voice, warp), tones.envelope(), voice.cut(signal)
+        result.append(
+            Tones(voice, rough.mean(share).sqrt(), level / voice.expand(voice.mean(level)), warp)
         )
-        result.append(with_signature(tones, signature * rough.mean(share).sqrt()))
     return result, loudest
+
+
+def with_first_signature(tones: Tones, signal: Tensor) -> Tones:
+    """The voice fitted alone to ``signal[grid.padded]``.
+
+    A partial that several notes claim is split, or the first to be fitted would keep all of it.
+    """
+    interpolation = Interpolation(tones.voice, tones.warp)
+    alone = least_squares_signature(interpolation, tones.envelope(), tones.voice.cut(signal))
+    return with_signature(tones, alone * tones.signature)
 
 
 def _bins(voice: Voice, stft: Stft, cycles: Tensor, partials: int) -> Tensor:
@@ -109,12 +117,11 @@ def _presence(voice: Voice) -> Tensor:
     return 1 / (1 + (voice.outside / HOP).square())
 
 
-def _search_pitch(voice: Voice, stft: Stft, spectrum: Tensor, share: Tensor) -> Tensor:
+def _search_pitch(voice: Voice, stft: Stft, roots: Tensor, share: Tensor) -> Tensor:
     """Cycles per frame at each knot: the candidate with the largest sum over its partials."""
     cents = torch.linspace(-REACH, REACH, CANDIDATES, dtype=share.dtype, device=share.device)
     place, ratios = _bins(voice, stft, voice.cycles, TRACKED), torch.exp2(cents / 1200)
-    rows = torch.arange(len(place), device=place.device)
-    salience = harmonic_sum(magnitude(spectrum[voice.frame]).sqrt(), rows, place, ratios, share)
+    salience = harmonic_sum(roots, voice.frame, place, ratios, share)
     salience = salience * _presence(voice)[:, None]
     overall = voice.total(salience) * torch.exp(-(cents / NOTE_SPREAD).square() / 2)
     centre = voice.expand(cents[overall.argmax(1)])

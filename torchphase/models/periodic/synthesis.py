@@ -1,6 +1,7 @@
 """The signal model S = A·F·θ of Triki and Slock, Eq. 4, for the notes of one voice."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +12,13 @@ from torchphase.models.periodic.voices import Voice
 OVERSAMPLING = 8
 """Table entries per cycle of the highest partial, at least. Linear interpolation then errs by
 −25 dB there, and by 12 dB less with each octave below."""
+
+
+class Wave(NamedTuple):
+    """F·θ as ``[knots, hop]``, and its change per cycle of warp."""
+
+    value: Tensor
+    slope: Tensor
 
 
 @dataclass(frozen=True)
@@ -34,15 +42,17 @@ class Tones:
 
     def frames(self) -> Tensor:
         """Eq. 4 as ``[knots, hop]``."""
-        wave, _ = Interpolation(self.voice, self.warp).read(self.signature)
-        return self.envelope() * wave
+        return self.envelope() * self.wave().value
+
+    def wave(self) -> Wave:
+        return Interpolation(self.voice, self.warp).read(self.signature)
 
     def envelope(self) -> Tensor:
         """The diagonal of A: P·a of §5, as ``[knots, hop]``, or ``[knots, 1]`` if stepped."""
         held = (self.amplitude * self.voice.link)[:, None]
         if self.stepped:
             return held
-        return torch.addcmul(held, self.voice.steps(self.amplitude)[:, None], glide(self.voice))
+        return (self.voice.steps(self.amplitude)[:, None] * glide(self.voice)).add_(held)
 
     def curves(self) -> tuple[Tensor, Tensor, Tensor]:
         """Seconds, amplitude and Hz in the middle of each frame, ``[knots]``."""
@@ -72,11 +82,9 @@ class Interpolation:
         # Whole cycles go in float64, so that a long note keeps its precision in float32.
         start = ((voice.frame * voice.cycles + warp).remainder(1) * self.size).to(voice.link)
         speed = ((voice.cycles + voice.steps(warp)) * self.size).to(voice.link)
-        place = torch.addcmul(start[:, None], speed[:, None], ramp(voice))
-        entry = place.detach().floor()
-        self.fraction = place - entry
-        index = entry.int().bitwise_and_(self.size - 1)
-        self.index = index.add_((voice.note * self.size).int()[:, None]).flatten()
+        place = (speed[:, None] * ramp(voice)).add_(start[:, None])
+        index, self.fraction = place.long().bitwise_and_(self.size - 1), place.frac()
+        self.index = index.add_(voice.note[:, None] * self.size).flatten()
 
     def table(self, signature: Tensor) -> Tensor:
         """One period of each note, ``[notes, size]``."""
@@ -86,16 +94,15 @@ class Interpolation:
         """The transpose of `table`, for the partials in band."""
         return torch.fft.rfft(table)[:, 1 : self.partials + 1] * self.voice.in_band
 
-    def read(self, signature: Tensor) -> tuple[Tensor, Tensor]:
-        """F·θ as ``[knots, hop]``, and its change per entry of the table."""
+    def read(self, signature: Tensor) -> Wave:
         table = self.table(signature)
         value, slope = (
             entries.flatten().index_select(0, self.index).view_as(self.fraction)
-            for entries in (table, table.roll(-1, 1) - table)
+            for entries in (table, (table.roll(-1, 1) - table) * self.size)
         )
-        return torch.addcmul(value, slope, self.fraction), slope
+        return Wave(value.addcmul_(slope, self.fraction, value=1 / self.size), slope)
 
     def collect(self, frames: Tensor) -> Tensor:
         """Sum ``[knots, hop]`` into the table entry below each sample."""
         table = frames.new_zeros(len(self.voice.index) * self.size)
-        return table.index_add_(0, self.index, frames.flatten()).view(-1, self.size)
+        return table.scatter_add_(0, self.index, frames.flatten()).view(-1, self.size)

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchphase.dsp.phasors import power
 from torchphase.models.periodic.constants import PeriodicConstants
 from torchphase.models.periodic.equations import normal_equations
-from torchphase.models.periodic.synthesis import Interpolation, Tones, glide, ramp
+from torchphase.models.periodic.synthesis import Interpolation, Tones, Wave, glide, ramp
 from torchphase.models.periodic.voices import Voice
 from torchphase.optim.banded import solve_scalar_bands
 from torchphase.optim.chain import ChainSolver
@@ -41,29 +41,25 @@ WIDEST_BEND = 0.12
 
 
 def refit(
-    tones: Tones, error: Tensor, c: PeriodicConstants, *, stepped: bool, limit: float
-) -> tuple[Tones, Tensor]:
-    """One cycle over warp, signature and amplitude. Returns the change of the frames too."""
-    voice = tones.voice
-    interpolation = Interpolation(voice, tones.warp)
-    wave, slope = interpolation.read(tones.signature)
-    envelope = tones.envelope()
-    before = envelope * wave
-    target = before + error
+    tones: Tones, wave: Wave, error: Tensor, c: PeriodicConstants, *, stepped: bool, limit: float
+) -> tuple[Tones, Wave, Tensor]:
+    """One cycle over warp, signature and amplitude. Returns the change of the error too."""
+    voice, envelope = tones.voice, tones.envelope()
+    target = torch.addcmul(error, envelope, wave.value)
     level = voice.mean(tones.amplitude.square()) + SILENCE
     misfit = voice.expand((voice.mean(error.square().mean(1)) / level).clamp(*MISFITS))
 
-    warp = next_warp(tones, envelope * slope * interpolation.size, error, misfit, c)
+    warp = next_warp(tones, envelope * wave.slope, error, misfit, c)
     tones = replace(tones, warp=rate_limited(voice, warp, limit))
     interpolation = Interpolation(voice, tones.warp)
     tones = with_signature(tones, least_squares_signature(interpolation, envelope, target))
-    wave, _ = interpolation.read(tones.signature)
+    wave = interpolation.read(tones.signature)
     if stepped:
-        amplitude = energy_amplitude(voice, target, tones.envelope() * wave)
+        amplitude = energy_amplitude(voice, target, tones.envelope() * wave.value)
     else:
-        amplitude = least_squares_amplitude(tones, wave, target, misfit, c)
+        amplitude = least_squares_amplitude(tones, wave.value, target, misfit, c)
     tones = replace(tones, amplitude=amplitude, stepped=stepped)
-    return tones, tones.envelope() * wave - before
+    return tones, wave, (target - error).addcmul_(tones.envelope(), wave.value, value=-1)
 
 
 def with_signature(tones: Tones, signature: Tensor) -> Tones:

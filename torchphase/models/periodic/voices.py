@@ -16,7 +16,7 @@ HIGHEST_PARTIAL = 0.48
 class Grid:
     """Knots every ``hop`` samples over ``length`` samples. A frame runs from one to the next."""
 
-    sample_rate: int
+    sample_rate: float
     hop: int
     length: int
 
@@ -33,6 +33,13 @@ class Grid:
     def padded(self) -> int:
         """Samples of a signal in which the last knot starts a whole frame too."""
         return (self.frames + 1) * self.hop
+
+    def pad(self, signal: Tensor) -> Tensor:
+        return torch.nn.functional.pad(signal, (0, self.padded - self.length))
+
+    def resampled(self, hop: int) -> "Grid":
+        """The same knots, at the sample rate that puts ``hop`` samples between them."""
+        return Grid(self.sample_rate * hop / self.hop, hop, -(-self.length * hop // self.hop))
 
 
 class Voice:
@@ -72,6 +79,10 @@ class Voice:
         top = (HIGHEST_PARTIAL * grid.sample_rate / hertz).to(like)
         self.in_band = (self.number <= top[:, None]).to(like)
         self._count = count.to(like)
+
+    def on(self, grid: Grid) -> "Voice":
+        """The same notes and knots at another sample rate."""
+        return Voice(self._notes, self.index, self._span, grid, len(self.number), self.link)
 
     def coarser(self, stride: int) -> "Voice":
         """The same notes on every ``stride``-th knot, reaching past both of their ends."""

@@ -43,27 +43,27 @@ class Eigenvectors:
 
 
 def leading_eigenvector(power: Tensor, terms: int) -> tuple[Tensor, Tensor]:
-    """Eq. 12 for blocks with |X(k)|² = ``power[..., band]``, by power iteration.
+    """Eq. 12 for blocks with |X(k)|² = ``power[band, ...]``, by power iteration.
 
     Returns:
         The eigenvalue, and the gain that projects X on the eigenvector. The iteration runs on that
         gain, which needs no square root and so stays smooth where a bin is empty.
     """
-    index = torch.arange(power.shape[-1], device=power.device)
+    index = torch.arange(len(power), device=power.device)
     band = ((index[:, None] - index).abs() <= 2 * terms).to(power.dtype)
-    total, least = power.sum(-1), least_divisor(power)
-    share, gain = power / (total[..., None] + least), torch.ones_like(power)
+    total, least = power.sum(0), least_divisor(power)
+    share, gain = power / (total + least), torch.ones_like(power)
     for _ in range(POWER_STEPS):
-        gain = (share * gain) @ band
+        gain = band @ (share * gain)
     weighted = share * gain
-    norm = (weighted * gain).sum(-1) + least
-    value = (weighted * (weighted @ band)).sum(-1) / norm * total
-    return value, gain * (weighted.sum(-1) / norm)[..., None]
+    norm = (weighted * gain).sum(0) + least
+    value = (weighted * (band @ weighted)).sum(0) / norm * total
+    return value, gain * (weighted.sum(0) / norm)
 
 
 def centre_frequency(power: Tensor, bins: Tensor) -> Tensor:
-    """Eq. 14 for an eigenvector's ``power[..., band]``. The mean reads between the ``bins``."""
-    return (power * bins).sum(-1) / power.sum(-1)
+    """Eq. 14 for an eigenvector's ``power[band, ...]``. The mean reads between the ``bins``."""
+    return (power * bins).sum(0) / power.sum(0)
 
 
 def extract(
@@ -84,20 +84,26 @@ def extract(
     """
     peaks, half = find_peaks(levels, segments), segments.half_band
     floor = peaks.read(levels.floor) * segments.core
-    bins = peaks.bin[:, None] + torch.arange(-half, half + 1, device=power.device)
-    cells = peaks.segment[:, None] * (power.shape[1] + 2 * half) + bins + half
-    padded = pad(power, (half, half)).flatten()
-    blocks, removed = padded[cells], torch.zeros_like(padded)
-    values, gains = torch.zeros_like(floor), torch.zeros_like(blocks)
+    offset = torch.arange(-half, half + 1, device=power.device)[:, None]
+    centre = peaks.segment * (power.shape[1] + 2 * half) + peaks.bin + half
+    blocks = pad(power, (half, half)).take(centre + offset)
+
+    # A band meets only those of the two next peaks, so there are four ways in which it can be cut.
+    gap = pad(centre.diff(), (1, 1), value=2 * half + 1)[: len(centre) + 1]
+    below, above = offset + gap[:-1] > half, gap[1:] - offset > half
+    cuts = torch.stack([torch.ones_like(below), below, above, below & above], 1)
+    with torch.no_grad():
+        outcomes = leading_eigenvector((blocks[:, None] * cuts).flatten(1), segments.terms)[0]
+    taken, cut = torch.zeros_like(centre, dtype=torch.bool), torch.zeros_like(centre)
     for _ in iterate(math.ceil(dynamic_range / ROUND_DEPTH) + 1, progress):
-        left = removed[cells] == 0
-        value, gain = leading_eigenvector(blocks * left, segments.terms)
-        waiting = value.detach() * (values == 0)
+        cut = cut.where(taken, taken.roll(1) + 2 * taken.roll(-1))
+        waiting = outcomes.view(4, -1).gather(0, cut[None])[0] * ~taken
         strongest = power.new_zeros(len(power)).scatter_reduce(0, peaks.segment, waiting, "amax")
-        taken = waiting > torch.maximum(strongest[peaks.segment] / 10 ** (ROUND_DEPTH / 10), floor)
-        values = torch.where(taken, waiting, values)
-        gains = torch.where(taken[:, None], gain * left, gains)
-        removed.index_put_((cells,), taken[:, None].to(removed.dtype), accumulate=True)
-    found = (values > 0).nonzero()[:, 0]
-    centre = centre_frequency((blocks * gains.square()).detach()[found], bins[found])
-    return Eigenvectors(peaks[found], values[found], centre, gains[found])
+        least = strongest.index_select(0, peaks.segment) / 10 ** (ROUND_DEPTH / 10)
+        taken = taken | (waiting > torch.maximum(least, floor))
+    found = taken.nonzero()[:, 0]
+    left = cuts.flatten(1).index_select(1, cut[found] * len(centre) + found)
+    blocks, peaks = blocks.index_select(1, found) * left, peaks[found]
+    value, gain = leading_eigenvector(blocks, segments.terms)
+    centre = centre_frequency((blocks * gain.square()).detach(), peaks.bin + offset)
+    return Eigenvectors(peaks, value.detach(), centre, (gain * left).T)

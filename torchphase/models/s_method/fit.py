@@ -1,5 +1,8 @@
 """What a decomposition consists of."""
 
+import math
+import mmap
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -9,7 +12,7 @@ from torchphase.dsp.phasors import power
 from torchphase.dsp.stft import HANN_ENERGY
 from torchphase.models.results import Fit
 from torchphase.models.s_method.numerics import least_divisor
-from torchphase.models.s_method.segments import OVERLAP, Segments
+from torchphase.models.s_method.segments import Segments
 
 TAIL = 1e-4
 """The share of a component's energy before its start, and after its end. A free decay then ends
@@ -39,22 +42,33 @@ class Shares(Fit):
 
     def waveforms(self) -> Tensor:
         """``[components, channels, samples]``. Each costs only the segments that it spans."""
-        like = self.spectra if self.segments.two_sided else self.spectra.real
-        result = like.new_zeros(len(self.spans), len(like), self.length)
-        for index, (rows, samples) in enumerate(self.extents()):
-            piece = self.segments.inverse(self.spectra[:, rows] * (self.owner[rows] == index))
-            piece = piece[:, samples.start - self.segments.sample(rows.start) :]
-            result[index, :, samples] = piece[:, : samples.stop - samples.start] * self.scale
+        result = self.silence()
+        for index, (samples, piece) in enumerate(self.pieces()):
+            result[index, :, samples] = piece * self.scale
         return result
 
-    def extents(self) -> list[tuple[slice, slice]]:
-        """The segments that make each component, and the samples outside which it is zero."""
-        extents, sample = [], self.segments.sample
-        for first, last in self.spans.tolist():
-            first, last = max(first - OVERLAP, 0), min(last + OVERLAP, len(self.owner) - 1)
-            samples = slice(max(sample(first), 0), min(sample(last), self.length))
-            extents.append((slice(first, last + 1), samples))
-        return extents
+    def silence(self) -> Tensor:
+        """Zeros for the waveforms. On a CPU they take no time or memory until written to."""
+        like = self.spectra if self.segments.two_sided else self.spectra.real
+        shape = len(self.spans), len(like), self.length
+        if not (like.is_cpu and len(self.spans)):
+            return like.new_zeros(shape)
+        pages = mmap.mmap(-1, math.prod(shape) * like.element_size(), access=mmap.ACCESS_COPY)
+        return torch.frombuffer(pages, dtype=like.dtype).view(shape).detach()
+
+    def pieces(self) -> Iterator[tuple[slice, Tensor]]:
+        """The samples outside which each component is zero, and its values there over ``scale``."""
+        segments, spectra = self.segments, self.spectra * self.segments.synthesis_gain
+        owner = self.owner.short()
+        for index, (first, last) in enumerate(self.spans.tolist()):
+            rows = slice(first, last + 1)
+            piece = segments.inverse(spectra[:, rows].where(owner[rows] == index, 0))
+            start, end = (
+                segments.sample(first) - segments.margin,
+                segments.sample(last) + segments.margin,
+            )
+            samples = slice(max(start, 0), max(min(end, self.length), 0))
+            yield samples, piece[:, samples.start - start : samples.stop - start]
 
     def contours(self) -> tuple[Tensor, Tensor]:
         """Squared amplitude over ``scale``², and Hz, as ``[components, segments]``.
@@ -63,17 +77,16 @@ class Shares(Fit):
         """
         density = power(self.spectra).mean(0)
         bins = torch.arange(density.shape[1], dtype=density.dtype, device=density.device)
-        blank = density.new_zeros(len(density), len(self.spans) + 1)
+        blank, index = density.new_zeros(len(density), len(self.spans) + 1), self.owner + 1
         total, moment = (
-            blank.scatter_add(1, self.owner + 1, values)[:, 1:].T
-            for values in (density, density * bins)
+            blank.scatter_add(1, index, values)[:, 1:].T for values in (density, density * bins)
         )
         return total / HANN_ENERGY, self.segments.hertz(moment / (total + least_divisor(total)))
 
     def reordered(self, order: Tensor) -> "Shares":
         """With component ``order[i]`` in place i."""
         place = torch.cat([order.argsort(), order.new_full((1,), -1)])
-        return replace(self, owner=place[self.owner], spans=self.spans[order])
+        return replace(self, owner=place.take(self.owner), spans=self.spans[order])
 
 
 @dataclass(frozen=True)
@@ -101,21 +114,25 @@ class Decomposition:
     @classmethod
     def of(cls, signal: Tensor, fit: Shares) -> "Decomposition":
         """Make the waveforms of ``signal[channels, samples]``, measure them and sort them."""
-        components, residual = fit.waveforms(), signal.clone()
-        measures = signal.real.new_zeros(len(components), 3, dtype=torch.float64)
-        for index, (_, samples) in enumerate(fit.extents()):
-            piece = components[index, :, samples]
-            residual[:, samples] -= piece
-            measures[index] = _measures(piece / fit.scale, samples.start)
+        components, total = fit.silence(), torch.zeros_like(signal)
+        measures, extents = [signal.real.new_zeros(0, 3, dtype=torch.float64)], []
+        for index, (samples, piece) in enumerate(fit.pieces()):
+            measures.append(_measures(piece, samples.start))
+            components[index, :, samples] = piece = piece * fit.scale
+            total[:, samples] += piece
+            extents.append(samples)
         # The eigenvalues have nearly sorted them already: moving the few others saves a copy.
-        order = measures[:, 2].argsort(descending=True, stable=True)
-        moved = (order != torch.arange(len(order), device=order.device)).nonzero()[:, 0]
-        components[moved] = components[order[moved]]
-        fit, (start, end, energy) = fit.reordered(order), measures[order].unbind(1)
+        order = torch.cat(measures)[:, 2].argsort(descending=True, stable=True)
+        moves = [(new, old) for new, old in enumerate(order.tolist()) if new != old]
+        moved = [components[old, :, extents[old]].clone() for _, old in moves]
+        for (new, old), piece in zip(moves, moved, strict=True):
+            components[new, :, extents[new]] = 0
+            components[new, :, extents[old]] = piece
+        fit, (start, end, energy) = fit.reordered(order), torch.cat(measures)[order].unbind(1)
         weight, hertz = fit.contours()
         return cls(
             components=components,
-            residual=residual,
+            residual=signal - total,
             start=start / fit.segments.stft.sample_rate,
             end=end / fit.segments.stft.sample_rate,
             frequency=(weight * hertz).sum(1) / (weight.sum(1) + least_divisor(weight)),
@@ -126,7 +143,8 @@ class Decomposition:
 
 def _measures(piece: Tensor, offset: int) -> Tensor:
     """The first sample that sounds, the one after the last, and the energy."""
-    so_far = power(piece).sum(0).cumsum(0, dtype=torch.float64)
+    squares = power(piece)
+    so_far = (squares[0] if len(piece) == 1 else squares.sum(0)).cumsum(0)
     shares = torch.stack([so_far[-1] * TAIL, so_far[-1] * (1 - TAIL)])
     first, last = (offset + torch.searchsorted(so_far, shares)).double()
-    return torch.stack([first, last + 1, so_far[-1]])
+    return torch.stack([first, last + 1, so_far[-1].double()])[None]

@@ -88,14 +88,17 @@ def noise_power(power: Tensor, spacing: int) -> Tensor:
     """The mean power that noise has in each bin of ``power[segments, bins]``.
 
     It is the greater of two estimates, from below and from above the bin, so that noise beside a
-    filter's edge does not stand out against the stop band.
+    filter's edge does not stand out against the stop band. Neighbouring cells say much the same,
+    so it reads only the black squares of a chessboard.
     """
     bins, stride, reach = power.shape[-1], 2 * spacing, NOISE_REACH * spacing
     knots = math.ceil((bins - 1) / stride) + 1
-    index = torch.arange(-reach, (knots - 1) * stride + reach, device=power.device)
+    index = torch.arange(-reach, (knots - 1) * stride + reach, 2, device=power.device)
+    index = index + torch.arange(2, device=power.device)[:, None]
     mirrored = ((index + bins - 1) % (2 * bins - 2) - (bins - 1)).abs()
-    windows = power[:, mirrored].unfold(-1, reach, stride)
-    lowest = windows.topk(round(NOISE_QUANTILE * reach), largest=False, sorted=False).values
+    windows = power.gather(1, mirrored.repeat(-(-len(power) // 2), 1)[: len(power)])
+    windows = windows.unfold(-1, reach // 2, spacing)
+    lowest = windows.topk(round(NOISE_QUANTILE * reach / 2), largest=False, sorted=False).values
     quantile = _moving_mean(lowest.amax(-1).T, NOISE_MEMORY).T
     # The power of Gaussian noise is exponential, which fixes the ratio of its mean to a quantile.
     mean = torch.maximum(quantile[:, :knots], quantile[:, -knots:]) / -math.log(1 - NOISE_QUANTILE)
@@ -109,11 +112,15 @@ def find_peaks(levels: Levels, segments: Segments) -> Peaks:
     highest = (level == max_pool1d(level, 2 * near + 1, 1, near)) & (level > pad(level, (1, -1)))
     segment, bins = (highest & (level > levels.floor)).nonzero().unbind(1)
     around = pad(level, (reach, reach), value=math.inf).unfold(-1, 2 * reach + 1, 1)[segment, bins]
-    top = around[:, reach, None, None]
-    sides = torch.stack([around[:, :reach].flip(-1), around[:, reach + 1 :]], 1)
-    ends, extent = ((sides * LOBE_DEPTH < top) | (sides > top)).max(-1, keepdim=True)
-    falls = ends & (sides.gather(-1, extent) < top)
-    return Peaks(segment, bins, extent.sum((1, 2)) + 1)[falls.flatten(1).all(1)]
+    top, offset = around[:, reach, None], torch.arange(-reach, reach + 1, device=level.device)
+    nearness = ((around < top / LOBE_DEPTH) | (around > top)) * (reach + 1 - offset.abs()).short()
+    extent = (
+        reach
+        + 1
+        - torch.stack([side.amax(1) for side in nearness.tensor_split([reach], 1)], 1).long()
+    )
+    ends = around.gather(1, reach + extent.clamp(max=reach) * offset[:: 2 * reach].sign())
+    return Peaks(segment, bins, extent.sum(1) - 1)[((extent <= reach) & (ends < top)).all(1)]
 
 
 def _moving_mean(values: Tensor, reach: int) -> Tensor:

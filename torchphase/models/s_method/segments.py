@@ -75,6 +75,11 @@ class Segments:
         """Samples by which the signal is extended at each end."""
         return self.stft.size // 2
 
+    @property
+    def synthesis_gain(self) -> float:
+        """The squared tapers sum to a constant on every sample of the signal itself."""
+        return self.stft.size / 4 / (3 / 8 * OVERLAP)
+
     def hertz(self, bins: Tensor) -> Tensor:
         return (bins - self.two_sided * (self.stft.size // 2)) * self.stft.bin_width
 
@@ -97,12 +102,11 @@ class Segments:
         return torch.cat([negative, (real + 1j * imaginary)[..., :-1]], -1) / 2
 
     def inverse(self, spectra: Tensor) -> Tensor:
-        """The samples from the first segment's centre to the last one's."""
-        length = (spectra.shape[-2] - 1) * self.stft.hop
+        """`synthesis_gain` times this is their share of the signal, from the first one's start."""
         if not self.two_sided:
-            return self.stft.inverse(spectra, length)
+            return self.stft.overlapped(spectra)
         half = self.stft.size // 2
         positive = torch.cat([spectra[..., half:], spectra[..., :1]], -1)
         mirrored = spectra[..., : half + 1].flip(-1).conj()
         real, imaginary = positive + mirrored, (positive - mirrored) * -1j
-        return torch.complex(self.stft.inverse(real, length), self.stft.inverse(imaginary, length))
+        return torch.complex(self.stft.overlapped(real), self.stft.overlapped(imaginary))

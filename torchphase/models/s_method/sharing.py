@@ -1,5 +1,7 @@
 """Which component each bin of each segment belongs to, and how much of it."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -21,48 +23,49 @@ def share_out(
     """
     kept = (tracks.rank >= 0).nonzero()[:, 0]
     segment, bins = vectors.peaks.segment[kept], vectors.peaks.bin[kept]
-    peak = _territories(levels, segment, bins, segments.half_band)
-    cells = _around(segment, bins, segments.half_band, peak.shape[1])
-    own = peak[cells] == torch.arange(len(kept), device=kept.device)[:, None]
-    gain = torch.zeros_like(levels.level).index_put(
-        cells, vectors.gain[kept] * own, accumulate=True
+    shape, half = levels.level.shape, segments.half_band
+    home = segment * shape[1] + bins
+    first, last = _territories(levels, home, half)
+    steps, rank = home.new_zeros(shape.numel() + 1), tracks.rank[kept] + 1
+    owner = steps.index_add_(0, first, rank).index_add_(0, last + 1, -rank).cumsum(0)[:-1].sub_(1)
+    cells = home[:, None] + torch.arange(-half, half + 1, device=home.device)
+    own = (cells >= first[:, None]) & (cells <= last[:, None])
+    cells = cells.clamp(0, len(owner) - 1).flatten()
+    gain = levels.level.new_zeros(len(owner)).scatter_add(
+        0, cells, (vectors.gain[kept] * own).flatten()
     )
-    owner = pad(tracks.rank[kept], (0, 1), value=-1)[peak]
 
     segment, bins, rank = tracks.bridges()
-    cells = _around(segment, bins, segments.terms, peak.shape[1])
-    claims = torch.where(gain[cells] == 0, rank[:, None], -1).flatten()
-    flat = (cells[0] * peak.shape[1] + cells[1]).flatten()
-    bridge = torch.full_like(owner, -1).flatten().scatter_reduce_(0, flat, claims, "amax")
-    bridge = bridge.view_as(owner)
-
+    around = bins[:, None] + torch.arange(-segments.terms, segments.terms + 1, device=bins.device)
+    cells = (segment[:, None] * shape[1] + around.clamp(0, shape[1] - 1)).flatten()
+    free = gain[cells] == 0
+    cells, claims = cells[free], rank[:, None].expand_as(around).flatten()[free]
+    owner.scatter_reduce_(0, cells, claims, "amax", include_self=False)
+    gain = gain.index_fill(0, cells, 1.0).view(shape)
     if skirts:
-        gain = gain + (1 - gain) * levels.signal_share()
-    return torch.where(bridge >= 0, bridge, owner), torch.where(bridge >= 0, 1.0, gain)
+        gain = gain.addcmul(1 - gain, levels.signal_share())
+    return owner.view(shape), gain
 
 
-def _around(segment: Tensor, bins: Tensor, reach: int, count: int) -> tuple[Tensor, Tensor]:
-    """The index of ±``reach`` bins round each point, kept within the ``count`` that there are."""
-    offsets = torch.arange(-reach, reach + 1, device=bins.device)
-    return segment[:, None], (bins[:, None] + offsets).clamp(0, count - 1)
-
-
-def _territories(levels: Levels, segment: Tensor, bins: Tensor, half_band: int) -> Tensor:
-    """The index of the peak that owns each of ``[segments, bins]``, or −1.
+def _territories(levels: Levels, home: Tensor, half_band: int) -> tuple[Tensor, Tensor]:
+    """The first and last cell that each peak owns. Cells count through ``[segments, bins]``.
 
     Neighbours meet at the lowest bin between them. On its side of that, a peak owns its band, and
     its skirts beyond for as long as they stay above the noise.
     """
     level = levels.level.detach().flatten()
-    peak = torch.full_like(levels.level, -1, dtype=torch.long)
-    peak[segment, bins] = torch.arange(len(bins), device=bins.device)
+    marked = torch.zeros_like(levels.level, dtype=torch.long)
     # Both ends of the spectrum count as peaks without an owner, so rumble is not taken for a skirt.
-    marked = pad(peak[:, 1:-1] >= 0, (1, 1), value=True).flatten()
-    marks, stretch = marked.nonzero()[:, 0], marked.cumsum(0) - 1
-    cell = torch.arange(len(marked), device=bins.device)
-    lowest = level[marks].scatter_reduce(0, stretch, level, "amin")
-    valley = marks.scatter_reduce(0, stretch, cell * (level == lowest[stretch]), "amax")
-    home = marks[stretch + (cell > valley[stretch])]
-    dips = (levels.level <= levels.noise).flatten().cumsum(0)
-    near = ((cell - home).abs() <= half_band) | (dips == dips[home])
-    return torch.where(near, peak.flatten()[home], -1).view_as(peak)
+    marked[:, :: marked.shape[1] - 1] = 1
+    stretch = marked.flatten().index_fill_(0, home, 1).cumsum_(0)
+    lowest = level.new_full((len(home) + 2 * len(marked) + 1,), math.inf)
+    lowest.scatter_reduce_(0, stretch, level, "amin")
+    cells = (level == lowest.index_select(0, stretch)).nonzero()[:, 0]
+    valley = torch.zeros_like(lowest, dtype=torch.long).scatter_reduce_(
+        0, stretch[cells], cells, "amax"
+    )
+    dips = pad((levels.level <= levels.noise).flatten().nonzero()[:, 0], (1, 0))
+    dips, own = pad(dips, (0, 1), value=len(level)), stretch[home]
+    after = torch.searchsorted(dips, home, right=True)
+    first = torch.minimum(home - half_band, dips[after - 1]).maximum(valley[own - 1] + 1)
+    return first, torch.maximum(home + half_band, dips[after] - 1).minimum(valley[own])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softshrink
+from torch.nn.functional import pad, softshrink
 
 LEAST_EVIDENCE = 1.5
 """What a piece of track needs before it may be joined to another across a gap."""
@@ -25,6 +25,8 @@ SLOPE_MEMORY = 7
 
 JITTER = 1.0
 """Bins by which noise moves a steady track. Only movement beyond this counts as a slope."""
+
+FAR = 1e15
 
 
 @dataclass(frozen=True)
@@ -73,13 +75,12 @@ class Tracks:
         """
         count, bins = shape
         own = torch.arange(len(energy), device=energy.device)
-        previous = _join(points, own, own >= 0, 1, bins)
+        previous = _joined(points, own, own >= 0, range(1, 2), bins)
         credible = _total(points.evidence, _first(previous, count)) > LEAST_EVIDENCE
-        for step in range(1, min(gap + 2, count)):
-            previous = _join(points, previous, credible, step, bins)
+        previous = _joined(points, previous, credible, range(1, min(gap + 2, count)), bins)
         faint = credible & (_total(points.evidence - FAINT, _first(previous, count)) < 0)
-        for step in range(gap + 2, min(FAINT_GAPS * gap + 2, count)):
-            previous = _join(points, previous, faint, step, bins)
+        steps = range(gap + 2, min(FAINT_GAPS * gap + 2, count))
+        previous = _joined(points, previous, faint, steps, bins)
 
         first = _first(previous, count)
         real = _total(points.evidence, first) > EVIDENCE_PER_NAT * math.log(count * bins)
@@ -110,30 +111,37 @@ class Tracks:
         return segment[after] - back, between.round().long(), self.rank[after]
 
 
-def _join(points: Points, previous: Tensor, allowed: Tensor, step: int, bins: int) -> Tensor:
-    """Join ends to starts ``step`` segments later, if both are nearest and their lobes meet."""
+def _joined(points: Points, previous: Tensor, allowed: Tensor, steps: range, bins: int) -> Tensor:
+    """Join ends to starts so many segments later, if both are nearest and their lobes meet."""
     own = torch.arange(len(previous), device=previous.device)
-    is_start = previous == own
-    ends, starts = own[allowed.index_fill(0, previous[~is_start], False)], own[allowed & is_start]
+    followers = torch.zeros_like(own).index_add_(0, previous, (previous != own).long())
+    ends, starts = own[allowed & (followers == 0)], own[allowed & (previous == own)]
     if not len(ends):
         return previous
-    # On one axis with the segments far apart, a sorted search pairs them all at once.
-    stride = 4 * bins
-    actual = points.segment[starts] * stride + points.centre[starts].double()
-    heading = (points.centre[ends] + step * _slope(points, previous, ends)).clamp(0, bins)
-    expected, order = ((points.segment[ends] + step) * stride + heading.double()).sort(stable=True)
-    ends, ahead = ends[order], _nearest(actual, expected)
-    mutual = ends[_nearest(expected, actual)[ahead]] == ends
-    reach = (points.width[ends] + points.width[starts[ahead]]) / 2
-    joined = mutual & ((actual[ahead] - expected).abs() <= reach)
-    return previous.index_put((starts[ahead[joined]],), ends[joined])
+    # On one axis with the segments far apart, a sorted search pairs them all at once. What has
+    # been joined moves out of reach.
+    stride, before, after = 4 * bins, points[ends], points[starts]
+    place, previous = after.segment * stride + after.centre.double(), pad(previous, (0, 1))
+    free = torch.ones_like(ends, dtype=torch.bool)
+    for step in steps:
+        actual, rank = place.where(previous[starts] == starts, FAR).sort(stable=True)
+        heading = (before.centre + step * _slope(points, previous, ends)).clamp(0, bins)
+        wanted = ((before.segment + step) * stride + heading.double()).where(free, -FAR)
+        expected, order = wanted.sort(stable=True)
+        ahead = _nearest(actual, wanted)
+        mutual = ends[order[_nearest(expected, actual[ahead])]] == ends
+        reach = (before.width + after.width[rank[ahead]]) / 2
+        joined = mutual & ((actual[ahead] - wanted).abs() <= reach)
+        previous.scatter_(0, starts[rank[ahead]].where(joined, len(own)), ends)
+        free = free & ~joined
+    return previous[:-1]
 
 
 def _slope(points: Points, previous: Tensor, ends: Tensor) -> Tensor:
     """Bins per segment at which tracks were moving when they ended."""
     earlier = ends
     for _ in range(SLOPE_MEMORY):
-        earlier = previous[earlier]
+        earlier = previous.index_select(0, earlier)
     moved = softshrink(points.centre[ends] - points.centre[earlier], JITTER)
     return moved / (points.segment[ends] - points.segment[earlier]).clamp(min=1)
 
@@ -146,7 +154,7 @@ def _nearest(rising: Tensor, values: Tensor) -> Tensor:
 def _first(previous: Tensor, longest: int) -> Tensor:
     """The point at which each point's track starts. Every pass doubles the distance looked back."""
     for _ in range(longest.bit_length()):
-        previous = previous[previous]
+        previous = previous.index_select(0, previous)
     return previous
 
 
