@@ -7,91 +7,76 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchphase.dsp.autoregression import whitening_gain
-from torchphase.dsp.phasors import phasor
+from torchphase.dsp.stft import fast_size
+from torchphase.models.harmonic_ar.grid import Grid
 
 HANN_SPREAD = math.sqrt(1 / 12 - 5 / (8 * math.pi**2))
 """Standard deviation in time of a squared Hann window of length 1."""
 
-FAINTEST = 1e-6
-"""Overlaps below this are dropped. They would turn subnormal, which is slow on a CPU."""
+ACCURACY = {torch.float32: 1e-5, torch.float64: 1e-13}
+"""Of the gridding at a basis's ends. Where the basis is not small, it is at rounding level."""
 
 
 class Atoms:
     """Sinusoids under Hann bases of two hops, each with its phase referred to its centre.
 
-    With t = a·columns + b, exp(jωt) is a coarse factor in a times a fine one in b. The sum over
-    a knot's atoms is then a small matrix product, and memory grows as the root of the hop.
+    The sum over a knot's atoms is a non-uniform FFT by Gaussian gridding (Dutt and Rokhlin, 1993):
+    each atom is a few bins of a spectrum that is oversampled twice.
 
     Args:
-        turn: ω in radians per sample, ``[knots, atoms]``.
-        occupied: Which of those atoms exist.
-        hop: Samples from knot to knot.
-        length: Samples of the signal.
+        turn: ω in radians per sample, ``[slots, partials]``.
+        fitted: Which of those atoms exist.
+        grid: Each slot's knot.
     """
 
-    def __init__(self, turn: Tensor, occupied: Tensor, hop: int, length: int) -> None:
-        self.turn, self.occupied, self.hop, self.length = turn, occupied, hop, length
-        self._columns = 8 * math.ceil(math.sqrt(2 * hop) / 5)
-        self._time = torch.arange(-hop, hop, dtype=turn.dtype, device=turn.device)
-        self._basis = torch.hann_window(2 * hop, dtype=turn.dtype, device=turn.device)
-        steps = torch.arange(self._columns, dtype=turn.dtype, device=turn.device)
-        self._coarse = (
-            phasor(turn[:, None] * self._time[:: self._columns, None]) * occupied[:, None]
-        )
-        self._fine = torch.view_as_real(phasor(turn[:, None] * -steps[:, None])).flatten(2)
-        self._kept: tuple[tuple[slice, int], tuple[Tensor, Tensor]] | None = None
+    def __init__(self, turn: Tensor, fitted: Tensor, grid: Grid) -> None:
+        self.turn, self.fitted, self.grid = turn, fitted, grid
+        self._size = size = fast_size(4 * grid.hop)
+        nepers = -math.log(ACCURACY[turn.dtype])
+        variance, reach = nepers / math.pi**2, math.ceil(1.5 * nepers / math.pi)
+        time = torch.arange(-grid.hop, grid.hop, dtype=turn.dtype, device=turn.device) / size
+        self._basis = torch.hann_window(2 * grid.hop, dtype=turn.dtype, device=turn.device)
+        self._basis *= torch.exp(2 * math.pi**2 * variance * time.square())
+
+        place = (turn * fitted * (size / (2 * math.pi)))[..., None]
+        bins = place.detach().floor() + torch.arange(1 - reach, reach + 1, device=turn.device)
+        weight = ((bins - place).square() / (-2 * variance)).exp()
+        weight = weight * (fitted / math.sqrt(2 * math.pi * variance))[..., None]
+        # A bin past either end of a real signal's spectrum is the conjugate of its mirror image.
+        signed = (bins.long() + size // 2).remainder_(size).sub_(size // 2)
+        weight = weight * (1 - 2 * (signed & 1))  # which moves time 0 to the frame's centre
+        self._weight = torch.stack([weight, weight * signed.sign()]).flatten(1, 2)
+        self._cell = (signed.abs() + grid.knot[:, None, None] * (size // 2 + 1)).flatten()
 
     def synthesize(self, amplitude: Tensor) -> Tensor:
-        """Dθ: from complex ``[signals, knots, atoms]`` to ``[signals, samples]``."""
-        knots, signals = len(self.turn), len(amplitude)
-        turned = amplitude.transpose(0, 1)[:, :, None] * self._coarse[:, None]
-        rows = torch.view_as_real(turned).flatten(3).flatten(1, 2)
-        frames = (rows @ self._fine.mT).reshape(knots, signals, -1)[..., : 2 * self.hop]
-        rising, falling = (frames * self._basis).transpose(0, 1).chunk(2, -1)
-        return (falling + pad(rising[:, 1:], (0, 0, 0, 1))).flatten(1)[:, : self.length]
+        """Dθ: from complex ``[signals, slots, partials]`` to ``[signals, samples]``."""
+        grid, half, signals = self.grid, self._size // 2, len(amplitude)
+        taps = torch.stack([amplitude.real, amplitude.imag], 1).flatten(2)[..., None] * self._weight
+        spectra = taps.new_zeros(signals, grid.knots * (half + 1), 2)
+        spectra.mT.scatter_add_(2, self._cell.expand(signals, 2, -1), taps.flatten(2))
+        spectra = spectra.view(signals, grid.knots, half + 1, 2)
+        spectra[:, :, ::half] *= 2
+        frames = torch.fft.irfft(torch.view_as_complex(spectra), norm="forward")
+        rising, falling = frames[..., half - grid.hop : half + grid.hop].chunk(2, -1)
+        up, down = (self._basis / 2).chunk(2)
+        signal = falling * down
+        signal[:, :-1].addcmul_(rising[:, 1:], up)
+        return signal.flatten(1)[:, : grid.length]
 
     def project(self, signal: Tensor) -> Tensor:
-        """Dᵀy: from ``[signals, samples]`` to complex ``[signals, knots, atoms]``."""
-        (knots, rows, atoms), signals = self._coarse.shape, len(signal)
-        frames = self._frames(signal, 2 * self.hop).transpose(0, 1) * self._basis
-        frames = pad(frames, (0, rows * self._columns - 2 * self.hop))
-        summed = frames.reshape(knots, -1, self._columns) @ self._fine
-        summed = torch.view_as_complex(summed.reshape(knots, signals, rows, atoms, 2))
-        return (summed * self._coarse[:, None].conj()).sum(2).transpose(0, 1)
-
-    def columns(self, knots: slice, tail: int) -> tuple[Tensor, Tensor]:
-        """The stretch of D under some bases, followed by ``tail`` zeros.
-
-        Returns:
-            ``[knots, 2 * atoms, 2 * hop + tail]`` in the order of the amplitudes' real and
-            imaginary parts, and ``[knots, 1, 2 * hop + tail]``: 1 on samples of the signal.
-        """
-        if self._kept is None or self._kept[0] != (knots, tail):  # each pass asks for the same
-            self._kept = (knots, tail), self._made_columns(knots, tail)
-        return self._kept[1]
-
-    def _made_columns(self, knots: slice, tail: int) -> tuple[Tensor, Tensor]:
-        whole = self.turn.new_ones(1, self.length)
-        inside = self._frames(whole, 2 * self.hop + tail)[0, knots, None]
-        time, basis = pad(self._time, (0, tail)), pad(self._basis, (0, tail))
-        angle = self.turn[knots, :, None] * -time
-        waves = torch.stack([angle.cos(), angle.sin()], 2) * self.occupied[knots, :, None, None]
-        return waves.flatten(1, 2) * (basis * inside), inside
+        """Dᵀy: from ``[signals, samples]`` to complex ``[signals, slots, partials]``."""
+        grid, half, signals = self.grid, self._size // 2, len(signal)
+        basis = pad(self._basis, (half - grid.hop, half - grid.hop))
+        padded = pad(signal, (half, (grid.knots - 1) * grid.hop + half - grid.length))
+        spectra = torch.fft.rfft(padded.unfold(-1, self._size, grid.hop) * basis)
+        taps = torch.view_as_real(spectra.flatten(1)).mT.gather(
+            2, self._cell.expand(signals, 2, -1)
+        )
+        sums = (taps.view(signals, *self._weight.shape) * self._weight).sum(-1)
+        return torch.complex(*sums.unbind(1)).view(signals, *self.turn.shape)
 
     def energy(self, coefficients: Tensor) -> Tensor:
-        """About the diagonal of DᵀAᵀAD, ``[knots, atoms]``."""
-        half_lobe = 0.25 / (self.hop * HANN_SPREAD)
+        """About the diagonal of DᵀAᵀAD, ``[slots, partials]``."""
+        half_lobe = 0.25 / (self.grid.hop * HANN_SPREAD)
         either_side = torch.stack([self.turn - half_lobe, self.turn + half_lobe])
-        return whitening_gain(coefficients, either_side).mean(0) * (3 / 8 * self.hop)
-
-    def overlap(self, width: Tensor | float = 1.0) -> Tensor:
-        """Cosines between different atoms of a knot, for Gaussian lobes ``width`` times as wide."""
-        place = self.turn * (2 * self.hop * HANN_SPREAD / width)
-        exponent = (place[:, :, None] - place[:, None]).square().mul_(-0.5)
-        cosines = exponent.clamp_(min=math.log(FAINTEST) - 1).exp_() - FAINTEST
-        cosines.diagonal(dim1=1, dim2=2).zero_()
-        return cosines.relu_()
-
-    def _frames(self, signal: Tensor, size: int) -> Tensor:
-        end = (len(self.turn) - 2) * self.hop + size - self.length
-        return pad(signal, (self.hop, end)).unfold(-1, size, self.hop)
+        return whitening_gain(coefficients, either_side).mean(0) * (3 / 8 * self.grid.hop)

@@ -111,7 +111,5 @@ class HarmonicFit(Fit):
 
     def atoms(self) -> Atoms:
         """D of Eq. 4.15."""
-        turn = self.packing.pack(self.frequency) * (2 * math.pi / self.grid.sample_rate)
-        return Atoms(
-            turn, self.packing.occupied & (turn < math.pi), self.grid.hop, self.grid.length
-        )
+        turn = self.frequency * (2 * math.pi / self.grid.sample_rate)
+        return Atoms(turn, self.packing.fitted & (turn < math.pi), self.grid)

@@ -98,7 +98,7 @@ def tied_basis(notes: Notes, periods: float) -> float:
 
 @dataclass(frozen=True)
 class Packing:
-    """Moves values between ``[slots, partials]`` and ``[knots, atoms]``, where solvers work.
+    """Moves values between ``[slots, partials]`` and ``[knots, atoms]``, for the exact solver.
 
     Attributes:
         source: ``[knots, atoms]``, flat indices into the first; one past its end for no atom.
@@ -126,11 +126,6 @@ class Packing:
     def fitted(self) -> Tensor:
         """Which of ``[slots, partials]`` have an atom."""
         return self.target < self.source.numel()
-
-    @property
-    def occupied(self) -> Tensor:
-        """Which of ``[knots, atoms]`` hold a partial."""
-        return self.source < self.target.numel()
 
     def pack(self, values: Tensor) -> Tensor:
         return _moved(values, self.source)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchphase.dsp.phasors import power
 from torchphase.models.harmonic_ar.atoms import Atoms
 from torchphase.models.harmonic_ar.fit import QUIETEST_NOISE, HarmonicFit
+from torchphase.models.harmonic_ar.overlap import Overlaps
 from torchphase.optim.parameters import Scalar
 
 WEAKEST = 1e-7
@@ -46,13 +47,13 @@ def with_first_prior(
     Partials with no neighbour start with a flat one. If they were shrunk, the noise filter would
     put its poles on what is left of them, and keep it.
     """
-    heard, overlap = _heard_power(fit, atoms, target), atoms.overlap(c.spill_width)
+    heard, overlap = _heard_power(fit, atoms, target), Overlaps(atoms)
     number = torch.arange(1, heard.shape[1] + 1, device=heard.device)
     variance = (c.first_noise * target.square().mean()).clamp(min=QUIETEST_NOISE)
     fit = _with_prior(
         replace(fit, variance=variance), atoms, overlap, heard / number**c.tilt, key, c
     )
-    return replace(fit, precision=fit.precision * (_isolation(fit, overlap) < ISOLATED))
+    return replace(fit, precision=fit.precision * (_isolation(atoms, overlap, c) < ISOLATED))
 
 
 def with_new_prior(
@@ -63,26 +64,26 @@ def with_new_prior(
     No partial has more than its atom hears. One with no neighbour has all that it hears above
     the noise, however far the last prior shrank it.
     """
-    heard, overlap = _heard_power(fit, atoms, target), atoms.overlap(c.spill_width)
-    noise = fit.packing.unpack(2 * fit.variance / (atoms.energy(fit.coefficients) + WEAKEST**2))
-    least = _isolation(fit, overlap).square() * (heard - noise).relu()
+    heard, overlap = _heard_power(fit, atoms, target), Overlaps(atoms)
+    noise = 2 * fit.variance / (atoms.energy(fit.coefficients) + WEAKEST**2)
+    least = _isolation(atoms, overlap, c).square() * (heard - noise).relu()
     return _with_prior(fit, atoms, overlap, expected.clamp(least, heard), key, c)
 
 
 def _heard_power(fit: HarmonicFit, atoms: Atoms, target: Tensor) -> Tensor:
     """|θ|² as ``[slots, partials]``, if each atom had the signal to itself."""
-    return fit.packing.unpack(power(atoms.project(target)).mean(0)) * (2 / atoms.hop) ** 2
+    return power(atoms.project(target)).mean(0) * (2 / fit.grid.hop) ** 2
 
 
-def _isolation(fit: HarmonicFit, overlap: Tensor) -> Tensor:
+def _isolation(atoms: Atoms, overlap: Overlaps, c: PriorConstants) -> Tensor:
     """``[slots, partials]``: from 0 for a partial that lies on another to 1 for one by itself."""
-    return fit.packing.unpack(1 - (overlap * fit.packing.occupied[:, None]).sum(2)).relu()
+    return (1 - overlap.spread(torch.ones_like(atoms.turn), c.spill_width)).relu()
 
 
 def _with_prior(
     fit: HarmonicFit,
     atoms: Atoms,
-    overlap: Tensor,
+    overlap: Overlaps,
     expected: Tensor,
     key: Tensor,
     c: PriorConstants,
@@ -97,6 +98,5 @@ def _with_prior(
 
     loudness = size.sum(1, keepdim=True)
     variance = (loudness * pooled(size) / pooled(loudness * fitted)).square() + WEAKEST**2
-    spilled = overlap @ fit.packing.pack(c.spill * variance)[..., None]
-    added_noise = fit.packing.unpack(spilled[..., 0] * atoms.energy(fit.coefficients))
+    added_noise = overlap.spread(c.spill * variance, c.spill_width) * atoms.energy(fit.coefficients)
     return replace(fit, precision=fitted * (2 + added_noise / fit.variance) / variance)

@@ -40,8 +40,7 @@ def started(
     for _ in iterate(rounds, progress):
         covariance = updates.local_covariance(fit, atoms)
         fit = updates.with_nearer_amplitudes(fit, atoms, target, covariance)
-        uncertainty = fit.packing.unpack(2 * covariance.diagonal(dim1=1, dim2=2))
-        del covariance
+        uncertainty = 2 * covariance.diagonal() * fit.packing.fitted
         noise_before = fit.variance
         fit = updates.with_new_noise(fit, target - updates.synthesis(fit, atoms))
         uncertainty = uncertainty * torch.minimum(noise_before, fit.variance)
@@ -70,8 +69,8 @@ def alternated(
 
 
 def step_sizes(fit: HarmonicFit) -> Moves:
-    variance = updates.local_covariance(fit, fit.atoms()).diagonal(dim1=1, dim2=2) * fit.variance
-    deviation = fit.packing.unpack(variance.detach()).sqrt().to(fit.amplitude)
+    variance = updates.local_covariance(fit, fit.atoms()).diagonal() * fit.variance
+    deviation = (variance.detach() * fit.packing.fitted).sqrt().to(fit.amplitude)
     return {
         "amplitude": AMPLITUDE_STEP * deviation.repeat(len(fit.amplitude), 1, 1),
         "reflections": torch.full_like(fit.reflections, FILTER_STEP),

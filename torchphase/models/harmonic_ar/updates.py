@@ -15,9 +15,10 @@ from torchphase.dsp.autoregression import (
 )
 from torchphase.dsp.phasors import power
 from torchphase.losses import ARNoise, Likelihood
-from torchphase.models.harmonic_ar.atoms import FAINTEST, Atoms
+from torchphase.models.harmonic_ar.atoms import Atoms
 from torchphase.models.harmonic_ar.fit import QUIETEST_NOISE, HarmonicFit
-from torchphase.optim.banded import BlockBanded, inverse_of_definite
+from torchphase.models.harmonic_ar.overlap import LocalCovariance, Overlaps
+from torchphase.optim.banded import BlockBanded
 from torchphase.optim.conjugate_gradients import conjugate_gradients
 
 EXACT_UP_TO = 150_000
@@ -52,12 +53,12 @@ def cost_of(
 
 def synthesis(fit: HarmonicFit, atoms: Atoms) -> Tensor:
     """Dθ of Eq. 4.6, in units of the level."""
-    return atoms.synthesize(fit.packing.pack(fit.amplitude))
+    return atoms.synthesize(fit.amplitude)
 
 
 def with_new_amplitudes(fit: HarmonicFit, atoms: Atoms, target: Tensor) -> HarmonicFit:
     """Generalised least squares: exactly for an excerpt, and else by some steps toward it."""
-    if atoms.length * atoms.turn.shape[1] <= EXACT_UP_TO:
+    if fit.grid.length * fit.packing.source.shape[1] <= EXACT_UP_TO:
         return replace(fit, amplitude=posterior_mean(fit, atoms, target, normal_matrix(fit, atoms)))
     return with_nearer_amplitudes(fit, atoms, target, local_covariance(fit, atoms))
 
@@ -67,12 +68,12 @@ def normal_matrix(fit: HarmonicFit, atoms: Atoms) -> BlockBanded:
 
     The filter lengthens each atom by its order, so that it just reaches the next basis but one.
     """
-    coefficients, hop, (knots, count) = fit.coefficients, atoms.hop, atoms.turn.shape
+    coefficients, hop, (knots, count) = fit.coefficients, fit.grid.hop, fit.packing.source.shape
     size = 2 * hop + len(coefficients)
     step = max(8, BLOCK // (2 * count * size))
     pieces = []
     for first in range(0, knots, step):
-        columns, inside = atoms.columns(slice(first, first + step + 2), len(coefficients))
+        columns, inside = _columns(fit, atoms, slice(first, first + step + 2))
         white, own = prediction_error(columns, coefficients) * inside, min(step, knots - first)
         white = white.double()
         products = [
@@ -86,13 +87,33 @@ def normal_matrix(fit: HarmonicFit, atoms: Atoms) -> BlockBanded:
     diagonal = bands[0].diagonal(dim1=1, dim2=2).unflatten(1, (count, 2))
     energy = diagonal.sum(2, keepdim=True)
     rounding = max(LEAST_RIDGE, 100 * torch.finfo(coefficients.dtype).eps) * energy
-    diagonal += torch.where(energy > 0, rounding.detach(), 1) + _ridge(fit)[..., None]
+    diagonal += (
+        torch.where(energy > 0, rounding.detach(), 1) + fit.packing.pack(_ridge(fit))[..., None]
+    )
     return BlockBanded(bands)
+
+
+def _columns(fit: HarmonicFit, atoms: Atoms, knots: slice) -> tuple[Tensor, Tensor]:
+    """The stretch of D under some bases, followed by as many zeros as the filter is long.
+
+    Returns:
+        ``[knots, 2 * atoms, samples]`` in the order of the amplitudes' real and imaginary parts,
+        and ``[knots, 1, samples]``: True on samples of the signal.
+    """
+    grid, tail, like = fit.grid, len(fit.reflections), atoms.turn
+    turn, fitted = (fit.packing.pack(each)[knots, :, None] for each in (like, atoms.fitted))
+    time = torch.arange(-grid.hop, grid.hop + tail, device=like.device)
+    sample = torch.arange(grid.knots, device=like.device)[knots, None, None] * grid.hop + time
+    inside = (sample >= 0) & (sample < grid.length)
+    basis = pad(torch.hann_window(2 * grid.hop, dtype=like.dtype, device=like.device), (0, tail))
+    angle = turn * -time
+    waves = torch.stack([angle.cos(), angle.sin()], 2) * fitted[..., None]
+    return waves.flatten(1, 2) * (basis * inside), inside
 
 
 def posterior_mean(fit: HarmonicFit, atoms: Atoms, target: Tensor, matrix: BlockBanded) -> Tensor:
     """μ = S·DᵀAᵀAy of Eq. 4.13, ``[channels, slots, partials]``."""
-    pull = torch.view_as_real(_pull(atoms, fit.coefficients, target)).flatten(2)
+    pull = torch.view_as_real(fit.packing.pack(_pull(atoms, fit.coefficients, target))).flatten(2)
     solution = matrix.solve(pull.permute(1, 2, 0).double()).permute(2, 0, 1).to(target.dtype)
     return fit.packing.unpack(torch.complex(solution[..., ::2], solution[..., 1::2]))
 
@@ -103,34 +124,25 @@ def posterior_variance(fit: HarmonicFit, matrix: BlockBanded) -> Tensor:
     return fit.variance * fit.packing.unpack(diagonal.unflatten(1, (-1, 2)).sum(2))
 
 
-def local_covariance(fit: HarmonicFit, atoms: Atoms) -> Tensor:
-    """S as if the bases did not overlap and had Gaussian lobes, ``[knots, atoms, atoms]``."""
+def local_covariance(fit: HarmonicFit, atoms: Atoms) -> LocalCovariance:
+    """Roughly S, at a cost that is linear in the number of atoms."""
     energy = atoms.energy(fit.coefficients)
     total = energy * (1 + DAMPING) + _ridge(fit) + torch.finfo(energy.dtype).tiny ** 0.5
-    share = energy.sqrt() * total.rsqrt() * atoms.occupied
-    matrix = atoms.overlap() * share[:, :, None] * share[:, None]
-    matrix.diagonal(dim1=1, dim2=2).fill_(1)
-    scale = total.rsqrt()
-    return inverse_of_definite(matrix.add_(FAINTEST)) * (scale[:, :, None] * scale[:, None])
+    return LocalCovariance(Overlaps(atoms), energy, total)
 
 
 def with_nearer_amplitudes(
-    fit: HarmonicFit, atoms: Atoms, target: Tensor, covariance: Tensor
+    fit: HarmonicFit, atoms: Atoms, target: Tensor, covariance: LocalCovariance
 ) -> HarmonicFit:
     """Conjugate gradients toward Eq. 4.13, preconditioned by ``covariance``."""
-    coefficients, ridge = fit.coefficients, _ridge(fit)
-    amplitude = fit.packing.pack(fit.amplitude)
+    coefficients, ridge, amplitude = fit.coefficients, _ridge(fit), fit.amplitude
     slope = _pull(atoms, coefficients, target - atoms.synthesize(amplitude)) - ridge * amplitude
 
     def curvature(direction: Tensor) -> Tensor:
         return _pull(atoms, coefficients, atoms.synthesize(direction)) + ridge * direction
 
-    def guess(error: Tensor) -> Tensor:
-        columns = torch.view_as_real(error.permute(1, 2, 0)).flatten(2)
-        return torch.view_as_complex((covariance @ columns).unflatten(2, (-1, 2))).permute(2, 0, 1)
-
-    amplitude = amplitude + conjugate_gradients(curvature, slope, GRADIENT_STEPS, guess)
-    return replace(fit, amplitude=fit.packing.unpack(amplitude))
+    step = conjugate_gradients(curvature, slope, GRADIENT_STEPS, covariance)
+    return replace(fit, amplitude=(amplitude + step) * fit.packing.fitted)
 
 
 def with_new_noise(fit: HarmonicFit, noise: Tensor) -> HarmonicFit:
@@ -144,7 +156,7 @@ def with_new_noise(fit: HarmonicFit, noise: Tensor) -> HarmonicFit:
 
 
 def _ridge(fit: HarmonicFit) -> Tensor:
-    return fit.packing.pack(fit.precision) * fit.variance
+    return fit.precision * fit.variance
 
 
 def _pull(atoms: Atoms, coefficients: Tensor, signal: Tensor) -> Tensor:
