@@ -105,12 +105,12 @@ class LearnedPrior(FixedPrior):
 
 
 def _factor(output: Tensor) -> Tensor:
-    return (output * 2).clamp(-LARGEST_FACTOR, LARGEST_FACTOR).exp()
+    return (output * 2).clamp_(-LARGEST_FACTOR, LARGEST_FACTOR).exp_()
 
 
 def _log(ratio: Tensor) -> Tensor:
     """From about −1 for a ratio of 0 to 0.8 for one of 1. It overwrites the ratio."""
-    return ratio.add_(1e-4).log_().mul_(0.2).add_(0.8)
+    return torch.add(ratio.new_full((), 0.8), ratio.add_(1e-4).log_(), alpha=0.2, out=ratio)
 
 
 @torch.no_grad()

@@ -26,10 +26,8 @@ class PartialNetwork(nn.Module):
         self.context = nn.Sequential(nn.Linear(3 * width, 2 * width), nn.SiLU())
         self.from_context = nn.Linear(2 * width, width, bias=False)
         self.from_note = nn.Linear(width, width, bias=False)
-        self.of_partial, self.of_slot = (
-            _zeroed(nn.Linear(width, outputs[0])),
-            _zeroed(nn.Linear(2 * width, outputs[1])),
-        )
+        self.of_partial = _zeroed(nn.Linear(width, outputs[0]))
+        self.of_slot = _zeroed(nn.Linear(2 * width, outputs[1]))
 
     def forward(
         self, slots: Slots, partial: Tensor, slot: Tensor, weight: Tensor
@@ -38,21 +36,21 @@ class PartialNetwork(nn.Module):
 
         ``weight[slots, partials]`` sums to 1 over the partials.
         """
-        first = torch.addmm(self.partial.bias, partial.flatten(1).T, self.partial.weight.T)
-        hidden = silu(first.unflatten(0, weight.shape) + self.slot(slot)[:, None], inplace=True)
-        frame, over_note = (weight[..., None] * hidden).sum(1), slots.mean(hidden, slots.inside)
+        first = (partial.flatten(1).T @ self.partial.weight.T).unflatten(0, weight.shape)
+        hidden = _activated(first, (self.slot(slot) + self.partial.bias)[:, None])
+        frame, over_note = (weight[:, None] @ hidden)[:, 0], slots.mean(hidden, slots.inside)
         note = slots.mean(frame, slots.inside)
         sums = pad(note, (0, 1), value=1.0) * slots.count[:, None]
-        part = sums.new_zeros(len(slots.notes.parts), sums.shape[1]).index_add(
-            0, slots.note_part, sums
-        )[slots.note_part]
+        part = sums.new_zeros(len(slots.notes.parts), sums.shape[1])
+        part = part.index_add(0, slots.note_part, sums)[slots.note_part]
         whole = slots.expand(torch.cat([note, part[:, :-1] / part[:, -1:]], 1))
         context = self.context(torch.cat([frame, whole], 1))
-        mixed = slots.expand(self.from_note(over_note) + self.own.bias)
-        mixed = mixed.add_(self.from_context(context)[:, None]).flatten(0, 1)
-        mixed = torch.addmm(mixed, hidden.flatten(0, 1), self.own.weight.T)
-        mixed.addmm_(slots.smooth(hidden, CONTEXT_SECONDS).flatten(0, 1), self.near.weight.T)
-        outputs = torch.addmm(self.of_partial.bias[:, None], self.of_partial.weight, silu(mixed).T)
+        mixed = slots.expand((self.from_note(over_note) + self.own.bias).flatten(1))
+        mixed = _multiplied(mixed.view(-1, hidden.shape[2]), hidden, self.own)
+        mixed = _multiplied(mixed, slots.smooth(hidden, CONTEXT_SECONDS), self.near)
+        mixed = _activated(mixed.view_as(hidden), self.from_context(context)[:, None])
+        outputs = (mixed.flatten(0, 1) @ self.of_partial.weight.T).T.contiguous()
+        outputs = _added(outputs, self.of_partial.bias[:, None])
         return outputs.unflatten(1, weight.shape), self.of_slot(context)
 
 
@@ -84,46 +82,63 @@ class SpectrogramNetwork(nn.Module):
             bin_width: In Hz.
             live: ``[parts, recordings, frames]``, 0 for padding, which then changes no output.
         """
-        parts, recordings, frames, bins = own[0].shape
-        ours, theirs = _patches(own), _patches(shared)
-        fine = coarse = None
+        parts, _, frames, bins = own[0].shape
+        theirs, present, fine, coarse = _patches(shared), None, None, None
         if live is not None:
-            live = pad(live, (0, frames % 2))[..., None, None]
-            ours, theirs = ours * live, theirs * live[0]
-            coarse = live[:, :, ::2]
+            present = pad(live, (0, frames % 2))[..., None, None]
+            theirs, coarse = theirs * present[0], present[:, :, ::2]
             fine = coarse[:, :, :, None].expand(-1, -1, -1, 2, -1, -1).flatten(2, 3)
+        patch = torch.arange(theirs.shape[2], device=theirs.device).to(theirs)
+        kilohertz = (patch * (PATCH * bin_width / 1000)).clamp(max=5)
+        common = _added(self.shared(theirs), self.frequency((kilohertz[:, None] + 0.05).log()))
 
-        def spatial(layer: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
-            image = layer(values.flatten(0, 1).permute(0, 3, 1, 2))
-            return image.permute(0, 2, 3, 1).unflatten(0, (parts, recordings))
+        def encoded(some: slice) -> tuple[Tensor, Tensor, Tensor]:
+            ours = masked(_patches([x[some] for x in own]), _rows(present, some))
+            hidden = masked(_activated(self.own(ours), common), _rows(fine, some))
+            share = avg_pool2d(ours[..., :PATCH].flatten(3), (2, 2 * PATCH))[..., None] + 1e-4
+            return hidden, _spatial(lambda x: silu(self.coarse(avg_pool2d(x, 2))), hidden), share
 
-        kilohertz = torch.arange(ours.shape[3], device=ours.device).to(ours) * (
-            PATCH * bin_width / 1000
-        )
-        common = self.shared(theirs) + self.frequency(
-            (kilohertz.clamp(max=5)[:, None] + 0.05).log()
-        )
-        hidden = masked(_activated(self.own(ours), common), fine)
-        share = ours[..., :PATCH].sum(-1).unflatten(2, (-1, 2)).sum(3).unflatten(3, (-1, 2)).sum(4)
-        share = (share / (4 * PATCH) + 1e-4)[..., None]
+        def decoded(hidden: Tensor, small: Tensor) -> Tensor:
+            blocks = _spatial(self.fine, hidden).unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
+            mixed = _activated(blocks, small[:, :, :, None, :, None]).reshape(hidden.shape)
+            return self.out(_added(mixed, hidden)).unflatten(-1, (-1, PATCH)).movedim(4, 0)
 
-        small = spatial(lambda image: silu(self.coarse(avg_pool2d(image, 2))), hidden)
-        weighted, shares = small * masked(share, coarse), share.sum(3, keepdim=True)
+        step = 1 if common.is_cpu else parts  # one part at a time stays in a CPU's cache
+        groups = [slice(first, first + step) for first in range(0, parts, step)]
+        hidden, small, share = zip(*map(encoded, groups), strict=True)
+        met = self._among_parts(torch.cat(small), torch.cat(share), coarse).split(step)
+        outputs = torch.cat(list(map(decoded, hidden, met)), 1)
+        return outputs.flatten(4)[..., :frames, :bins].unbind()
+
+    def _among_parts(self, small: Tensor, share: Tensor, live: Tensor | None) -> Tensor:
+        """The coarse level, at which a part sees the others, its whole frame and its mean."""
+        weighted, shares = small * masked(share, live), share.sum(3, keepdim=True)
         frame = weighted.sum(3, keepdim=True)
-        part = frame.sum(2, keepdim=True) / (masked(shares, coarse).sum(2, keepdim=True) + 1e-9)
+        part = frame.sum(2, keepdim=True) / (masked(shares, live).sum(2, keepdim=True) + 1e-9)
         context = self.context(torch.cat([frame / shares, part.expand_as(frame)], -1))
-        small = silu((small + self.rivals(weighted.sum(0))).add_(context), inplace=True)
-        small = spatial(self.wide, masked(small, coarse))
+        small = _activated(_added(small, self.rivals(weighted.sum(0))), context)
+        return _spatial(self.wide, masked(small, live))
 
-        blocks = spatial(self.fine, hidden).unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
-        mixed = _activated(blocks, small[:, :, :, None, :, None]).reshape(hidden.shape)
-        outputs = self.out(_added(mixed, hidden)).unflatten(-1, (-1, PATCH))
-        return outputs.movedim(4, 0).flatten(4)[..., :frames, :bins].unbind()
+
+def _spatial(layer: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+    """A layer for images, on ``[parts, recordings, frames, patches, channels]``."""
+    image = layer(values.flatten(0, 1).permute(0, 3, 1, 2))
+    return image.permute(0, 2, 3, 1).unflatten(0, values.shape[:2])
+
+
+def _rows(mask: Tensor | None, some: slice) -> Tensor | None:
+    return None if mask is None else mask[some]
 
 
 def _added(values: Tensor, more: Tensor) -> Tensor:
     """In place, but not under autograd, where changing a view makes the backward pass slow."""
     return values + more if values.requires_grad else values.add_(more)
+
+
+def _multiplied(total: Tensor, values: Tensor, layer: nn.Linear) -> Tensor:
+    """``total`` plus the layer's product with the values, likewise."""
+    add = total.addmm if total.requires_grad else total.addmm_
+    return add(values.flatten(0, 1), layer.weight.T)
 
 
 def _activated(values: Tensor, more: Tensor) -> Tensor:

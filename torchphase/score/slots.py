@@ -70,12 +70,8 @@ class Slots:
         self.live, self.link = live.to(like), (live & (step > 0)).to(like)
         frame, recording = (first[note] + step) * live, owner[note]
         self.frame = (frame + recording * (self.frames // len(batch))).to(device)
-        self.note, self.start, self.recording = (
-            note.to(device),
-            start.to(device),
-            recording.to(device),
-        )
-        self.count = count.to(like)
+        self.note, self.start = note.to(device), start.to(device)
+        self.recording, self.count = recording.to(device), count.to(like)
         self.note_key, self.note_part = self.keys.of_note.to(device), notes.part.to(device)
         self.key_part, self.key_pitch = self.keys.part.to(device), self.keys.pitch.to(like)
         time = frame.double() * stft.frame_period
@@ -104,7 +100,13 @@ class Slots:
         """Weighted mean of ``[slots, ...]`` over each note."""
         weight = weight * self.live + 1e-20
         weight = weight / self.expand(self.total(weight))
-        return self.total(values * weight.view(-1, *[1] * (values.dim() - 1)))
+        plain = not (values.requires_grad or weight.requires_grad)
+        if not (plain and values.dim() > 1 and values.dtype.to_real() == weight.dtype):
+            return self.total(values * weight.view(-1, *[1] * (values.dim() - 1)))
+        rows = values.reshape(len(self), -1).resolve_conj().contiguous().view(weight.dtype)
+        index = torch.arange(len(self), device=rows.device)  # one pass, but slow backwards
+        means = embedding_bag(index, rows, self.start, per_sample_weights=weight, mode="sum")
+        return means.view(values.dtype).view(-1, *values.shape[1:])
 
     def expand(self, values: Tensor) -> Tensor:
         """Repeat ``[notes, ...]`` for each slot."""
