@@ -20,6 +20,11 @@ def magnitude(values: Tensor) -> Tensor:
     return power(values).clamp(min=torch.finfo(values.dtype).tiny ** 0.5).sqrt()
 
 
+def least_divisor(like: Tensor) -> float:
+    """Far below any sound, yet with a square that is a normal number, as gradients need."""
+    return torch.finfo(like.dtype).tiny ** 0.45
+
+
 def phasor(angle: Tensor) -> Tensor:
     """exp(j·angle)."""
     return torch.complex(angle.cos(), angle.sin())

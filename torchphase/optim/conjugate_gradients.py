@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchphase.dsp.linear import Linear
+from torchphase.dsp.phasors import least_divisor
 
 
 def conjugate_gradients(
@@ -38,16 +39,15 @@ def conjugate_gradients(
             return torch.linalg.vecdot(first, second)[..., None]
         return torch.vdot(first.flatten(), second.flatten())
 
-    tiny = torch.finfo(target.dtype).tiny ** 0.45  # its square, in a gradient, is still normal
     solution, error = torch.zeros_like(target), target
     earlier: list[tuple[Tensor, Tensor, Tensor]] = []
     for _ in range(steps):
         direction = guess = precondition(error)
-        for old, old_image, old_curvature in earlier[-memory:]:
-            direction = direction.addcmul(-dot(old_image, guess) / old_curvature, old)
+        for old, old_image, old_curvature in earlier:
+            direction = direction.addcmul(dot(old_image, guess) / old_curvature, old, value=-1)
         image = apply(direction)
-        curvature = dot(direction, image).real.abs() + tiny
+        curvature = dot(direction, image).real.abs() + least_divisor(target)
         length = dot(direction, error) / curvature
         solution, error = solution.addcmul(length, direction), error.addcmul(-length, image)
-        earlier = [*earlier[-memory:], (direction, image, curvature)]
+        earlier = [*earlier, (direction, image, curvature)][-memory:]
     return solution

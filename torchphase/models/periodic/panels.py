@@ -1,5 +1,6 @@
 """The tables and figures of a periodic fit."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -74,7 +75,7 @@ def _curve_table(fit: PeriodicFit) -> Table:
     note, time, amplitude, frequency = joined[joined[:, 0].argsort(stable=True)].T
     return {
         "time": time,
-        "part": [fit.notes.parts[part] for part in fit.notes.part[note.long()].tolist()],
+        "part": np.array(fit.notes.parts, object)[fit.notes.part[note.long()].numpy()].tolist(),
         "pitch": fit.notes.pitch[note.long()],
         "amplitude": amplitude,
         "frequency": frequency,

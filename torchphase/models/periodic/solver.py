@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchphase.dsp import midi_to_hz
 from torchphase.dsp.stft import fast_size
@@ -12,6 +13,7 @@ from torchphase.models.periodic.cancellation import cancel_successively
 from torchphase.models.periodic.constants import PeriodicConstants
 from torchphase.models.periodic.fit import PeriodicFit
 from torchphase.models.periodic.start import first_curves, with_first_signature
+from torchphase.models.periodic.synthesis import Tones
 from torchphase.models.periodic.updates import SILENCE
 from torchphase.models.periodic.voices import Grid, Voice
 from torchphase.progress import Progress, part_of
@@ -62,10 +64,9 @@ def solve(
 
     curves, loudest = first_curves(grid.pad(audio), voices, len(notes.parts), limit)
     signals = low.pad(heard)[loudest]
-    tones = tuple(
-        with_first_signature(replace(one, voice=one.voice.on(low)), signals[one.voice.part])
-        for one in curves
-    )
+    if first:
+        curves = [_carried(one, one.voice.on(low)) for one in curves]
+    tones = tuple(with_first_signature(one, signals[one.voice.part]) for one in curves)
     delay = audio.new_zeros(len(notes.parts), len(audio))
     gain = delay.scatter(1, loudest[:, None], 1.0)
     fit = PeriodicFit(notes, low, tones, delay, gain, reach * low.sample_rate, audio=audio)
@@ -75,7 +76,7 @@ def solve(
     rough = cancel_successively(
         heard, fit, stepped[:first], constants, limit, part_of(progress, 0, 0.5)
     )
-    tones = tuple(replace(one, voice=voice) for one, voice in zip(rough.tones, voices, strict=True))
+    tones = tuple(map(_carried, rough.tones, voices))
     fit = replace(
         rough, grid=grid, tones=tones, delay=rough.delay * ratio, reach=reach * grid.sample_rate
     )
@@ -87,6 +88,12 @@ def solve(
     above = (1 - ratio * heard.square().sum() / (audio.square().sum() + SILENCE)).clamp(min=0)
     early = torch.lerp(rough.costs[:-1], (fit.costs[0] > 0).to(above), above)
     return replace(fit, costs=torch.cat([early, fit.costs]))
+
+
+def _carried(tones: Tones, voice: Voice) -> Tones:
+    """Over to the same voice at another sample rate."""
+    more = len(voice.number) - tones.signature.shape[1]
+    return replace(tones, voice=voice, signature=pad(tones.signature, (0, more)))
 
 
 def _resampled(audio: Tensor, grid: Grid, low: Grid) -> Tensor:

@@ -52,7 +52,7 @@ class Tones:
         held = (self.amplitude * self.voice.link)[:, None]
         if self.stepped:
             return held
-        return (self.voice.steps(self.amplitude)[:, None] * glide(self.voice)).add_(held)
+        return (self.voice.steps(self.amplitude)[:, None] * self.voice.glide).add_(held)
 
     def curves(self) -> tuple[Tensor, Tensor, Tensor]:
         """Seconds, amplitude and Hz in the middle of each frame, ``[knots]``."""
@@ -60,17 +60,6 @@ class Tones:
         amplitude = self.amplitude + (0 if self.stepped else voice.steps(self.amplitude) / 2)
         frequency = (voice.cycles + voice.steps(self.warp)) / period
         return (voice.frame.double() + 0.5) * period, amplitude, frequency
-
-
-def ramp(voice: Voice) -> Tensor:
-    """The share of a frame that has passed at each of its samples."""
-    hop, like = voice.grid.hop, voice.link
-    return torch.arange(hop, dtype=like.dtype, device=like.device) / hop
-
-
-def glide(voice: Voice) -> Tensor:
-    """The rising half of the Hann window that interpolates the amplitude."""
-    return torch.sin(ramp(voice) * (torch.pi / 2)).square()
 
 
 class Interpolation:
@@ -82,7 +71,7 @@ class Interpolation:
         # Whole cycles go in float64, so that a long note keeps its precision in float32.
         start = ((voice.frame * voice.cycles + warp).remainder(1) * self.size).to(voice.link)
         speed = ((voice.cycles + voice.steps(warp)) * self.size).to(voice.link)
-        place = (speed[:, None] * ramp(voice)).add_(start[:, None])
+        place = (speed[:, None] * voice.ramp).add_(start[:, None])
         index, self.fraction = place.long().bitwise_and_(self.size - 1), place.frac()
         self.index = index.add_(voice.note[:, None] * self.size).flatten()
 

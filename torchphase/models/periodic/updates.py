@@ -15,7 +15,7 @@ from torch import Tensor
 from torchphase.dsp.phasors import power
 from torchphase.models.periodic.constants import PeriodicConstants
 from torchphase.models.periodic.equations import normal_equations
-from torchphase.models.periodic.synthesis import Interpolation, Tones, Wave, glide, ramp
+from torchphase.models.periodic.synthesis import Interpolation, Tones, Wave
 from torchphase.models.periodic.voices import Voice
 from torchphase.optim.banded import solve_scalar_bands
 from torchphase.optim.chain import ChainSolver
@@ -109,7 +109,7 @@ def least_squares_amplitude(
     amplitude already moves fast, so attacks stay sharp wherever they fall.
     """
     voice, amplitude, period = tones.voice, tones.amplitude, tones.voice.grid.period
-    pull, diagonal, beside = normal_equations(voice, glide(voice), wave, target)
+    pull, diagonal, beside = normal_equations(voice, voice.glide, wave, target)
     steps, level = voice.steps(amplitude), voice.mean(amplitude.square()) + SILENCE
     haste = steps.square() * (c.attack / period) ** 2 / voice.expand(level)
     ease = 1 - (1 - c.edge_stiffness) * torch.exp(-(voice.inside / c.edge).square())
@@ -129,7 +129,7 @@ def next_warp(
     ``slope`` is the change of the model per cycle of warp.
     """
     voice, period = tones.voice, tones.voice.grid.period
-    pull, diagonal, beside = normal_equations(voice, ramp(voice), slope, error)
+    pull, diagonal, beside = normal_equations(voice, voice.ramp, slope, error)
     level = voice.expand(voice.mean(tones.amplitude.square()) + SILENCE)
     pull, diagonal, beside = (values.double() / level for values in (pull, diagonal, beside))
     radians = voice.expand(

@@ -1,5 +1,6 @@
 """Notes laid out in voices, so that all notes that never meet are fitted in one batch."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -57,6 +58,8 @@ class Voice:
         cycles: ``[knots]``, periods of the written pitch in one frame, float64.
         number: ``[partials]``, 1, 2, ...
         in_band: ``[notes, partials]``, 1 for partials below the Nyquist frequency.
+        ramp: ``[hop]``, the share of a frame that has passed at each of its samples.
+        glide: ``[hop]``, the rising half of the Hann window that interpolates the amplitude.
     """
 
     def __init__(
@@ -78,11 +81,15 @@ class Voice:
         self.number = torch.arange(1, partials + 1, dtype=like.dtype, device=device)
         top = (HIGHEST_PARTIAL * grid.sample_rate / hertz).to(like)
         self.in_band = (self.number <= top[:, None]).to(like)
+        self.ramp = torch.arange(grid.hop, dtype=like.dtype, device=device) / grid.hop
+        self.glide = torch.sin(self.ramp * (torch.pi / 2)).square()
         self._count = count.to(like)
 
     def on(self, grid: Grid) -> "Voice":
-        """The same notes and knots at another sample rate."""
-        return Voice(self._notes, self.index, self._span, grid, len(self.number), self.link)
+        """The same notes and knots at a lower sample rate, where their tables can be smaller."""
+        lowest = float(midi_to_hz(self._notes.pitch[self.index].min()))
+        partials = min(len(self.number), math.ceil(grid.sample_rate / lowest))
+        return Voice(self._notes, self.index, self._span, grid, partials, self.link)
 
     def coarser(self, stride: int) -> "Voice":
         """The same notes on every ``stride``-th knot, reaching past both of their ends."""

@@ -6,9 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchphase.dsp.phasors import power
+from torchphase.dsp.phasors import least_divisor, power
 from torchphase.dsp.waveform import peak_level
-from torchphase.models.s_method.numerics import least_divisor
 from torchphase.optim.conjugate_gradients import Linear, conjugate_gradients
 
 STEPS = 32
@@ -29,16 +28,18 @@ def extended(signal: Tensor, margin: int) -> Tensor:
 
 def _predicted(known: Tensor, count: int) -> Tensor:
     """The next samples' mean, for a Gaussian process with the known samples' own periodogram."""
-    length, size = known.shape[-1], 6 * count
+    length = known.shape[-1]
     forward, back = (
         (torch.fft.fft, torch.fft.ifft) if known.is_complex() else (torch.fft.rfft, torch.fft.irfft)
     )
     taper = torch.hann_window(length, dtype=known.real.dtype, device=known.device)
-    spectrum = power(forward(known * taper, size))
-    spectrum = spectrum / (spectrum.amax(-1, keepdim=True) + least_divisor(spectrum)) + RIDGE
+    # The known samples meet at lags of up to 2·count, and the predicted ones at up to 3·count.
+    spectrum, wider = (power(forward(known * taper, times * count)) for times in (4, 6))
+    peak = wider.amax(-1, keepdim=True) + least_divisor(wider)
+    spectrum, wider = spectrum / peak + RIDGE, wider / peak + RIDGE
 
-    def filtered(response: Tensor, values: Tensor, samples: int = length) -> Tensor:
-        return back(forward(values, size) * response, size)[..., :samples]
+    def filtered(response: Tensor, values: Tensor) -> Tensor:
+        return back(forward(values, 4 * count) * response, 4 * count)[..., :length]
 
     @torch.no_grad()
     def solve(target: Tensor) -> Tensor:
@@ -48,7 +49,7 @@ def _predicted(known: Tensor, count: int) -> Tensor:
 
     weights = solve(known)
     weights = weights + _ImplicitGradient.apply(known - filtered(spectrum, weights), solve)
-    return filtered(spectrum, weights, length + count)[..., length:]
+    return back(forward(weights, 6 * count) * wider, 6 * count)[..., length : length + count]
 
 
 class _ImplicitGradient(torch.autograd.Function):

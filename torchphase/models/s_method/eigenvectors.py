@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchphase.models.s_method.numerics import least_divisor
+from torchphase.dsp.phasors import least_divisor
 from torchphase.models.s_method.peaks import Levels, Peaks, find_peaks
 from torchphase.models.s_method.segments import Segments
 from torchphase.progress import Progress, iterate

@@ -4,14 +4,14 @@ import math
 import mmap
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchphase.dsp.phasors import power
+from torchphase.dsp.phasors import least_divisor, power
 from torchphase.dsp.stft import HANN_ENERGY
 from torchphase.models.results import Fit
-from torchphase.models.s_method.numerics import least_divisor
 from torchphase.models.s_method.segments import Segments
 
 TAIL = 1e-4
@@ -63,10 +63,8 @@ class Shares(Fit):
         for index, (first, last) in enumerate(self.spans.tolist()):
             rows = slice(first, last + 1)
             piece = segments.inverse(spectra[:, rows].where(owner[rows] == index, 0))
-            start, end = (
-                segments.sample(first) - segments.margin,
-                segments.sample(last) + segments.margin,
-            )
+            start = segments.sample(first) - segments.margin
+            end = segments.sample(last) + segments.margin
             samples = slice(max(start, 0), max(min(end, self.length), 0))
             yield samples, piece[:, samples.start - start : samples.stop - start]
 
@@ -75,6 +73,10 @@ class Shares(Fit):
 
         The frequency means nothing where the amplitude is 0.
         """
+        return self._contours
+
+    @cached_property
+    def _contours(self) -> tuple[Tensor, Tensor]:
         density = power(self.spectra).mean(0)
         bins = torch.arange(density.shape[1], dtype=density.dtype, device=density.device)
         blank, index = density.new_zeros(len(density), len(self.spans) + 1), self.owner + 1

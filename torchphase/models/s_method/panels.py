@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from torchphase.dsp.phasors import least_divisor
 from torchphase.dsp.wigner import s_method
 from torchphase.models.results import Curves, Heatmap, Panel, Series
 from torchphase.models.s_method.fit import Decomposition, Shares
-from torchphase.models.s_method.numerics import least_divisor
 
 SHOWN_RANGE = 80.0
 """Decibels from the top of a picture's scale to its bottom."""

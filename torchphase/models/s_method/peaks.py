@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, interpolate, max_pool1d, pad
+from torch.nn.functional import interpolate, max_pool1d, pad
 
+from torchphase.dsp.phasors import least_divisor
 from torchphase.dsp.stft import HANN_ENERGY
-from torchphase.models.s_method.numerics import least_divisor
 from torchphase.models.s_method.segments import Segments
 
 NOISE_QUANTILE = 0.25
@@ -91,13 +91,13 @@ def noise_power(power: Tensor, spacing: int) -> Tensor:
     filter's edge does not stand out against the stop band. Neighbouring cells say much the same,
     so it reads only the black squares of a chessboard.
     """
-    bins, stride, reach = power.shape[-1], 2 * spacing, NOISE_REACH * spacing
+    bins, stride, reach = power.shape[-1], 4 * spacing, NOISE_REACH * spacing
     knots = math.ceil((bins - 1) / stride) + 1
     index = torch.arange(-reach, (knots - 1) * stride + reach, 2, device=power.device)
     index = index + torch.arange(2, device=power.device)[:, None]
     mirrored = ((index + bins - 1) % (2 * bins - 2) - (bins - 1)).abs()
     windows = power.gather(1, mirrored.repeat(-(-len(power) // 2), 1)[: len(power)])
-    windows = windows.unfold(-1, reach // 2, spacing)
+    windows = windows.unfold(-1, reach // 2, stride // 2)
     lowest = windows.topk(round(NOISE_QUANTILE * reach / 2), largest=False, sorted=False).values
     quantile = _moving_mean(lowest.amax(-1).T, NOISE_MEMORY).T
     # The power of Gaussian noise is exponential, which fixes the ratio of its mean to a quantile.
@@ -114,14 +114,16 @@ def find_peaks(levels: Levels, segments: Segments) -> Peaks:
     around = pad(level, (reach, reach), value=math.inf).unfold(-1, 2 * reach + 1, 1)[segment, bins]
     top, offset = around[:, reach, None], torch.arange(-reach, reach + 1, device=level.device)
     nearness = ((around < top / LOBE_DEPTH) | (around > top)) * (reach + 1 - offset.abs()).short()
-    extent = (
-        reach
-        + 1
-        - torch.stack([side.amax(1) for side in nearness.tensor_split([reach], 1)], 1).long()
-    )
+    nearest = torch.stack([side.amax(1) for side in nearness.tensor_split([reach], 1)], 1)
+    extent = reach + 1 - nearest.long()
     ends = around.gather(1, reach + extent.clamp(max=reach) * offset[:: 2 * reach].sign())
     return Peaks(segment, bins, extent.sum(1) - 1)[((extent <= reach) & (ends < top)).all(1)]
 
 
 def _moving_mean(values: Tensor, reach: int) -> Tensor:
-    return avg_pool1d(values, 2 * reach + 1, 1, reach, count_include_pad=False)
+    """Along the last axis, over as many neighbours as there are."""
+
+    def total(terms: Tensor) -> Tensor:
+        return pad(terms, (reach, reach)).unfold(-1, terms.shape[-1], 1).sum(-2)
+
+    return total(values) / total(values.new_ones(values.shape[-1]))

@@ -122,10 +122,10 @@ def _joined(points: Points, previous: Tensor, allowed: Tensor, steps: range, bin
     # been joined moves out of reach.
     stride, before, after = 4 * bins, points[ends], points[starts]
     place, previous = after.segment * stride + after.centre.double(), pad(previous, (0, 1))
-    free = torch.ones_like(ends, dtype=torch.bool)
+    free, slope = torch.ones_like(ends, dtype=torch.bool), _slope(points, previous, ends)
     for step in steps:
         actual, rank = place.where(previous[starts] == starts, FAR).sort(stable=True)
-        heading = (before.centre + step * _slope(points, previous, ends)).clamp(0, bins)
+        heading = (before.centre + step * slope).clamp(0, bins)
         wanted = ((before.segment + step) * stride + heading.double()).where(free, -FAR)
         expected, order = wanted.sort(stable=True)
         ahead = _nearest(actual, wanted)
