@@ -27,6 +27,10 @@ def fast_size(least: int) -> int:
     return _FAST_SIZES[bisect_left(_FAST_SIZES, least)]
 
 
+def nearest_fast_size(samples: float) -> int:
+    return min(_FAST_SIZES, key=lambda size: abs(size - samples))
+
+
 def hann_spectrum(offset: Tensor) -> Tensor:
     """H(Ω) of Kirchhoff et al. (2014), Eq. 4, for a centred Hann window: real, 1 at its peak.
 
@@ -60,7 +64,7 @@ class Stft:
     @classmethod
     def from_seconds(cls, sample_rate: float, *, window: float, hop: float) -> "Stft":
         """Take the nearest size with a fast FFT, and keep the ratio of hop to window."""
-        size = min(_FAST_SIZES, key=lambda size: abs(size - window * sample_rate))
+        size = nearest_fast_size(window * sample_rate)
         return cls(sample_rate, size, max(1, round(size * hop / window)))
 
     @property

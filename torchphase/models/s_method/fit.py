@@ -63,8 +63,8 @@ class Shares(Fit):
         for index, (first, last) in enumerate(self.spans.tolist()):
             rows = slice(first, last + 1)
             piece = segments.inverse(spectra[:, rows].where(owner[rows] == index, 0))
-            start = segments.sample(first) - segments.margin
-            end = segments.sample(last) + segments.margin
+            start = segments.sample(first) - segments.stft.size // 2
+            end = start + (last - first) * segments.stft.hop + segments.stft.size
             samples = slice(max(start, 0), max(min(end, self.length), 0))
             yield samples, piece[:, samples.start - start : samples.stop - start]
 

@@ -91,7 +91,7 @@ def noise_power(power: Tensor, spacing: int) -> Tensor:
     filter's edge does not stand out against the stop band. Neighbouring cells say much the same,
     so it reads only the black squares of a chessboard.
     """
-    bins, stride, reach = power.shape[-1], 4 * spacing, NOISE_REACH * spacing
+    bins, stride, reach = power.shape[-1], 2 * spacing, NOISE_REACH * spacing
     knots = math.ceil((bins - 1) / stride) + 1
     index = torch.arange(-reach, (knots - 1) * stride + reach, 2, device=power.device)
     index = index + torch.arange(2, device=power.device)[:, None]

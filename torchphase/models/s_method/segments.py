@@ -6,14 +6,15 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchphase.dsp.stft import Stft
+from torchphase.dsp.stft import Stft, nearest_fast_size
 from torchphase.errors import InputError
 
 LEAST_SPACING = 6
 """Bins between two components that come apart cleanly: Hann's main lobe and a bin either side."""
 
-OVERLAP = 4
-"""Segments that cover each sample."""
+BRIEF = 16
+"""Three segments cover each sample, the fewest whose squared tapers sum to a constant. A signal
+shorter than this many segments gets four, since it has little evidence to spare."""
 
 SHORTEST, LONGEST = 32, 2**20
 """Samples in a segment. At the upper limit, a signal of one segment takes about 1 GB."""
@@ -50,8 +51,12 @@ class Segments:
                 f"a segment of {seconds:g} s is too large for memory; the limit is {limit:.4g} s "
                 f"at a sample rate of {sample_rate:g} Hz and a resolution of {resolution:g} Hz"
             )
-        window = max(min(seconds * sample_rate, signal.shape[-1]), SHORTEST) / sample_rate
-        stft = Stft.from_seconds(sample_rate, window=window, hop=window / OVERLAP)
+        samples = max(min(seconds * sample_rate, signal.shape[-1]), SHORTEST)
+        if signal.shape[-1] < BRIEF * samples:
+            hop, overlap = nearest_fast_size(samples) // 4, 4
+        else:
+            hop, overlap = nearest_fast_size(samples / 3), 3
+        stft = Stft(sample_rate, overlap * hop, hop)
         spacing = min(round(resolution / stft.bin_width), stft.size // 4)
         return cls(stft, max(spacing, LEAST_SPACING), signal.is_complex())
 
@@ -72,13 +77,13 @@ class Segments:
 
     @property
     def margin(self) -> int:
-        """Samples by which the signal is extended at each end."""
-        return self.stft.size // 2
+        """Samples by which the signal is extended at each end: half a segment or more."""
+        return 2 * self.stft.hop
 
     @property
     def synthesis_gain(self) -> float:
         """The squared tapers sum to a constant on every sample of the signal itself."""
-        return self.stft.size / 4 / (3 / 8 * OVERLAP)
+        return self.stft.hop / 4 / (3 / 8)
 
     def hertz(self, bins: Tensor) -> Tensor:
         return (bins - self.two_sided * (self.stft.size // 2)) * self.stft.bin_width
