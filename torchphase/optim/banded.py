@@ -131,15 +131,15 @@ def solve_scalar_bands(bands: Sequence[Tensor], target: Tensor) -> Tensor:
 def _dissected(rows: Tensor, target: Tensor) -> Tensor:
     count, width = len(rows), rows.shape[1] - 1
     if count <= DENSE_ROWS:
-        factor = torch.linalg.cholesky_ex(_unskewed(rows)[:count, :count]).L
+        factor = torch.linalg.cholesky_ex(_unskewed(rows)[:count, :count].mT).L
         return _solve_factorised(factor, target[:, None])[:, 0]
     size = STRETCH * width
     rows = torch.cat([rows, pad(rows.new_ones(-count % size, 1), (0, width))])
     local = _unskewed(rows.view(-1, size, width + 1))
     target = pad(target, (0, -count % size)).view(-1, size, 1)
     inner = local[:, width:size]
-    sides = torch.cat([inner[..., :width], inner[..., size:], target[:, width:]], 2)
-    factor = torch.linalg.cholesky_ex(inner[..., width:size]).L
+    sides = torch.cat([local[:, :width, width:size].mT, inner[..., size:], target[:, width:]], 2)
+    factor = torch.linalg.cholesky_ex(inner[..., width:size].mT).L
     sides = torch.linalg.solve_triangular(factor, sides, upper=False)
 
     # The last stretch passes nothing on, so that rolling brings zeros to the first.
@@ -157,11 +157,10 @@ def _dissected(rows: Tensor, target: Tensor) -> Tensor:
 
 
 def _unskewed(rows: Tensor) -> Tensor:
-    """The symmetric matrices whose entry (i, i + k) is ``rows[..., i, k]``."""
+    """The upper triangular matrices whose entry (i, i + k) is ``rows[..., i, k]``."""
     count, width = rows.shape[-2], rows.shape[-1] - 1
     size = count + width
-    upper = pad(rows, (0, count, 0, width)).flatten(-2)[..., : size**2].unflatten(-1, (size, size))
-    return upper + upper.triu(1).mT
+    return pad(rows, (0, count, 0, width)).flatten(-2)[..., : size**2].unflatten(-1, (size, size))
 
 
 def _solve_factorised(factor: Tensor, target: Tensor) -> Tensor:

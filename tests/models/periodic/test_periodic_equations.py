@@ -76,7 +76,7 @@ def test_the_signature_is_that_of_equation_11():
     matrix = torch.stack([replace(tones, signature=unit).frames().flatten() for unit in units], 1)
     literal = torch.linalg.solve(matrix.T @ matrix, matrix.T @ target.flatten())
     found = least_squares_signature(
-        Interpolation(tones.voice, tones.warp), tones.envelope(), target
+        Interpolation(tones.voice, tones.warp), tones.envelope(), target, 2
     )
     assert (torch.view_as_real(found).flatten() - literal).norm() < 0.01 * literal.norm()
 

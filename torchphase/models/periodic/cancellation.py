@@ -82,6 +82,7 @@ def cancel_successively(
     stepped: Sequence[bool],
     constants: PeriodicConstants,
     limit: float,
+    steps: int,
     progress: Progress,
 ) -> PeriodicFit:
     """Refit voice after voice to what the others leave, and each part's position after its voices.
@@ -92,6 +93,7 @@ def cancel_successively(
         stepped: For each sweep, whether it takes Eq. 12's amplitude.
         constants: Of the updates.
         limit: α_max of Eq. 13.
+        steps: Of conjugate gradients, for each signature.
         progress: Told the share done.
     """
     waves = [one.wave() for one in fit.tones]
@@ -110,6 +112,7 @@ def cancel_successively(
             constants,
             stepped=stepped[sweep],
             limit=limit,
+            steps=steps,
         )
         voice.add(left, change)
         if index == len(tones) - 1 or parts[index + 1] != voice.part:

@@ -25,6 +25,10 @@ ENERGY_SWEEPS = 1
 LOW_BAND, FEWEST_PARTIALS = 4400.0, 5
 """Hz that the first sweeps hear, and the partials of the highest note that they hear at least."""
 
+STEPS = 2
+"""Of conjugate gradients, for a signature. Over a few periods or more, the partials are all but
+orthogonal, so on the low band one is enough."""
+
 LOW_SHARE = 0.84
 """Of the sweeps: five of six."""
 
@@ -71,17 +75,17 @@ def solve(
     gain = delay.scatter(1, loudest[:, None], 1.0)
     fit = PeriodicFit(notes, low, tones, delay, gain, reach * low.sample_rate, audio=audio)
     if not first:
-        return cancel_successively(audio, fit, stepped, constants, limit, progress)
+        return cancel_successively(audio, fit, stepped, constants, limit, STEPS, progress)
 
     rough = cancel_successively(
-        heard, fit, stepped[:first], constants, limit, part_of(progress, 0, 0.5)
+        heard, fit, stepped[:first], constants, limit, 1, part_of(progress, 0, 0.5)
     )
     tones = tuple(map(_carried, rough.tones, voices))
     fit = replace(
         rough, grid=grid, tones=tones, delay=rough.delay * ratio, reach=reach * grid.sample_rate
     )
     fit = cancel_successively(
-        audio, fit, stepped[first:], constants, limit, part_of(progress, 0.5, 1)
+        audio, fit, stepped[first:], constants, limit, STEPS, part_of(progress, 0.5, 1)
     )
     assert rough.costs is not None
     assert fit.costs is not None

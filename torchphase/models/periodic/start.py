@@ -84,7 +84,7 @@ def with_first_signature(tones: Tones, signal: Tensor) -> Tones:
     A partial that several notes claim is split, or the first to be fitted would keep all of it.
     """
     interpolation = Interpolation(tones.voice, tones.warp)
-    alone = least_squares_signature(interpolation, tones.envelope(), tones.voice.cut(signal))
+    alone = least_squares_signature(interpolation, tones.envelope(), tones.voice.cut(signal), 1)
     return with_signature(tones, alone * tones.signature)
 
 

@@ -24,9 +24,6 @@ from torchphase.optim.conjugate_gradients import conjugate_gradients
 SILENCE = 1e-14
 """A power that counts as nothing, in audio whose peak is 1."""
 
-SIGNATURE_STEPS = 2
-"""Of conjugate gradients. Over a few periods or more, the partials are all but orthogonal."""
-
 MISFITS = (1e-4, 10.0)
 """Bounds on the misfit, so that an exact fit stays regular and a buried note can still move."""
 
@@ -41,7 +38,14 @@ WIDEST_BEND = 0.12
 
 
 def refit(
-    tones: Tones, wave: Wave, error: Tensor, c: PeriodicConstants, *, stepped: bool, limit: float
+    tones: Tones,
+    wave: Wave,
+    error: Tensor,
+    c: PeriodicConstants,
+    *,
+    stepped: bool,
+    limit: float,
+    steps: int,
 ) -> tuple[Tones, Wave, Tensor]:
     """One cycle over warp, signature and amplitude. Returns the change of the error too."""
     voice, envelope = tones.voice, tones.envelope()
@@ -52,7 +56,7 @@ def refit(
     warp = next_warp(tones, envelope * wave.slope, error, misfit, c)
     tones = replace(tones, warp=rate_limited(voice, warp, limit))
     interpolation = Interpolation(voice, tones.warp)
-    tones = with_signature(tones, least_squares_signature(interpolation, envelope, target))
+    tones = with_signature(tones, least_squares_signature(interpolation, envelope, target, steps))
     wave = interpolation.read(tones.signature)
     if stepped:
         amplitude = energy_amplitude(voice, target, tones.envelope() * wave.value)
@@ -70,7 +74,7 @@ def with_signature(tones: Tones, signature: Tensor) -> Tones:
 
 
 def least_squares_signature(
-    interpolation: Interpolation, envelope: Tensor, target: Tensor, steps: int = SIGNATURE_STEPS
+    interpolation: Interpolation, envelope: Tensor, target: Tensor, steps: int
 ) -> Tensor:
     """θ = (GᵀG)⁻¹Gᵀs with G = A·F (Eq. 11), by conjugate gradients.
 
