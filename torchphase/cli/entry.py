@@ -31,7 +31,9 @@ COMMANDS = {
 }
 """The module of `torchphase.cli` whose ``run`` does each command."""
 
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
+ALLOCATOR = {-1: 256 << 20, -3: 32 << 20, -8: 1}
+"""glibc's M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX. Left alone, it would hand each large
+tensor's pages back at once, and keep a heap for each thread."""
 
 log = logging.getLogger("torchphase")
 
@@ -110,9 +112,9 @@ def _as_a_command() -> Iterator[None]:
 
 def run() -> int:
     """`main` as a process of its own, which may tune its allocator and its garbage collector."""
-    if platform.libc_ver()[0] == "glibc":  # it would hand each large tensor's pages back at once
-        for option, size in ((M_MMAP_THRESHOLD, 32 << 20), (M_TRIM_THRESHOLD, 256 << 20)):
-            ctypes.CDLL(None).mallopt(option, size)
+    if platform.libc_ver()[0] == "glibc":
+        for option, value in ALLOCATOR.items():
+            ctypes.CDLL(None).mallopt(option, value)
     gc.disable()  # until the command's modules are loaded
     status = main()
     gc.freeze()

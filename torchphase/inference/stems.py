@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -60,7 +61,7 @@ def write_stems(
         stem, writer = files[name]
         samples = audio.numpy(force=True)
         stem.peak = max(stem.peak, float(samples.max(initial=0)), -float(samples.min(initial=0)))
-        stem.energy += float(audio.double().norm()) ** 2
+        stem.energy += float(np.einsum("ij,ij", samples, samples, dtype=np.float64))
         if not math.isfinite(stem.energy):
             raise ArithmeticError("the model gave NaN or infinite samples")
         writer.write(audio)

@@ -1,6 +1,7 @@
 """A prior whose networks correct the formulas of `FixedPrior`."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import torch
@@ -72,36 +73,43 @@ class LearnedPrior(FixedPrior):
         """Each part takes some of its share of the leftover here, where attacks are sharp."""
         band = round(SEEN_BAND * leftover.error.shape[-1])
         means, rest = leftover.means.tensor_split([band], -1)
-        means, error = means.contiguous(), leftover.error[..., :band]
         factors = replace(leftover.factors, templates=leftover.factors.templates[..., :band])
-        factorised, fitted = factors.by_part().square(), power(means)
-        claims = factorised + fitted
-        features = _bin_features(means, error, factorised, fitted, claims)
-        belief, claim, gate = _by_channel(self.short, *features, leftover)
-        dropped = means * torch.tanh(belief)
-        masks = soft_masks(claims * _factor(claim), 1e-6) * torch.tanh(gate)
-        return torch.cat([means + dropped + masks * (error - dropped.sum(0)), rest], -1)
+
+        def refined(means: Tensor, error: Tensor, factorised: Tensor) -> Tensor:
+            means = means.contiguous()
+            claims = factorised + (fitted := power(means))
+            own, shared = _bin_features(means, error, factorised, fitted, claims)
+            belief, claim, gate = self.short(own, shared, leftover.stft.bin_width, leftover.live)
+            dropped = means * torch.tanh(belief)
+            masks = soft_masks(claims * _factor(claim), 1e-6) * torch.tanh(gate)
+            return means + dropped + masks * (error - dropped.sum(0))
+
+        operands = means, leftover.error[..., :band], factors.by_part().square()
+        return torch.cat([_stacked([refined(*one) for one in _channels(*operands)]), rest], -1)
 
     def share(self, leftover: Leftover) -> tuple[Tensor, Tensor]:
-        factorised, fitted, reserve = self._claims(leftover)
-        band = round(SEEN_BAND * fitted.shape[-1])
-        (means, rest), (fitted, fitted_above) = (
-            x.tensor_split([band], -1) for x in (leftover.means, fitted)
+        claims, fitted, reserve = self._claims(leftover)
+        band, stft = round(SEEN_BAND * fitted.shape[-1]), leftover.stft
+        means, rest = leftover.means.tensor_split([band], -1)
+        low, middle, high = claims.tensor_split([band, fitted.shape[-1]], -1)
+
+        def judged(means: Tensor, error: Tensor, low: Tensor, fitted: Tensor) -> tuple[Tensor, ...]:
+            with torch.no_grad():
+                strength, usual = power(means), low + fitted
+                own, shared = _bin_features(means, error, low, strength, usual)
+                ringing = _ringing(strength, stft)
+                own.append(_log(ringing / (ringing.sum(0) + usual.sum(0) + ROUNDING)))
+                tail = (ringing / (usual + 1e-3 * ringing + 1e-9)).add_(1).log_()
+            belief, first, second, ring = self.long(own, shared, stft.bin_width, leftover.live)
+            claim = torch.addcmul(low * _factor(first), fitted, _factor(second))
+            return means * (1 + torch.tanh(belief)), claim * (tail * torch.tanh(ring)).exp_()
+
+        operands = means, leftover.error[..., :band], low, fitted[..., :band]
+        means, low = map(
+            _stacked, zip(*(judged(*one) for one in _channels(*operands)), strict=True)
         )
-        low, middle, high = factorised.tensor_split([band, leftover.error.shape[-1]], -1)
-        with torch.no_grad():
-            strength, claims = power(means), low + fitted
-            own, shared = _bin_features(means, leftover.error[..., :band], low, strength, claims)
-            ringing = _ringing(strength, leftover.stft)
-            own.append(_log(ringing / (ringing.sum(0) + claims.sum(0) + ROUNDING)))
-        belief, first, second, ring = _by_channel(self.long, own, shared, leftover)
-        below = low * _factor(first) + fitted * _factor(second)
-        below = (
-            below
-            * (1 + ringing / (claims + 1e-3 * ringing + 1e-9)).log().mul(torch.tanh(ring)).exp()
-        )
-        masks = soft_masks(torch.cat([below, middle + fitted_above, high], -1), reserve)
-        return torch.cat([means * (1 + torch.tanh(belief)), rest], -1), masks
+        masks = soft_masks(torch.cat([low, middle + fitted[..., band:], high], -1), reserve)
+        return torch.cat([means, rest], -1), masks
 
 
 def _factor(output: Tensor) -> Tensor:
@@ -116,23 +124,11 @@ def _log(ratio: Tensor) -> Tensor:
 @torch.no_grad()
 def _partial_features(estimate: Estimate, usual: Hyperparameters) -> tuple[Tensor, Tensor, Tensor]:
     slots, energy = estimate.slots, estimate.gain.square()
-    strength, variance, heard, error, noise, template, off, moved = (
-        values.sum(-1)
-        for values in (
-            *(
-                power(estimate.partials),
-                usual.variance,
-                estimate.heard,
-                estimate.error,
-                estimate.noise,
-            ),
-            *(
-                power(usual.template),
-                power(estimate.partials - usual.template),
-                power(difference(estimate.partials)),
-            ),
-        )
-    )
+    shapes = estimate.partials, usual.template, estimate.partials - usual.template
+    strength, template, off = (power(values).sum(-1) for values in shapes)
+    powers = usual.variance, estimate.heard, estimate.error, estimate.noise
+    variance, heard, error, noise = (values.sum(-1) for values in powers)
+    moved = power(difference(estimate.partials)).sum(-1)
     own, noise = energy[:, None] * strength, noise + ROUNDING
     ratios = [
         *(own / (heard + noise), own / noise / 100, error / noise, variance / noise, strength),
@@ -182,12 +178,8 @@ def _bin_features(
         _log(factorised / by_nmf),
         agreement.div_(torch.add(fitted, left + least)).mul_(3),
     ]
-    ratios = (
-        left * inverse,
-        power(means.sum(0) + error) * inverse,
-        by_nmf * inverse,
-        total / frame,
-    )
+    heard = power(means.sum(0) + error)
+    ratios = left * inverse, heard * inverse, by_nmf * inverse, total / frame
     return own, [_log(ratio) for ratio in ratios]
 
 
@@ -195,26 +187,15 @@ def _ringing(strength: Tensor, stft: Stft) -> Tensor:
     """The power ``[..., frames, bins]`` with an exponential tail."""
     total = strength.clone()
     for lag in (2**doubling for doubling in range(RING_DOUBLINGS)):
-        total[..., lag:, :] += total[..., :-lag, :] * math.exp(
-            -lag * stft.frame_period / RING_SECONDS
-        )
+        decay = math.exp(-lag * stft.frame_period / RING_SECONDS)
+        total[..., lag:, :] += total[..., :-lag, :] * decay
     return total
 
 
-def _by_channel(
-    network: SpectrogramNetwork, own: list[Tensor], shared: list[Tensor], leftover: Leftover
-) -> list[Tensor]:
-    """The network's outputs, each ``[parts, recordings, channels, frames, bins]``."""
-    outputs = [
-        network(
-            [f[:, :, c] for f in own],
-            [f[:, c] for f in shared],
-            leftover.stft.bin_width,
-            leftover.live,
-        )
-        for c in range(shared[0].shape[1])
-    ]
-    return [
-        torch.stack(each, 2) if each[1:] else each[0][:, :, None]
-        for each in zip(*outputs, strict=True)
-    ]
+def _channels(*operands: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """Each channel of ``[..., channels, frames, bins]`` in turn, which bounds the memory."""
+    return zip(*(operand.unbind(-3) for operand in operands), strict=True)
+
+
+def _stacked(channels: Sequence[Tensor]) -> Tensor:
+    return torch.stack(list(channels), -3) if channels[1:] else channels[0].unsqueeze(-3)

@@ -56,6 +56,7 @@ def stems_of(
     left = leftover(bands.full, means, low, above, cells)
     kept, masks = prior.share(left)
     error = left.error if kept is means else low - kept.sum(0)
+    del left, means
 
     operands = kept[:parts], masks[:parts], error, high, rest
     level = bands.level[:, None, None]
