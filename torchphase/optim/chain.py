@@ -1,11 +1,14 @@
 """Smoothing along chains, as a tridiagonal solve without a loop over the chain."""
 
+import os
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchphase.dsp.linear import Linear
+from torchphase.errors import InputError
 
 LEVELS = 8
 BLOCK = 2**LEVELS
@@ -35,7 +38,9 @@ class ChainSolver:
 
     def __init__(self, weight: Tensor, stiffness: Tensor) -> None:
         self._length, self._extra = len(weight), -len(weight) % BLOCK
-        self._system = weight, stiffness
+        self._system, self._kernel = (weight, stiffness), _kernel_for(weight, stiffness)
+        if self._kernel:
+            return
         weight, stiffness = self._padded(weight, 1.0), self._padded(stiffness, 0.0, 1)
         self._levels: list[tuple[Tensor, ...]] = []
         for _ in range(LEVELS):
@@ -50,7 +55,7 @@ class ChainSolver:
         self._inverse = (weight + stiffness[:-1]).add_(stiffness[1:]).reciprocal_()
 
     def __call__(self, target: Tensor) -> Tensor:
-        return _Solve.apply(self._solve, *self._system, target)
+        return _Solve.apply(self._kernel or self._solve, *self._system, target)
 
     def _solve(self, target: Tensor) -> Tensor:
         if target.is_complex() and not self._inverse.is_complex():  # once, not in every product
@@ -70,6 +75,18 @@ class ChainSolver:
         """A copy to work in."""
         filling = values.new_full((self._extra + more, *values.shape[1:]), fill)
         return torch.cat([values.detach(), filling])
+
+
+def _kernel_for(weight: Tensor, stiffness: Tensor) -> Linear | None:
+    """Triton's, which is opt-in: it has been checked in Triton's interpreter, and on no GPU."""
+    able = weight.is_cuda or os.environ.get("TRITON_INTERPRET") == "1"
+    if not able or os.environ.get("TORCHPHASE_TRITON") != "1":
+        return None
+    try:
+        from torchphase.optim.chain_kernel import solve_blocks
+    except ModuleNotFoundError as error:
+        raise InputError("TORCHPHASE_TRITON=1 needs `pip install triton`") from error
+    return partial(solve_blocks, weight.detach(), stiffness.detach(), BLOCK)
 
 
 class _Solve(torch.autograd.Function):
