@@ -39,10 +39,8 @@ def trials(peaks: Peaks, notes: Notes, others: list[Notes]) -> Iterator[tuple[st
 
 def mismatches(device: str) -> None:
     """Bach10 and all ensembles, dry and in each of the four rooms"""
-    pieces, found = (
-        [*material.bach10(), *Stems(material.data_root() / "ensembles")],
-        defaultdict(list),
-    )
+    pieces = [*material.bach10(), *Stems(material.data_root() / "ensembles")]
+    found = defaultdict(list)
     for piece in pieces:
         others = [other.notes for other in pieces if other is not piece]
         for heard in (piece, *(material.in_room(piece, path) for path in material.responses())):

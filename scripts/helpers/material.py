@@ -154,8 +154,6 @@ def in_room(piece: Piece, response: Path) -> Piece:
     angle = torch.linspace(0.2, torch.pi / 2 - 0.2, len(sources))
     pans = torch.stack([angle.cos(), angle.sin()], 1) * 2**0.5
     room = effects.seated(torchaudio.functional.resample(*load_audio(response), rate), pans, rate)
-    images, name = (
-        effects.convolved(sources.mean(1, keepdim=True), room),
-        f"{piece.name[:20]} in {response.stem}",
-    )
+    images = effects.convolved(sources.mean(1, keepdim=True), room)
+    name = f"{piece.name[:20]} in {response.stem}"
     return replace(piece, name=name, audio=images.sum(0), stems=images[: len(piece.stems)])

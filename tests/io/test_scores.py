@@ -260,10 +260,8 @@ def test_mutations_give_notes_or_an_input_error(read, name):
     whole, chance, passed = whole.encode() if isinstance(whole, str) else whole, random.Random(0), 0
     digits = [place for place, byte in enumerate(whole) if bytes([byte]).isdigit()]
     for _ in range(120):
-        data, place = (
-            bytearray(whole),
-            chance.choice([chance.randrange(len(whole)), chance.choice(digits)]),
-        )
+        data = bytearray(whole)
+        place = chance.choice([chance.randrange(len(whole)), chance.choice(digits)])
         data[place : place + chance.randrange(3)] = chance.choice(
             [b"", b"0", b"-", b"9" * 12, b"<", b"\xff", b"e999"]
         )

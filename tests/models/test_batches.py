@@ -63,10 +63,8 @@ def test_more_recordings_add_few_operators_and_no_waits():
 
 
 def test_odd_ones_go_alone_and_bad_ones_are_named():
-    audio, none = (
-        [PIECES[0].audio[0], PIECES[0].audio, PIECES[1].audio.double()],
-        Notes.from_rows([]),
-    )
+    audio = [PIECES[0].audio[0], PIECES[0].audio, PIECES[1].audio.double()]
+    none = Notes.from_rows([])
     for model in (ComplexBasis(iterations=1), models.NMF(iterations=1)):
         results = model.separate_batch(audio, RATE, [NOTES[0], none, NOTES[1]])
         assert [r.stems.shape[:-1] for r in results] == [(4,), (0, 1), (1, 1)]

@@ -2,7 +2,7 @@
 
 import torch
 
-from torchphase.cli.instantiation import Config
+from torchphase.cli.instantiation import Config, listed
 from torchphase.cli.outcome import Outcome
 from torchphase.cli.printing import print_table
 from torchphase.errors import InputError, check_number
@@ -13,11 +13,7 @@ from torchphase.inference.devices import checked_trainer
 def run(command: str, config: Config) -> Outcome:
     check_number("seconds", config["seconds"], 0.5, 600)
     check_number("sample_rate", config["sample_rate"], 8000, 192_000, whole=True)
-    sizes = (
-        config["batch_sizes"]
-        if isinstance(config["batch_sizes"], list)
-        else [config["batch_sizes"]]
-    )
+    sizes = listed(config["batch_sizes"])
     for size in sizes:
         check_number("batch_sizes", size, 1, 4096, whole=True)
     if (kind := checked_trainer(config["trainer"])["accelerator"]) not in ("cpu", "cuda", "gpu"):

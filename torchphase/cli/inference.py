@@ -9,6 +9,7 @@ from torchphase.cli.instantiation import (
     build_model,
     build_runner,
     check_switches,
+    listed,
     model_recipe,
     output_of,
     path_of,
@@ -79,7 +80,7 @@ def _options(config: Config, has_parts: bool) -> Config:
         for semitones in by_hand.values() if isinstance(by_hand, dict) else [by_hand]:
             check_number("transpose", semitones, -96, 96)
     if (parts := options["parts"]) is not None:
-        options["parts"] = [str(name) for name in (parts if isinstance(parts, list) else [parts])]
+        options["parts"] = [str(name) for name in listed(parts)]
         if not options["parts"]:
             raise InputError("parts must name one part or more")
     if not has_parts and (parts is not None or options["minus_one"]):
@@ -109,11 +110,8 @@ def _report_all(outcomes: list[FileOutcome], output: Path, command: str, report:
     print_table(shown | known | {"message": table["message"]})
     table["expected_si_sdr"] = worst
     counts = Counter(table["outcome"])
-    print(
-        totals := ", ".join(
-            f"{counts[status]} {status}" for status in ("done", "skipped", "failed")
-        )
-    )
+    totals = ", ".join(f"{counts[status]} {status}" for status in ("done", "skipped", "failed"))
+    print(totals)
     output.mkdir(parents=True, exist_ok=True)
     with replacing(output / "summary.csv") as scratch:
         write_table(scratch, table)

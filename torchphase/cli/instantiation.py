@@ -108,6 +108,11 @@ def build_runner(config: Config, model: Model) -> Runner:
     return Runner(model, load_dictionary(dictionary) if dictionary else None, chunk=config["chunk"])
 
 
+def listed(value: Any) -> list[Any]:
+    """A setting that takes a list, for which one value may stand."""
+    return value if isinstance(value, list) else [value]
+
+
 def path_of(config: Config, key: str) -> Path | None:
     return None if config.get(key) is None else Path(str(config[key])).expanduser()
 

@@ -11,6 +11,7 @@ from torchphase.cli.instantiation import (
     build_model,
     build_runner,
     check_switches,
+    listed,
     model_recipe,
     output_of,
     path_of,
@@ -42,18 +43,18 @@ def run(command: str, config: Config) -> Outcome:
     if config["logger"]:
         trainer["logger"] = build("logger", config["logger"])
     if callbacks := config["callbacks"]:
-        trainer["callbacks"] = [build("callbacks", one) for one in _listed(callbacks)]
+        trainer["callbacks"] = [build("callbacks", one) for one in _each_config(callbacks)]
     if not isinstance(config["objective"], dict):
         raise InputError("objective is a config group: choose dictionary, si_sdr or likelihood")
     learn = _learn_weights if "_target_" in config["objective"] else _learn_dictionary
     return learn(config, trainer)
 
 
-def _listed(configs: Any) -> list[Any]:
+def _each_config(configs: Any) -> list[Any]:
     """From one config, a list of them, or a mapping of names to them."""
     if isinstance(configs, dict) and "_target_" not in configs:
         return list(configs.values())
-    return configs if isinstance(configs, list) else [configs]
+    return listed(configs)
 
 
 def _learn_dictionary(config: Config, trainer: Config) -> Outcome:
@@ -133,7 +134,7 @@ def _trainable(config: Config) -> Model:
     if not names:
         raise InputError(f"{type(model).__name__} has no parameters to train")
     model.requires_grad_(True)
-    for prefix in config["freeze"] if isinstance(config["freeze"], list) else [config["freeze"]]:
+    for prefix in listed(config["freeze"]):
         if not (frozen := [name for name in names if f"{name}.".startswith(f"{prefix}.")]):
             raise InputError(f"freeze: {type(model).__name__} has no parameter under {prefix!r}")
         for name in frozen:
@@ -163,9 +164,9 @@ def _recipe(config: Config, corpus: Corpus, *keys: str) -> Config:
     recipe = {"model": model_recipe(config), **{key: config[key] for key in keys}}
     recipe["data"] = _without_places(config["data"])
     recipe["files"] = [digest(path) for path in corpus.files()]
-    return recipe | (
-        {"weights": content_digest(path)} if (path := path_of(config, "weights")) else {}
-    )
+    if weights := path_of(config, "weights"):
+        recipe["weights"] = content_digest(weights)
+    return recipe
 
 
 def _without_places(data: Config) -> Config:

@@ -141,9 +141,8 @@ class Augmentation:
             return stems * pans[..., None]
         if (files := self.responses()) and chance.random() < 0.5:
             response, own = load_audio(chance.choice(files))
-            channels = (torch.arange(pans.shape[1]) + chance.randrange(len(response))) % len(
-                response
-            )
+            first = chance.randrange(len(response))
+            channels = (first + torch.arange(pans.shape[1])) % len(response)
             # Stretched by up to a fifth, one response stands for rooms of other sizes.
             response = resample(
                 response[channels],
@@ -165,10 +164,8 @@ class Augmentation:
         for onset, offset, pitch, part in (row for row in notes if row[3] in playing):
             offset -= (offset - onset) * (1 - chance.uniform(shortest[part], 1))
             pitch += chance.gauss(0, cents / 100)
-            onset, offset = (
-                onset + chance.gauss(0, deviation),
-                offset + chance.gauss(0, 2 * deviation),
-            )
+            onset = onset + chance.gauss(0, deviation)
+            offset = offset + chance.gauss(0, 2 * deviation)
             slip = chance.choice((-1, 1, None)) if chance.random() < self.wrong_notes else 0
             if slip is not None:
                 rows.append(
@@ -189,10 +186,8 @@ def _remixed(piece: Piece, other: Piece, chance: random.Random) -> Piece:
         del stems[chance.choice(list(stems))]
         rows = [row for row in rows if row[3] in stems]
     if adding and other.stems is not None:
-        part, name = (
-            chance.choice(other.notes.part.unique().tolist()),
-            "+".join(["", *piece.notes.parts]),
-        )
+        part = chance.choice(other.notes.part.unique().tolist())
+        name = "+".join(["", *piece.notes.parts])
         guest = other.stems[part].mean(0)
         guest = torch.nn.functional.pad(guest, (0, length - len(guest))).expand_as(rest)
         stems[name] = guest * (

@@ -58,10 +58,8 @@ ENSEMBLES = ("sustained", "sustained", "with piano", "with piano", "guitars", "a
 def compose(seconds: float, chance: random.Random) -> list[Row]:
     """Two to four parts, each named after its instrument."""
     beat, key = chance.uniform(0.3, 0.8), chance.randrange(12)
-    harmony, roots = (
-        chance.choice((1, 2, 4)),
-        [chance.randrange(7) for _ in range(int(seconds / beat) + 1)],
-    )
+    harmony = chance.choice((1, 2, 4))
+    roots = [chance.randrange(7) for _ in range(int(seconds / beat) + 1)]
     shared, rows = chance.choice(RHYTHMS), []
     for name in _ensemble(chance):
         _, low, high, struck = INSTRUMENTS[name]

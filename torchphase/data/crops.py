@@ -86,11 +86,9 @@ class CropModule(CorpusModule):
             check_number("sample_rate", sample_rate, 4000, 192_000, whole=True)
         check_number("epoch_steps", epoch_steps, 1, whole=True)
         check_number("validation_crops", validation_crops, 1, whole=True)
-        self.batch_size, self.epoch_steps, self.validation_crops = (
-            batch_size,
-            epoch_steps,
-            validation_crops,
-        )
+        self.batch_size = batch_size
+        self.epoch_steps = epoch_steps
+        self.validation_crops = validation_crops
         self.unseen = bool(validation_data or self.held_out)
         held = range(len(validation_data)) if validation_data else self.held_out or self.training
         self._training = Crops(corpus, self.training, augmentation, crop, sample_rate, f"{seed}")
@@ -107,9 +105,7 @@ class CropModule(CorpusModule):
     def own(self, first: int, count: int) -> list[int]:
         """This rank's share of so many crops. It may be none."""
         assert self.trainer is not None
-        return list(range(first, first + count))[
-            self.trainer.global_rank :: self.trainer.world_size
-        ]
+        return list(range(first + self.trainer.global_rank, first + count, self.trainer.world_size))
 
     def _batches(self, crops: Crops, numbers: "_Steps | list[list[int]]") -> DataLoader:
         return DataLoader(

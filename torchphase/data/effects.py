@@ -18,16 +18,14 @@ def wandering(stem: Tensor, rate: int, cents: float, delay: float, chance: rando
     length, pace = stem.shape[-1], chance.uniform(3, 12)
     knots = noise((1, 1, 1, int(pace * length / rate) + 4), chance).double()
     curve = interpolate(knots, (1, length // 64 + 4), mode="bicubic")[0]
-    lag = interpolate(curve, length, mode="linear")[0, 0] * (
-        cents * math.log(2) / 1200 / pace / 1.5
-    )
+    depth = cents * math.log(2) / 1200 / pace / 1.5
+    lag = interpolate(curve, length, mode="linear")[0, 0] * depth
     place = (torch.arange(length) - (lag + delay) * rate).clamp(-3, length + 1)
     index, t = place.floor().long() + 3, (place - place.floor()).float()
     padded = pad(stem, (4, 4))
     a, b, c, d = (padded.index_select(1, index + tap) for tap in range(4))
-    return b + t / 2 * (
-        c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a))
-    )  # Catmull-Rom
+    cubic = 2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)  # Catmull-Rom
+    return b + t / 2 * (c - a + t * cubic)
 
 
 def simulated_room(count: int, channels: int, rate: int, chance: random.Random) -> Tensor:
@@ -51,10 +49,8 @@ def seated(response: Tensor, pans: Tensor, rate: int) -> Tensor:
 
 def convolved(stems: Tensor, responses: Tensor) -> Tensor:
     length = stems.shape[-1]
-    size = (
-        1 << (length + responses.shape[-1]).bit_length()
-    )  # a power of two is several times quicker
-    padded = torch.nn.functional.pad(responses, (0, size - length + 1 - responses.shape[-1]))
+    size = 1 << (length + responses.shape[-1]).bit_length()  # a power of two is much quicker
+    padded = pad(responses, (0, size - length + 1 - responses.shape[-1]))
     return audio_ops.fftconvolve(stems, padded)[..., :length]
 
 

@@ -3,6 +3,7 @@
 import math
 import random
 from collections.abc import Sequence
+from operator import itemgetter
 
 import lightning
 from torch.utils.data import DataLoader, Dataset
@@ -52,7 +53,7 @@ class CorpusModule(lightning.LightningDataModule):
     def _loader(self, indices: Sequence[int]) -> DataLoader:
         processes = self.trainer.world_size if self.trainer else 1
         pieces = _Pieces(self.corpus, indices, processes)
-        return DataLoader(pieces, batch_size=1, collate_fn=only, num_workers=self.workers)
+        return DataLoader(pieces, batch_size=1, collate_fn=itemgetter(0), num_workers=self.workers)
 
 
 class _Pieces(Dataset[Batch]):
@@ -72,8 +73,3 @@ class _Pieces(Dataset[Batch]):
             return index, self.corpus[index]
         except InputError as error:  # raised in a worker, it would come back with a traceback
             return index, error
-
-
-def only(batch: list) -> object:
-    """Collates a batch of one item into that item."""
-    return batch[0]

@@ -108,15 +108,8 @@ class Rendered(Corpus):
         playing = score.part.unique().tolist()
         for part in chance.sample(playing, min(len(playing), MOST_PARTS)):
             own = score[score.part == part]
-            taken.append(
-                cast(
-                    float(own.pitch.min()),
-                    float(own.pitch.max()),
-                    own.polyphony() > 2,
-                    taken,
-                    chance,
-                )
-            )
+            low, high = map(float, own.pitch.aminmax())
+            taken.append(cast(low, high, own.polyphony() > 2, taken, chance))
             rows += [(max(on, 0.0), off, pitch, taken[-1]) for on, off, pitch, _ in own]
         return rows
 
@@ -174,15 +167,11 @@ def _play(
             call(*arguments)
         blocks.append(np.frombuffer(synth.generate_simple(block), np.float32))
     synth.sounds_off()
-    synth.generate_simple(
-        synth.samplerate // 4
-    )  # lets the voices die, so that no crop hears the last
+    synth.generate_simple(synth.samplerate // 4)  # the voices die, so no crop hears the last
     audio = torch.from_numpy(np.concatenate(blocks)).view(-1, 2).mean(1)
     knots = torch.tensor(
         [chance.gauss(0, 0.2 * min(freedom, 1)) for _ in range(int(3 * seconds) + 2)]
     )
-    audio = (
-        audio
-        * torch.nn.functional.interpolate(knots[None, None].exp(), len(audio), mode="linear")[0, 0]
-    )
+    swell = torch.nn.functional.interpolate(knots[None, None].exp(), len(audio), mode="linear")
+    audio = audio * swell[0, 0]
     return audio * (0.05 / audio.std().clamp(min=1e-9))

@@ -1,6 +1,7 @@
 """Long recordings in overlapping chunks, which shrink when a device runs out of memory."""
 
 import logging
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
@@ -71,21 +72,33 @@ def in_chunks(
     device: torch.device,
     work: Callable[[Tensor, Chunk, Progress], Result],
     progress: Progress,
-    together: tuple[int, Callable[[list[Tensor], list[Chunk], Progress], list[Result]]]
-    | None = None,
 ) -> Iterator[tuple[Chunk, Result]]:
-    """Run ``work`` on chunks of equal length, at most ``seconds`` apart from their context.
+    """Run ``work`` on chunks of equal length, at most ``seconds`` long without their context."""
 
-    ``together`` is a number of samples, and the work that takes as many chunks as fit into them.
-    """
+    def each(audio: list[Tensor], chunks: list[Chunk], told: Progress) -> list[Result]:
+        return [work(audio[0], chunks[0], told)]
+
+    return in_passes(recording, seconds, device, each, progress, 0)
+
+
+def in_passes(
+    recording: Source,
+    seconds: float,
+    device: torch.device,
+    work: Callable[[list[Tensor], list[Chunk], Progress], list[Result]],
+    progress: Progress,
+    room: int,
+) -> Iterator[tuple[Chunk, Result]]:
+    """`in_chunks` for work that takes as many chunks at once as fit into ``room`` samples."""
     rate, length, position = recording.sample_rate, recording.length, 0
     shortest, context = round(SHORTEST * rate), round(CONTEXT * rate)
     longest = longest_chunk(recording, seconds)
-    most = max(1, together[0] // (longest + 2 * context)) if together else 1
+    most = max(1, room // (longest + 2 * context))
     while position < length:
         chunks, start = list[Chunk](), position
         while start < length and len(chunks) < most:
-            end = start - (start - length) // -((start - length) // longest)
+            left = math.ceil((length - start) / longest)
+            end = start + math.ceil((length - start) / left)
             chunks.append(
                 Chunk(max(0, start - context), start, end, min(length, end + context), rate)
             )
@@ -93,10 +106,7 @@ def in_chunks(
         told = part_of(progress, position / length, end / length)
         try:
             audio = [to_device(recording.read(chunk.start, chunk.end), device) for chunk in chunks]
-            if together and len(chunks) > 1:
-                results = together[1](audio, chunks, told)
-            else:
-                results = [work(audio[0], chunks[0], told)]
+            results = work(audio, chunks, told)
         except (RuntimeError, MemoryError) as error:
             if not _out_of_memory(error):
                 raise
@@ -106,7 +116,7 @@ def in_chunks(
             if end - position <= shortest:
                 message = f"{device} runs out of memory even in the shortest chunks"
                 raise InputError(message) from None
-            longest, most = max(-((position - end) // 2), shortest), 1
+            longest, most = max(math.ceil((end - position) / 2), shortest), 1
             log.warning(
                 "%s ran out of memory; going on in chunks of %.0f s", device, longest / rate
             )
@@ -146,9 +156,8 @@ class Crossfade:
     def head(self, chunk: Chunk, stems: Tensor) -> Tensor:
         """The same samples as `tail`, from the next chunk."""
         fade = round(FADE * chunk.sample_rate)
-        return stems[
-            ..., chunk.own_start - fade - chunk.start : chunk.own_start + fade - chunk.start
-        ]
+        seam = chunk.own_start - chunk.start
+        return stems[..., seam - fade : seam + fade]
 
     def add(self, chunk: Chunk, stems: Tensor) -> Tensor:
         """The samples that are now final. They follow those returned before."""

@@ -168,10 +168,8 @@ def fast_ica(
     rotation = _orthonormal(start)
     for done in range(1, iterations + 1):
         slope, curvature = CONTRASTS[contrast](rotation @ white)
-        before, rotation = (
-            rotation,
-            _orthonormal(slope @ white.T / white.shape[1] - curvature * rotation),
-        )
+        before = rotation
+        rotation = _orthonormal(slope @ white.T / white.shape[1] - curvature * rotation)
         if done % CHECK_EVERY == 0 or done == iterations:
             converged = (rotation * before).sum(1).abs() >= 1 - tolerance
             if converged.all():

@@ -11,6 +11,11 @@ def parabola(before: Tensor, at: Tensor, after: Tensor) -> tuple[Tensor, Tensor]
     return shift, torch.addcmul(at, slope, shift, value=-0.25)
 
 
+def nearest(rising: Tensor, values: Tensor) -> Tensor:
+    """The index of the nearest of ``rising`` to each value."""
+    return torch.searchsorted((rising[1:] + rising[:-1]) / 2, values)
+
+
 def harmonic_sum(
     spectra: Tensor, frame: Tensor, position: Tensor, ratios: Tensor, weight: Tensor | None = None
 ) -> Tensor:

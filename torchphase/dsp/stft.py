@@ -94,20 +94,16 @@ class Stft:
         """``lengths`` are those of signals that were padded with zeros, as in `inverse`."""
         length, half = audio.shape[-1], self.size // 2
         padded = pad(audio, (half, (self.frames(length) - 1) * self.hop + half - length))
-        frames, window = (
-            padded.unfold(-1, self.size, self.hop),
-            self._window(audio) * (4 / self.size),
-        )
-        sign, step = self._centring(audio), self.tile(frames)
+        frames = padded.unfold(-1, self.size, self.hop)
+        window = self._window(audio) * (4 / self.size)
+        sign, step = self._centring(audio), self._tile(frames)
         if audio.requires_grad or step >= frames.shape[-2]:
             spectrogram = torch.fft.rfft(frames * window).mul_(sign)
         else:
-            spectrogram = audio.new_empty(
-                *frames.shape[:-1], self.bins, dtype=audio.dtype.to_complex()
-            )
-            for some, result in zip(
-                frames.split(step, -2), spectrogram.split(step, -2), strict=True
-            ):
+            shape = *frames.shape[:-1], self.bins
+            spectrogram = audio.new_empty(shape, dtype=audio.dtype.to_complex())
+            tiles = frames.split(step, -2), spectrogram.split(step, -2)
+            for some, result in zip(*tiles, strict=True):
                 torch.mul(torch.fft.rfft(some * window), sign, out=result)
         if lengths is None:
             return spectrogram
@@ -142,10 +138,9 @@ class Stft:
         scale = (gain * (self.size / 4)) / norm[..., own]
         if lengths is not None:
             scale = scale.where(torch.arange(length, device=scale.device) < lengths[..., None], 0)
-        pieces, tail, step, start = [], None, self.tile(operands[0]), 0
-        for *some, counted in zip(
-            *(each.split(step, -2) for each in (*operands, live)), strict=True
-        ):
+        pieces, tail, step, start = [], None, self._tile(operands[0]), 0
+        tiles = (each.split(step, -2) for each in (*operands, live))
+        for *some, counted in zip(*tiles, strict=True):
             total = self.overlapped(combine(*some) if lengths is None else combine(*some) * counted)
             if tail is not None:
                 total[..., : self.size] += tail
@@ -156,7 +151,7 @@ class Stft:
         pieces.append(tail[..., max(own.start - start, 0) : max(own.stop - start, 0)])
         return torch.cat(pieces, -1).mul_(scale)
 
-    def tile(self, like: Tensor) -> int:
+    def _tile(self, like: Tensor) -> int:
         """How many frames of ``like[..., frames, any]`` to transform at once."""
         samples = CPU_TILE if like.is_cpu else GPU_TILE
         return max(FEWEST_FRAMES, samples // max(1, like.shape[:-2].numel() * self.size))

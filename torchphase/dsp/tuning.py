@@ -18,6 +18,13 @@ def hz_to_midi(frequency: Tensor) -> Tensor:
     return 69 + 12 * torch.log2(frequency / 440)
 
 
+def partial_ratios(inharmonicity: Tensor, partials: int) -> Tensor:
+    """f_n / f_1 = n·√((1 + B·n²) / (1 + B)) of a stiff string, ``[..., partials]``."""
+    number = torch.arange(1, partials + 1, dtype=inharmonicity.dtype, device=inharmonicity.device)
+    stiffness = inharmonicity[..., None]
+    return number * ((1 + stiffness * number.square()) / (1 + stiffness)).sqrt()
+
+
 def detuning(pitch: Tensor, weight: Tensor | float = 1.0) -> Tensor:
     """Semitones, within ±½, by which MIDI pitches lie above whole numbers: a circular mean."""
     return (weight * phasor(2 * math.pi * pitch.frac())).sum().angle() / (2 * math.pi)

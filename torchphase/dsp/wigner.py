@@ -99,10 +99,8 @@ def _products(spectrogram: Tensor, distances: range) -> Tensor:
 
 def _checked_length(signal: Tensor, steps: int) -> int:
     """The number of samples, if a distribution with ``steps`` rows to each of them fits memory."""
-    if not (signal.is_floating_point() or signal.is_complex()) or 0 in (
-        signal.dim(),
-        signal.numel(),
-    ):
+    inexact = signal.is_floating_point() or signal.is_complex()
+    if not (inexact and signal.dim() and signal.numel()):
         raise InputError("the signal must be a real or complex tensor of [..., samples]")
     length = signal.shape[-1]
     longest = math.isqrt(MOST_CELLS * length // signal.numel()) // steps

@@ -115,7 +115,7 @@ def _by_likeness(stems: Tensor, true: Tensor) -> Tensor:
 
 
 def _mean(reports: Iterable[Report]) -> Report:
-    """Of nested scores, key by key. Silent parts have no say."""
+    """Of nested scores, key by key. Silent parts do not count."""
     columns: dict[str, list] = {}
     for report in reports:
         for key, value in report.items():

@@ -72,10 +72,8 @@ def run_batch(
     def work(place: Place) -> list[FileOutcome]:
         own = list(files)
         if place.processes > 1:
-            own = [
-                own[i]
-                for i in balanced(list(map(stated_seconds, own)), place.processes)[place.rank]
-            ]
+            shares = balanced([stated_seconds(source) for source in own], place.processes)
+            own = [own[index] for index in shares[place.rank]]
         runner.device, runner.memory = place.device, CPU_MEMORY if memory is None else memory
         runner.model.to(place.device).eval()
         if memory is None and place.device.type == "cuda":
@@ -227,11 +225,9 @@ class _Pipeline:
             with torch.no_grad(), collecting(item.records):
                 step()
         except Exception as error:
-            item.job, outcome.status, outcome.mendable = (
-                None,
-                "failed",
-                isinstance(error, InputError),
-            )
+            item.job = None
+            outcome.status = "failed"
+            outcome.mendable = isinstance(error, InputError)
             outcome.message = _message(outcome, error)
             if self.many:
                 log.error("%s", outcome.message)

@@ -89,10 +89,8 @@ def prepare(source: Path, destination: Path, settings: Settings, runner: Runner)
     """All that needs no model, and can run ahead of it. None if the results are there already."""
     path = None if settings.command == "transcribe" else settings.notes or notes_beside(source)
     recipe = {**settings.recipe, "input": digest(source), "notes": digest(path)}
-    inputs, synonyms = (
-        [p for p in (path, settings.dictionary) if p],
-        {"dictionary": digest(settings.dictionary)},
-    )
+    inputs = [p for p in (path, settings.dictionary) if p]
+    synonyms = {"dictionary": digest(settings.dictionary)}
     job = Job(source, ResultFolder(destination, recipe, source, inputs, synonyms), path)
     if not job.folder.needs_work(settings.overwrite, ["report.html"] * settings.report):
         return None

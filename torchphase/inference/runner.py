@@ -1,6 +1,6 @@
 """`separate`, `transcribe` and `analyze` on a recording of any length: the one inference path."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import repeat
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchphase.dsp.chunks import Chunk, Crossfade, in_chunks, to_device
+from torchphase.dsp.chunks import Chunk, Crossfade, in_chunks, in_passes, to_device
 from torchphase.inference.components import continued, renumbered
 from torchphase.io.audio import Recording
 from torchphase.models import Analysis, ComplexBasis, Dictionary, Model, Separation, Transcription
@@ -45,21 +45,21 @@ class Findings:
     described: dict[str, list[Table]] | None = None
 
     def add(self, chunk: Chunk, result: Analysis) -> None:
-        for name, table in result.tables.items():
-            self.tables.setdefault(name, []).append(table if chunk.whole else _owned(chunk, table))
+        _collect(self.tables, chunk, result.tables)
         if isinstance(result, Separation) and self.described is not None:
-            for name, table in result.describe().items():
-                if name == "stems":
-                    table = {
-                        **table,
-                        "energy": result.stems.flatten(1).norm(dim=1).double().square(),
-                    }
-                self.described.setdefault(name, []).append(
-                    table if chunk.whole else _owned(chunk, table)
-                )
+            described = dict(result.describe())
+            if "stems" in described:  # the chunks' estimates are weighted by their energy
+                energy = result.stems.flatten(1).norm(dim=1).double().square()
+                described["stems"] = {**described["stems"], "energy": energy}
+            _collect(self.described, chunk, described)
         if chunk.start == chunk.own_start:
             note = "" if chunk.whole else f" (first {chunk.end / chunk.sample_rate:.0f} s)"
             self.panels += [replace(panel, title=panel.title + note) for panel in result.panels]
+
+
+def _collect(pieces: dict[str, list[Table]], chunk: Chunk, tables: Mapping[str, Table]) -> None:
+    for name, table in tables.items():
+        pieces.setdefault(name, []).append(table if chunk.whole else _owned(chunk, table))
 
 
 def _owned(chunk: Chunk, table: Table) -> Table:
@@ -133,16 +133,9 @@ class Runner:
 
         The number of unnamed components may grow from piece to piece.
         """
-
-        many = partial(self._separate_all, notes=repeat(notes))
-
-        def work(audio: Tensor, chunk: Chunk, told: Progress) -> Separation:
-            return many([audio], [chunk], told)[0]
-
-        seams, together = Crossfade(), (self.room(recording, notes), many)
-        for chunk, result in in_chunks(
-            recording, self.chunk, self.device, work, progress, together
-        ):
+        work, room = partial(self._separate_all, notes=repeat(notes)), self.room(recording, notes)
+        seams = Crossfade()
+        for chunk, result in in_passes(recording, self.chunk, self.device, work, progress, room):
             parts, stems = result.parts, result.stems.cpu()
             if parts is None and seams.tail is not None:
                 seams.tail, stems, order = continued(seams.tail, seams.head(chunk, stems), stems)
@@ -220,8 +213,5 @@ def _heard(notes: SomeNotes, chunk: Chunk) -> SomeNotes:
     if notes is None:
         return None
     end = chunk.end / chunk.sample_rate
-    return (
-        notes.excerpt(chunk.offset - NOTE_MARGIN, end).shifted(-NOTE_MARGIN)
-        if chunk.start
-        else notes.excerpt(0, end)
-    )
+    margin = NOTE_MARGIN if chunk.start else 0.0
+    return notes.excerpt(chunk.offset - margin, end).shifted(-margin)

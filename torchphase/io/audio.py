@@ -144,11 +144,9 @@ class AudioFile:
         except soundfile.SoundFileError:
             self._seekable = False
         if self._seekable:
-            self.sample_rate, self.channels, self.length = (
-                info.samplerate,
-                info.channels,
-                info.frames,
-            )
+            self.sample_rate = info.samplerate
+            self.channels = info.channels
+            self.length = info.frames
             with blaming(path):
                 check_format(self.channels, self.sample_rate)
         else:

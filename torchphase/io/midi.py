@@ -132,9 +132,8 @@ def _voices(
         for track, notes in by_track.items():
             voices[track].append(_Voice(number, channel.program, notes))
     warnings = [f"{empty} notes of no length are left out"] * bool(empty)
-    return voices, warnings + [f"{hanging} notes are never released, and end with the file"] * bool(
-        hanging
-    )
+    warnings += [f"{hanging} notes are never released, and end with the file"] * bool(hanging)
+    return voices, warnings
 
 
 def _is_drums(voice: _Voice, title: str) -> bool:

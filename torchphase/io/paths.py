@@ -16,20 +16,8 @@ AUDIO_SUFFIXES = frozenset(
     {".aif", ".aifc", ".aiff", ".au", ".bwf", ".caf", ".rf64", ".w64", ".wav", ".wave"}
     | {".aac", ".flac", ".m4a", ".mp3", ".mp4", ".oga", ".ogg", ".opus", ".webm", ".wma", ".wv"}
     | {".3g2", ".3gp", ".asf", ".avi", ".flv", ".m2ts", ".m4b", ".m4v", ".mka", ".mkv", ".mov"}
-    | {
-        ".ac3",
-        ".amr",
-        ".ape",
-        ".mp2",
-        ".mpeg",
-        ".mpg",
-        ".mts",
-        ".mxf",
-        ".ogv",
-        ".ts",
-        ".vob",
-        ".wmv",
-    }
+    | {".ac3", ".amr", ".ape", ".mp2", ".mpeg", ".mpg"}
+    | {".mts", ".mxf", ".ogv", ".ts", ".vob", ".wmv"}
 )
 NOTES_SUFFIXES = (".csv", ".mid", ".midi", ".rmi", ".musicxml", ".mxl", ".mei", ".krn", ".xml")
 MANIFEST = "run.json"

@@ -174,9 +174,8 @@ class Model(nn.Module):
         channels, groups = checked_batch(recordings, sample_rate), defaultdict(list)
         for index, (audio, some) in enumerate(zip(channels, batch, strict=True)):
             key = self._batch_key(sample_rate, some)
-            groups[key, index if key is None else (len(audio), audio.dtype, audio.device)].append(
-                index
-            )
+            layout = index if key is None else (len(audio), audio.dtype, audio.device)
+            groups[key, layout].append(index)
         results: dict[int, Separation] = {}
         for (key, _), group in groups.items():
             done, share = len(results) / len(batch), len(group) / len(batch)

@@ -113,19 +113,16 @@ class NMF(Model):
             roll, combs.expand(len(audio), -1, -1), keys, spectrogram, stft, level, audio=audio
         )
         hidden = hide(spectrogram, stft) if hide else None
-        closed_form = (
-            hide or self.solver == "closed_form"
-        )  # Adam needs one update to find the scale
+        # Adam needs one update to find the scale.
+        closed_form = hide or self.solver == "closed_form"
         for index in iterate(self.iterations, progress) if closed_form else range(1):
             if hidden is not None:  # the model's own guess stands in for them, and at first silence
                 target = target.where(~hidden, fit.total() * (index > 0))
             fit = fit.with_new_activations(target, constants.activation_step)
             fit = fit.with_new_templates(target)
-        return (
-            fit
-            if closed_form
-            else self.descend(fit, ADAM_STEPS * self.iterations, progress=progress)
-        )
+        if closed_form:
+            return fit
+        return self.descend(fit, ADAM_STEPS * self.iterations, progress=progress)
 
     def _held_out_cost(self, audio: Tensor, sample_rate: int, notes: Notes, hide: Hide) -> Tensor:
         fit = self._fit(audio, sample_rate, notes, None, no_progress, hide)

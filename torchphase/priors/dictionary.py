@@ -124,9 +124,8 @@ def best_rotation(templates: Tensor, reference: Tensor) -> Tensor:
     for _ in range(2):  # Newton's method, kept within the grid's step
         turned = match * phasor(-delta * number)
         curvature = (turned.real * number**2).sum(-1, keepdim=True).clamp(min=1e-20)
-        delta = delta + ((turned.imag * number).sum(-1, keepdim=True) / curvature).clamp(
-            -step, step
-        )
+        slope = (turned.imag * number).sum(-1, keepdim=True)
+        delta = delta + (slope / curvature).clamp(-step, step)
     return phasor(delta * number)
 
 

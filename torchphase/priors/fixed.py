@@ -63,11 +63,9 @@ class FixedPrior(Prior):
 
     def _claims(self, leftover: Leftover) -> tuple[Tensor, Tensor, Tensor]:
         """Each part's by an NMF of the leftover and by its mean, and the residual's."""
-        c, start, target = (
-            self.constants(leftover.cells),
-            leftover.factors,
-            torch.cat([magnitude(leftover.error), leftover.above], -1),
-        )
+        c = self.constants(leftover.cells)
+        start = leftover.factors
+        target = torch.cat([magnitude(leftover.error), leftover.above], -1)
         combs = harmonic_templates(
             start.keys, leftover.stft, target, c.leftover_between, leftover.cells
         )
@@ -83,11 +81,8 @@ def _hyperparameters(estimate: Estimate, c: PriorConstants) -> Hyperparameters:
     slots, gain, phase, partials = estimate.slots, estimate.gain, estimate.phase, estimate.partials
     fundamental, misfit = estimate.fundamental, estimate.misfit
     energy, strength, pool = gain.square(), power(partials), Pool(estimate, c)
-    glide = (
-        difference(fundamental)
-        / slots.nominal
-        * (CENTS_PER_NEPER / GLIDE / slots.stft.frame_period)
-    )
+    unit = CENTS_PER_NEPER / GLIDE / slots.stft.frame_period
+    glide = difference(fundamental) / slots.nominal * unit
     glide = (glide.square() * slots.link).clamp(max=MOST_VIBRATO)
     vibrato = slots.expand(slots.mean(glide, energy * slots.inside.square()))
     attack = torch.sigmoid((ATTACK - slots.since_onset) / EDGE)

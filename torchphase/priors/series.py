@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from torchphase.dsp import midi_to_hz
 from torchphase.dsp.peaks import harmonic_sum
+from torchphase.dsp.tuning import partial_ratios
 from torchphase.score.factors import Factors
 from torchphase.score.slots import HIGHEST_BEND, Slots
 
@@ -22,10 +23,10 @@ LEAST_GAIN, MOST_GAIN = 0.004, 0.08
 """The share by which stretching must raise a part's harmonic sums, and the most that one counts."""
 
 
-def string_ratios(pitch: Tensor, stiffness: Tensor | float, number: Tensor) -> Tensor:
-    """``[..., partials]``: each frequency over the first. ``stiffness`` is B at middle C."""
-    own = (stiffness * torch.exp2((pitch.clamp(min=FLAT_BELOW) - 60) / DOUBLING))[..., None]
-    return number * ((1 + own * number.square()) / (1 + own)).sqrt()
+def string_ratios(pitch: Tensor, stiffness: Tensor | float, partials: int) -> Tensor:
+    """`partial_ratios` at each pitch, where ``stiffness`` is B at middle C."""
+    growth = torch.exp2((pitch.clamp(min=FLAT_BELOW) - 60) / DOUBLING)
+    return partial_ratios(stiffness * growth, partials)
 
 
 class Series(nn.Module):
@@ -58,7 +59,7 @@ class StiffString(Series):
         steps = torch.arange(STIFFNESS_STEPS + 1, device=like.device).to(like)
         low, high = STIFFNESS_RANGE
         tried = low * (high / low) ** ((steps - 1) / (STIFFNESS_STEPS - 1)) * (steps > 0)
-        ratio = string_ratios(pitch.view(-1, 1), tried, number)
+        ratio = string_ratios(pitch.view(-1, 1), tried, len(number))
 
         fundamental = (midi_to_hz(pitch) / slots.stft.bin_width).view(-1, 1, 1)
         tuning = torch.linspace(-1, 1, TUNING_STEPS, dtype=like.dtype, device=like.device)
@@ -70,9 +71,8 @@ class StiffString(Series):
 
         heard = (factors.activations.sum(1) * templates.sum(2)).sqrt()
         weight = (slots.key_part[:, None] == slots.key_part) * heard[:, None]
-        stretched = (weight @ gain.clamp(-MOST_GAIN, MOST_GAIN)).amax(2) > LEAST_GAIN * weight.sum(
-            2
-        )
+        of_part = weight @ gain.clamp(-MOST_GAIN, MOST_GAIN)
+        stretched = of_part.amax(2) > LEAST_GAIN * weight.sum(2)
         near = weight * torch.exp(-(pitch[..., None] - pitch[:, None]).abs() / KINSHIP)
         best = (near @ (gain / MOST_GAIN).asinh()).argmax(2) * stretched
         return ratio[key, best.flatten()][slots.note_key]

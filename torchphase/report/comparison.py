@@ -25,10 +25,8 @@ def comparison_figure(piece: Piece, estimates: Mapping[str, Tensor], part: str) 
         roll.append(
             Series(name, x, torch.stack([own.pitch, own.pitch, own.pitch * torch.nan], 1).flatten())
         )
-    ranges, loudest = (
-        ((0, length / rate), (LOWEST_PITCH - 0.25, HIGHEST_PITCH - 0.25)),
-        float(level.max()),
-    )
+    ranges = ((0, length / rate), (LOWEST_PITCH - 0.25, HIGHEST_PITCH - 0.25))
+    loudest = float(level.max())
     mixture = Heatmap(
         "The mixture",
         "time (s)",

@@ -106,10 +106,8 @@ def check_peaks(peaks: Peaks, notes: Notes, keep: Collection[str] = ()) -> Check
     if not len(near) or not peaks.height.any():
         return Checked(notes, warnings=("the recording is silent",) * bool(len(near)))
     with torch.device("cpu"):
-        own, heard = (
-            float(detuning(near.pitch, near.offset - near.onset)),
-            Heard(peaks, peaks.tuning()),
-        )
+        own = float(detuning(near.pitch, near.offset - near.onset))
+        heard = Heard(peaks, peaks.tuning())
         whole = round(peaks.tuning() - own)
         detuned = peaks.tuning() - own - whole
         near = replace(
@@ -248,14 +246,10 @@ def _support(notes: Notes, heard: Heard) -> float:
 
 def _transpositions(notes: Notes, heard: Heard, free: list[int]) -> Tensor:
     """For each part. Several may be wrong, so the clearest mistake is mended first."""
-    tried, shifts = (
-        torch.arange(-WIDEST_SHIFT, WIDEST_SHIFT + 1),
-        torch.zeros(len(notes.parts)).long(),
-    )
-    means, sound = (
-        band_means(notes, heard.at(1).sound, heard.period),
-        heard.at(1).sound.relu().square(),
-    )
+    tried = torch.arange(-WIDEST_SHIFT, WIDEST_SHIFT + 1)
+    shifts = torch.zeros(len(notes.parts)).long()
+    means = band_means(notes, heard.at(1).sound, heard.period)
+    sound = heard.at(1).sound.relu().square()
     keys = (notes.pitch.long()[:, None] + tried).clamp(0, 127)
     matches = (means @ pitch_templates().T).gather(1, keys).double()
     audible, weight = _audible(notes, heard, tried)

@@ -159,11 +159,9 @@ class GradientLearner(lightning.LightningModule):
         add_state(checkpoint, {"recipe": dict(self.course.recipe), **state})
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        self.history, self.best, self.skipped = (
-            list(state["history"]),
-            state["best"],
-            state["skipped"],
-        )
+        self.history = list(state["history"])
+        self.best = state["best"]
+        self.skipped = state["skipped"]
 
     def best_row(self) -> dict[str, Any]:
         """Of the lowest validation loss. It may be that of the untrained start."""

@@ -62,8 +62,7 @@ def generic_heights(pitch: Tensor) -> Tensor:
 
 def combs(pitch: Tensor, heights: Tensor, top: float, stiffness: float = 0.0) -> Tensor:
     """Templates ``[pitches, cells]`` that sum to 1, or to 0 if no partial lies below ``top`` Hz."""
-    number = torch.arange(1, PARTIALS + 1, dtype=pitch.dtype, device=pitch.device)
-    frequency = midi_to_hz(pitch)[:, None] * string_ratios(pitch, stiffness, number)
+    frequency = midi_to_hz(pitch)[:, None] * string_ratios(pitch, stiffness, PARTIALS)
     position = axis_position(frequency)[..., None]
     cell = position.round().long() + torch.arange(-3, 4, device=pitch.device)
     lobe = torch.exp(-0.5 * ((cell - position) / PARTIAL_WIDTH) ** 2)

@@ -55,10 +55,8 @@ def _written_seconds(heard: Notes, notes: Notes) -> Tensor:
     seconds = [heard.onset[:0]]
     for rows in torch.arange(len(heard), device="cpu").split(1024):  # bounds the memory
         some = heard[rows]
-        shared = some.offset[:, None].minimum(notes.offset) - some.onset[:, None].maximum(
-            notes.onset
-        )
-        seconds.append(
-            (shared.clamp(min=0) * ((some.pitch[:, None] - notes.pitch).abs() < SAME_PITCH)).sum(1)
-        )
+        start = some.onset[:, None].maximum(notes.onset)
+        end = some.offset[:, None].minimum(notes.offset)
+        same = (some.pitch[:, None] - notes.pitch).abs() < SAME_PITCH
+        seconds.append(((end - start).clamp(min=0) * same).sum(1))
     return torch.cat(seconds)

@@ -32,10 +32,8 @@ class Atoms:
         centre = (fundamental[:, None] * slots.ratio).clamp(1, bins - 2.001)
         second = centre.detach().floor()
         self.lobe = (main_lobe(centre - second) * slots.in_band)[..., None]
-        self._square, self._complex_lobe = (
-            self.lobe.square(),
-            self.lobe.to(self.lobe.dtype.to_complex()),
-        )
+        self._square = self.lobe.square()
+        self._complex_lobe = self.lobe.to(self.lobe.dtype.to_complex())
         first = second.long() + (slots.frame * bins - 1)[:, None]
         self._entry = (first + torch.arange(LOBE_BINS, device=device)[:, None, None])[..., None]
         if channels > 1:

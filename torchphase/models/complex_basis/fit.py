@@ -51,10 +51,8 @@ class ComplexBasisFit(Fit):
 
     def state(self) -> State:
         """The unknowns as the solver holds them, at the working level."""
-        partials, turn = (
-            self.slots.expand(self.basis) + self.drift,
-            rotation(self.slots, self.phase),
-        )
+        partials = self.slots.expand(self.basis) + self.drift
+        turn = rotation(self.slots, self.phase)
         return State(self.gain / self.level, self.phase, partials, turn)
 
     @property

@@ -45,6 +45,9 @@ ADAM_STEPS = 25
 FEWEST_PARTIALS = 5
 """The fitted band widens until it holds this many partials of the highest note."""
 
+BYPASSED = ("separate", "_separate", "_fit", "forward", "stems", "_stems", "_describe", "_panels")
+"""A shared pass calls none of these, so a subclass that overrides one separates one at a time."""
+
 
 class ComplexBasis(Model):
     """Eq. 8 of Kirchhoff, Badeau and Dixon (2014) for any number of simultaneous notes.
@@ -134,13 +137,10 @@ class ComplexBasis(Model):
     def _held_out_cost(self, audio: Tensor, sample_rate: int, notes: Notes, hide: Hide) -> Tensor:
         fit = self._fit(audio, sample_rate, notes, None, no_progress, hide)
         whole = fit.bands.band[0]
-        objective, hidden = (
-            self._objective(replace(fit, spectrogram=whole * fit.level)),
-            flattened(hide(whole, fit.stft)),
-        )
-        return objective.data_cost(objective.mean(fit.state()), hidden)[0] / hidden.sum().clamp(
-            min=1
-        )
+        objective = self._objective(replace(fit, spectrogram=whole * fit.level))
+        hidden = flattened(hide(whole, fit.stft))
+        total = objective.data_cost(objective.mean(fit.state()), hidden)[0]
+        return total / hidden.sum().clamp(min=1)
 
     def _step_sizes(self, fit: ComplexBasisFit) -> Moves:
         return updates.step_sizes(self._objective(fit), fit.state(), self.constants(fit.gain))
@@ -156,9 +156,8 @@ class ComplexBasis(Model):
 
     def _stems(self, fit: ComplexBasisFit) -> Tensor:
         means, prior = self(replace(fit, gain=fit.gain / fit.level)), placed(self.prior, fit.gain)
-        return stems_of(fit.bands, means, fit.factors, prior, [len(means)], len(fit.notes.parts))[
-            :, 0
-        ]
+        stems = stems_of(fit.bands, means, fit.factors, prior, [len(means)], len(fit.notes.parts))
+        return stems[:, 0]
 
     def _describe(self, fit: ComplexBasisFit) -> dict[str, Table]:
         return Description(fit.bands, fit.slots, fit.state(), fit.frequency, [fit.notes]).tables(0)
@@ -237,17 +236,7 @@ class ComplexBasis(Model):
         return self.solver == "autograd" or not self.likelihood.reweightable
 
     def _batch_key(self, sample_rate: int, notes: Notes) -> Transforms | None:
-        hooks = (
-            "separate",
-            "_separate",
-            "_fit",
-            "forward",
-            "stems",
-            "_stems",
-            "_describe",
-            "_panels",
-        )
-        own = all(getattr(type(self), hook) is getattr(ComplexBasis, hook) for hook in hooks)
+        own = all(getattr(type(self), hook) is getattr(ComplexBasis, hook) for hook in BYPASSED)
         together = own and len(notes) and not self._by_gradient()
         return self._transforms(sample_rate, notes) if together else None
 
@@ -259,16 +248,12 @@ class ComplexBasis(Model):
         dictionary: Dictionary | None,
         progress: Progress,
     ) -> list[Separation]:
-        problem, constants = (
-            self._problem(recordings, key, batch, dictionary),
-            self.constants(recordings[0]),
-        )
+        problem = self._problem(recordings, key, batch, dictionary)
+        constants = self.constants(recordings[0])
         state, objective, costs = solve(problem, constants, self.iterations, progress)
-        bands, slots, parts = (
-            problem.bands,
-            objective.slots,
-            max(len(notes.parts) for notes in batch),
-        )
+        bands = problem.bands
+        slots = objective.slots
+        parts = max(len(notes.parts) for notes in batch)
         means, prior = _by_part(objective.atoms, slots, state), placed(self.prior, state.gain)
         stems = stems_of(bands, means, problem.start.factors, prior, problem.planes, parts)
         found = Description(bands, slots, state, objective.fundamental * key.short.bin_width, batch)

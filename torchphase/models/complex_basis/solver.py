@@ -74,11 +74,8 @@ def solve(
 
 def _where(chosen: Tensor, new: Tensor, old: Tensor) -> Tensor:
     """``chosen`` decides for as many equal runs of the first axis as it has entries."""
-    return (
-        new.reshape(len(chosen), -1)
-        .where(chosen[:, None], old.reshape(len(chosen), -1))
-        .view(new.shape)
-    )
+    runs = len(chosen), -1
+    return new.reshape(runs).where(chosen[:, None], old.reshape(runs)).view(new.shape)
 
 
 def normalised(slots: Slots, state: State) -> State:
@@ -95,9 +92,6 @@ def fundamental_of(slots: Slots, state: State) -> Tensor:
     sides = slots.link + slots.link.roll(-1)
     slope = (step + step.roll(-1)) * (slots.stft.size / (2 * torch.pi * slots.stft.hop))
     slope = torch.where(sides > 0, slope / sides.clamp(min=1), slots.nominal)
-    smoothed = slots.smooth(slope * energy, FREQUENCY_SECONDS) / slots.smooth(
-        energy, FREQUENCY_SECONDS
-    )
-    return ((slope + smoothed) / 2).clamp(
-        slots.nominal / HIGHEST_BEND, slots.nominal * HIGHEST_BEND
-    )
+    total, weight = (slots.smooth(each, FREQUENCY_SECONDS) for each in (slope * energy, energy))
+    fundamental = (slope + total / weight) / 2
+    return fundamental.clamp(slots.nominal / HIGHEST_BEND, slots.nominal * HIGHEST_BEND)

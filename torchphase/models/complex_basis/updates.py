@@ -92,15 +92,15 @@ def step_sizes(objective: Objective, state: State, constants: SolverConstants) -
     prior, bound = objective.prior, objective.quadratic(None)
     gain_weight, phase_weight = _curvatures(objective, bound, state)
     energy = bound.precision * state.gain.square()[:, None, None] + prior.template_weight
-    drift, phase = _diagonal(prior.drift_stiffness), _diagonal(prior.phase_stiffness)
+    stiffnesses = prior.drift_stiffness, prior.gain_stiffness, prior.phase_stiffness
+    drift, gain, phase = map(_diagonal, stiffnesses)
     gauge = (drift * power(state.partials)).sum(2) @ objective.slots.number.square() + phase + 1
 
     def size(curvature: Tensor, like: Tensor) -> Tensor:
         return (ADAM_RATE * curvature.detach().rsqrt()).to(like)
 
     return {
-        "gain": constants.gain_step
-        * size(gain_weight + _diagonal(prior.gain_stiffness), state.gain),
+        "gain": constants.gain_step * size(gain_weight + gain, state.gain),
         "phase": constants.phase_step * size(phase_weight + phase, state.phase),
         "gauge": constants.gauge_step * size(gauge, state.phase),
         "drift": size(energy + drift, state.partials),

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchphase.dsp.autoregression import coefficients_of
 from torchphase.dsp.phasors import magnitude
+from torchphase.dsp.tuning import partial_ratios
 from torchphase.dsp.waveform import peak_level
 from torchphase.models.harmonic_ar.atoms import Atoms
 from torchphase.models.harmonic_ar.grid import Grid, Packing
@@ -15,13 +16,6 @@ from torchphase.models.results import Fit
 
 QUIETEST_NOISE = 1e-12
 """The least variance of the excitation, against a peak of 1: a pure sine has a finite cost."""
-
-
-def partial_ratios(inharmonicity: Tensor, partials: int) -> Tensor:
-    """f_n / f_1 = n·√((1 + B·n²) / (1 + B)) of a stiff string, ``[..., partials]``."""
-    number = torch.arange(1, partials + 1, dtype=inharmonicity.dtype, device=inharmonicity.device)
-    stiffness = inharmonicity[..., None]
-    return number * ((1 + stiffness * number.square()) / (1 + stiffness)).sqrt()
 
 
 def normalised(audio: Tensor, level: Tensor | None = None) -> Tensor:

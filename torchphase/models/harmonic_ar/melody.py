@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchphase.dsp.peaks import nearest
 from torchphase.dsp.tuning import hz_to_midi
 from torchphase.score.notes import DEFAULT_PART, Notes
 from torchphase.transcription.monophonic import segment_notes
@@ -15,11 +16,6 @@ SHORTEST_NOTE = 0.03
 
 EDGE = 0.035
 """Seconds by which notes spread into unvoiced frames: a tracker is slow to find an attack."""
-
-
-def nearest(sorted_values: Tensor, values: Tensor) -> Tensor:
-    """The index of the nearest of ``sorted_values`` to each of ``values``."""
-    return torch.searchsorted((sorted_values[1:] + sorted_values[:-1]) / 2, values)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchphase.dsp.pitch import yin
-from torchphase.dsp.tuning import midi_to_hz
+from torchphase.dsp.tuning import midi_to_hz, partial_ratios
 from torchphase.dsp.waveform import checked_audio, downmix
 from torchphase.errors import InputError, check_choice, check_number
 from torchphase.losses.likelihoods import (
@@ -18,7 +18,7 @@ from torchphase.losses.likelihoods import (
 )
 from torchphase.models.base import SOLVERS, Model
 from torchphase.models.harmonic_ar import panels, solver, updates
-from torchphase.models.harmonic_ar.fit import HarmonicFit, normalised, partial_ratios
+from torchphase.models.harmonic_ar.fit import HarmonicFit, normalised
 from torchphase.models.harmonic_ar.grid import Grid, Packing, tied_basis
 from torchphase.models.harmonic_ar.melody import Melody
 from torchphase.models.harmonic_ar.pitch_sampling import PITCHED, Sampler, cut_into_excerpts

@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 
 from torchphase.dsp.autoregression import whitening_gain
+from torchphase.dsp.peaks import nearest
 from torchphase.dsp.phasors import power
 from torchphase.dsp.tuning import midi_to_hz
 from torchphase.models.harmonic_ar.fit import HarmonicFit
-from torchphase.models.harmonic_ar.melody import Melody, nearest
+from torchphase.models.harmonic_ar.melody import Melody
 from torchphase.models.results import Curves, Heatmap, Panel, Series, Table
 
 CLOSE_UP = 0.075
@@ -29,9 +30,8 @@ def pitch_table(fit: HarmonicFit, melody: Melody | None) -> Table:
         loudest = fit.intensity.sum(1).argsort(descending=True)
         order = loudest[grid.knot[loudest].argsort(stable=True)]
         sounding = grid.knot[order]
-        slot = order[
-            torch.searchsorted(sounding, sounding[nearest(sounding.double(), knots.double())])
-        ]
+        closest = sounding[nearest(sounding.double(), knots.double())]
+        slot = order[torch.searchsorted(sounding, closest)]
         frequency = torch.where(voiced | (melody is None), fit.f0[slot], frequency)
     return {"time": time, "frequency": frequency, "voiced": voiced}
 

@@ -10,7 +10,8 @@ from torch.nn.functional import pad
 from torchphase.dsp.peaks import harmonic_sum
 from torchphase.dsp.phasors import phasor, power
 from torchphase.dsp.stft import fast_size
-from torchphase.models.harmonic_ar.fit import HarmonicFit, partial_ratios
+from torchphase.dsp.tuning import partial_ratios
+from torchphase.models.harmonic_ar.fit import HarmonicFit
 from torchphase.models.harmonic_ar.grid import Grid
 
 SEARCH_WINDOW = 0.046

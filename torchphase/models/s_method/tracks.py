@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softshrink
 
+from torchphase.dsp.peaks import nearest
+
 LEAST_EVIDENCE = 1.5
 """What a piece of track needs before it may be joined to another across a gap."""
 
@@ -128,8 +130,8 @@ def _joined(points: Points, previous: Tensor, allowed: Tensor, steps: range, bin
         heading = (before.centre + step * slope).clamp(0, bins)
         wanted = ((before.segment + step) * stride + heading.double()).where(free, -FAR)
         expected, order = wanted.sort(stable=True)
-        ahead = _nearest(actual, wanted)
-        mutual = ends[order[_nearest(expected, actual[ahead])]] == ends
+        ahead = nearest(actual, wanted)
+        mutual = ends[order[nearest(expected, actual[ahead])]] == ends
         reach = (before.width + after.width[rank[ahead]]) / 2
         joined = mutual & ((actual[ahead] - wanted).abs() <= reach)
         previous.scatter_(0, starts[rank[ahead]].where(joined, len(own)), ends)
@@ -144,11 +146,6 @@ def _slope(points: Points, previous: Tensor, ends: Tensor) -> Tensor:
         earlier = previous.index_select(0, earlier)
     moved = softshrink(points.centre[ends] - points.centre[earlier], JITTER)
     return moved / (points.segment[ends] - points.segment[earlier]).clamp(min=1)
-
-
-def _nearest(rising: Tensor, values: Tensor) -> Tensor:
-    """The index of the nearest of ``rising`` to each value."""
-    return torch.searchsorted((rising[1:] + rising[:-1]) / 2, values)
 
 
 def _first(previous: Tensor, longest: int) -> Tensor:

@@ -148,9 +148,8 @@ def proven(stands_out: Tensor, pitch: Tensor) -> Tensor:
     found = torch.zeros_like(key, dtype=torch.bool)
     for highest, intervals in SIGNS:
         bands = ((key + interval - LOWEST).clamp(0, BANDS - 1) for interval in intervals)
-        found |= torch.stack([stands_out.gather(1, band) for band in bands]).all(0) & (
-            key <= highest
-        )
+        heard = torch.stack([stands_out.gather(1, band) for band in bands]).all(0)
+        found |= heard & (key <= highest)
     return found.view(pitch.shape)
 
 

@@ -131,9 +131,8 @@ def _in_bands(pitch: Tensor, height: Tensor) -> Tensor:
     position = (pitch - LOWEST + 1).clamp(0, BANDS + 1)
     below, upper = position.long(), (2.5 * position.frac() - 0.75).clamp_(0, 1) * height
     bands = height.new_zeros(*height.shape[:-1], BANDS + 3)
-    return bands.scatter_add_(-1, below, height - upper).scatter_add_(-1, below + 1, upper)[
-        ..., 1:-2
-    ]
+    bands.scatter_add_(-1, below, height - upper).scatter_add_(-1, below + 1, upper)
+    return bands[..., 1:-2]
 
 
 def _without_envelope(bands: Tensor) -> Tensor:

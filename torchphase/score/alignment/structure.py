@@ -69,10 +69,8 @@ def find_structure(score: Notes, heard: Heard) -> Structure | None:
         for s in stretches
         if length * s / period * len(sound) < 2 * CELLS
     }
-    best, width = (
-        (sound @ next(iter(scores.values())).T).max(1),
-        min(len(sound), round(3 / period) + 1),
-    )
+    best = (sound @ next(iter(scores.values())).T).max(1)
+    width = min(len(sound), round(3 / period) + 1)
     best = np.convolve(best, np.ones(width) / width, "valid")
     usual = max(float(np.quantile(best, 0.85)), 1e-3)
     stretch, (_, path) = max(
