@@ -1,9 +1,4 @@
-"""Take recordings of pitched instruments apart by their phase as well as their magnitude.
-
->>> audio, sample_rate = torchphase.load_audio("quartet.wav")
->>> notes = torchphase.load_notes("quartet.csv")
->>> stems = torchphase.ComplexBasis().separate(audio, sample_rate, notes).stems
-"""
+"""Take recordings of pitched instruments apart by their phase as well as their magnitude."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -7,7 +7,14 @@ from numbers import Integral, Real
 
 
 class InputError(ValueError):
-    """Something the caller can mend: a bad file, bad notes or a bad setting."""
+    """Something the caller can fix: a bad file, bad notes or a bad setting.
+
+    Examples:
+        >>> from torchphase import load_audio
+        >>> load_audio("no such take.wav")
+        Traceback (most recent call last):
+        torchphase.errors.InputError: no such take.wav: no such file
+    """
 
 
 class NotFirstProcess(Exception):

@@ -51,6 +51,15 @@ class Augmentation:
         short_notes: Write a part's notes as up to half as long as they sound.
         wrong_notes: Leave out a note, or move it by a semitone.
         unwritten: Leave out the notes of one part or more, which stay in the mixture.
+
+    Examples:
+        >>> import random
+        >>> from torchphase.data import Augmentation, Synthetic
+        >>> corpus, chance = Synthetic(1, chords=3, sample_rate=8000), random.Random(0)
+        >>> def draw(seconds):
+        ...     return corpus.crop(0, seconds, chance)
+        >>> Augmentation(stereo=1.0)(draw, 1.0, 16000, chance).stems.shape
+        torch.Size([4, 2, 16000])
     """
 
     remix: float = 0.0

@@ -24,6 +24,12 @@ class Bach10(Multitrack):
     Args:
         root: The folder that holds ``01-AchGottundHerr`` and the others.
         pieces: Their numbers; all that are there by default.
+
+    Examples:
+        >>> from torchphase.data import Bach10
+        >>> piece = Bach10("bach10", pieces=[1])[0]  # doctest: +SKIP
+        >>> piece.name, piece.sample_rate, piece.stems.shape  # doctest: +SKIP
+        ('01-AchGottundHerr', 44100, torch.Size([4, 1, 1112495]))
     """
 
     def __init__(self, root: str | Path, pieces: Sequence[int] | None = None) -> None:

@@ -23,6 +23,13 @@ class Piece:
         stems: ``[parts, channels, samples]`` in the order of ``notes.parts``, if known. The
             audio may hold more than their sum.
         score: The notes as written, not timed to the audio, if known.
+
+    Examples:
+        >>> from torchphase.data import Synthetic
+        >>> piece = Synthetic(1, chords=3, sample_rate=8000)[0]
+        >>> second = piece.excerpt(0, 8000)
+        >>> second.audio.shape, second.stems.shape, len(second.notes)
+        (torch.Size([1, 8000]), torch.Size([4, 1, 8000]), 8)
     """
 
     name: str
@@ -46,7 +53,26 @@ def random_span(length: int, samples: float, chance: random.Random) -> tuple[int
 
 
 class Corpus(ABC):
-    """A data set. Pieces are loaded when they are asked for."""
+    """A data set. Each `Piece` is loaded when it is asked for.
+
+    Attributes:
+        names: Of the pieces. A subclass gives them, ``__getitem__`` and `parts`.
+
+    Examples:
+        >>> import torch
+        >>> from torchphase import Notes
+        >>> from torchphase.data import Corpus, Piece
+        >>> class Sines(Corpus):
+        ...     names = ["A3", "A4"]
+        ...     def parts(self):
+        ...         return ["sine"]
+        ...     def __getitem__(self, index):
+        ...         audio = torch.cos(2 * torch.pi * 220 * 2**index * torch.arange(8000) / 8000)
+        ...         notes = Notes.from_rows([(0, 1, 57 + 12 * index, "sine")])
+        ...         return Piece(self.names[index], audio[None], 8000, notes, audio[None, None])
+        >>> [piece.name for piece in Sines()]
+        ['A3', 'A4']
+    """
 
     names: list[str]
 

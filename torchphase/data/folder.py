@@ -13,6 +13,17 @@ class Folder(Multitrack):
     """Every recording under ``root``, with a ``.csv`` or ``.mid`` of the same name, as timed.
 
     Results of earlier runs that lie under ``root`` are passed over.
+
+    Examples:
+        >>> from tempfile import TemporaryDirectory
+        >>> from torchphase.data import Folder, Synthetic
+        >>> from torchphase.io import save_audio, save_notes
+        >>> piece = Synthetic(1, chords=3, sample_rate=8000)[0]
+        >>> with TemporaryDirectory() as root:
+        ...     save_audio(f"{root}/monday.wav", piece.audio, 8000)
+        ...     save_notes(f"{root}/monday.csv", piece.notes)
+        ...     Folder(root).names, Folder(root)[0].stems
+        (['monday.wav'], None)
     """
 
     has_stems = False

@@ -16,6 +16,14 @@ class Mixed(Corpus):
         sets: Data sets by name.
         weights: By the same names: how often training draws on each, whatever its size. One that is
             left out has 1.
+
+    Examples:
+        >>> from torchphase.data import Mixed, Synthetic
+        >>> corpus = Mixed({"short": Synthetic(2, chords=3), "long": Synthetic(1)}, {"long": 3})
+        >>> corpus.names
+        ['short/chorale-01', 'short/chorale-02', 'long/chorale-01']
+        >>> corpus.weights()
+        [0.5, 0.5, 3.0]
     """
 
     def __init__(

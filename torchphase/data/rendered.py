@@ -38,6 +38,12 @@ class Rendered(Corpus):
         seconds: The length of those.
         sample_rate: In Hz. The synthesiser aliases at low rates.
         seed: Chooses those pieces.
+
+    Examples:
+        >>> from torchphase.data import Rendered
+        >>> piece = Rendered(["orchestra.sf2"], seconds=2.0)[0]  # doctest: +SKIP
+        >>> piece.name, piece.audio.shape  # doctest: +SKIP
+        ('ensemble-01', torch.Size([1, 64000]))
     """
 
     def __init__(

@@ -23,6 +23,18 @@ class Stems(Multitrack):
     Args:
         root: A piece's folder, or one that holds pieces at any depth.
         pieces: The folders to take, as paths from ``root``; all by default.
+
+    Examples:
+        >>> from tempfile import TemporaryDirectory
+        >>> from torchphase.data import Stems, Synthetic
+        >>> from torchphase.io import save_audio, save_notes
+        >>> piece = Synthetic(1, chords=3, sample_rate=8000)[0]
+        >>> with TemporaryDirectory() as root:
+        ...     save_notes(f"{root}/notes.csv", piece.notes)
+        ...     for part, stem in zip(piece.notes.parts, piece.stems):
+        ...         save_audio(f"{root}/{part}.wav", stem, 8000)
+        ...     Stems(root)[0].stems.shape
+        torch.Size([4, 1, 22607])
     """
 
     def __init__(self, root: str | Path, pieces: Sequence[str] | None = None) -> None:

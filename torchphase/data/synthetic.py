@@ -43,6 +43,12 @@ class Synthetic(Corpus):
         chords: Chords in each, about 0.6 s apiece.
         sample_rate: In Hz.
         seed: Chooses the music and its performance.
+
+    Examples:
+        >>> from torchphase.data import Synthetic
+        >>> piece = Synthetic(1, chords=3, sample_rate=8000)[0]
+        >>> piece.notes.parts, len(piece.notes), piece.stems.shape
+        (('soprano', 'alto', 'tenor', 'bass'), 12, torch.Size([4, 1, 22607]))
     """
 
     def __init__(

@@ -36,8 +36,6 @@ def delayed(signal: Tensor, delay: Tensor, *, reach: float) -> Tensor:
 
     The leading axes broadcast, and both arguments are differentiable. ``reach`` bounds the size of
     the delays, so that none has to be read back from the device.
-
-    >>> pair = delayed(mono, torch.tensor([0.0, 11.3]), reach=12)
     """
     length = signal.shape[-1]
     size = padded_size(length, reach)

@@ -20,7 +20,17 @@ CHECK_EVERY = 10
 
 
 def delay_embedding(signal: Tensor, window: int, delay: int = 1) -> Tensor:
-    """X of §3.2 as a view, ``[..., window, columns]``: row i is the signal from ``i * delay``."""
+    """The trajectory matrix X of Morioka (2003), §3.2, as a view of ``signal[..., samples]``.
+
+    It is ``[..., window, columns]``, and row i starts ``i * delay`` samples into the signal.
+
+    Examples:
+        >>> import torch
+        >>> from torchphase.dsp import delay_embedding
+        >>> delay_embedding(torch.arange(6), window=2, delay=2)
+        tensor([[0, 1, 2, 3],
+                [2, 3, 4, 5]])
+    """
     columns = signal.shape[-1] - (window - 1) * delay
     if window < 1 or delay < 1 or columns < 1:
         raise InputError(
@@ -137,20 +147,28 @@ def fast_ica(
     tolerance: float = 1e-4,
     generator: torch.Generator | None = None,
 ) -> IndependentComponents:
-    """Hyvärinen's fixed-point algorithm, Eq. 3.22 to 3.24, on ``mixtures[rows, samples]``.
+    """Hyvärinen's fixed-point algorithm, Eq. 3.22–3.24 of Morioka (2003).
 
     All directions move at once, and a QR factorisation then makes each orthogonal to those before
     it. This has the fixed points of finding them one by one.
 
     Args:
-        mixtures: One observed signal per row.
+        mixtures: ``[rows, samples]``, one observed signal per row.
         components: At most this many; by default as many as there are rows.
         contrast: ``logcosh`` for general use, ``gaussian`` for peaky sources, or ``kurtosis``.
         iterations: At most this many passes.
         tolerance: A direction has converged when a pass leaves its cosine this near to 1.
         generator: Draws the starting directions, on its own device.
 
-    >>> sources = fast_ica(torch.randn(3, 3) @ torch.rand(3, 10_000)).sources
+    Examples:
+        >>> import torch
+        >>> from torchphase.dsp import fast_ica
+        >>> time = torch.arange(2000)
+        >>> sources = torch.stack([(time / 7).sin(), (time / 31).sin().sign()])
+        >>> found = fast_ica(torch.tensor([[1.0, 0.6], [0.4, 1.0]]) @ sources).sources
+        >>> correlation = torch.cat([found, sources]).corrcoef()[:2, 2:]
+        >>> (correlation.abs().amax(0) > 0.99).tolist()
+        [True, True]
     """
     if mixtures.dim() != 2 or not mixtures.is_floating_point() or not mixtures.numel():
         raise InputError("mixtures must be a floating-point tensor [rows, samples]")

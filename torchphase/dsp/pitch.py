@@ -68,8 +68,13 @@ def yin(
             still in a clean frame.
         voicing: Frames of lower aperiodicity than this are voiced.
 
-    >>> track = yin(audio, 44100, fmin=80, fmax=800)
-    >>> track.frequency[track.voiced].median()
+    Examples:
+        >>> import torch
+        >>> from torchphase.dsp import yin
+        >>> tone = torch.cos(2 * torch.pi * 440 * torch.arange(8000) / 8000)
+        >>> track = yin(tone, 8000, fmin=80, fmax=800)
+        >>> track.frequency.shape, round(float(track.frequency[track.voiced].median()))
+        (torch.Size([101]), 440)
     """
     check_settings(fmin, fmax, hop, threshold, voicing)
     if not audio.is_floating_point() or audio.dim() == 0 or audio.numel() == 0:

@@ -34,7 +34,13 @@ def nearest_fast_size(samples: float) -> int:
 def hann_spectrum(offset: Tensor) -> Tensor:
     """H(Ω) of Kirchhoff et al. (2014), Eq. 4, for a centred Hann window: real, 1 at its peak.
 
-    ``offset`` is the distance from the partial in bins. The main lobe ends at ±2.
+    ``offset`` is the distance from the partial in bins, of any shape. The main lobe ends at ±2.
+
+    Examples:
+        >>> import torch
+        >>> from torchphase.dsp import hann_spectrum
+        >>> hann_spectrum(torch.tensor([0.0, 0.5, 1.0]))
+        tensor([1.0000, 0.8488, 0.5000])
     """
     return torch.sinc(offset) + (torch.sinc(offset - 1) + torch.sinc(offset + 1)) / 2
 
@@ -46,8 +52,21 @@ class Stft:
     Spectrograms are ``[..., frames, bins]``. Frame n is centred on sample ``n * hop``, and
     a·cos(ωt + φ) appears as a·H·exp(j(ωt + φ)) there, whatever the window's size.
 
-    >>> stft = Stft.from_seconds(44100, window=0.0464, hop=0.0116)
-    >>> restored = stft.inverse(stft(audio), audio.shape[-1])
+    Attributes:
+        sample_rate: In Hz.
+        size: Samples in the window, an even number.
+        hop: Samples from frame to frame, at most half of that.
+
+    Examples:
+        >>> import torch
+        >>> from torchphase.dsp import Stft
+        >>> tone = torch.cos(2 * torch.pi * 440 * torch.arange(8000) / 8000)
+        >>> stft = Stft.from_seconds(8000, window=0.05, hop=0.01)
+        >>> spectrogram = stft(tone)
+        >>> spectrogram.shape, stft.bin_width * int(spectrogram[50].abs().argmax())
+        (torch.Size([101, 201]), 440.0)
+        >>> torch.allclose(stft.inverse(spectrogram, 8000), tone, atol=1e-5)
+        True
     """
 
     sample_rate: float
@@ -63,12 +82,13 @@ class Stft:
 
     @classmethod
     def from_seconds(cls, sample_rate: float, *, window: float, hop: float) -> "Stft":
-        """Take the nearest size with a fast FFT, and keep the ratio of hop to window."""
+        """From a window and hop in seconds, at the nearest size with a fast FFT."""
         size = nearest_fast_size(window * sample_rate)
         return cls(sample_rate, size, max(1, round(size * hop / window)))
 
     @property
     def bins(self) -> int:
+        """How many there are, from 0 Hz to the Nyquist frequency."""
         return self.size // 2 + 1
 
     @property
@@ -91,7 +111,10 @@ class Stft:
         return start < lengths[..., None]
 
     def __call__(self, audio: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """``lengths`` are those of signals that were padded with zeros, as in `inverse`."""
+        """From ``[..., samples]`` to complex ``[..., frames, bins]``.
+
+        ``lengths`` are the samples of signals that were padded with zeros, as in `inverse`.
+        """
         length, half = audio.shape[-1], self.size // 2
         padded = pad(audio, (half, (self.frames(length) - 1) * self.hop + half - length))
         frames = padded.unfold(-1, self.size, self.hop)
@@ -110,7 +133,7 @@ class Stft:
         return spectrogram.mul_(self.live(lengths, frames.shape[-2])[..., None])
 
     def inverse(self, spectrogram: Tensor, length: int, lengths: Tensor | None = None) -> Tensor:
-        """The signal whose transform is nearest. Missing top bins count as zero.
+        """The ``[..., length]`` samples whose transform is nearest. Missing top bins count as 0.
 
         With ``lengths``, which broadcast against the leading axes, each signal is what its own
         frames alone would give, and zero after its end.

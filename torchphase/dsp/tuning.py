@@ -9,12 +9,26 @@ from torchphase.dsp.phasors import phasor
 
 
 def midi_to_hz(pitch: Tensor) -> Tensor:
-    """Frequency of a fractional MIDI number, with A4 = 69 at 440 Hz."""
+    """Hz from fractional MIDI numbers of any shape, with A4 = 69 at 440 Hz.
+
+    Examples:
+        >>> import torch
+        >>> from torchphase.dsp import midi_to_hz
+        >>> midi_to_hz(torch.tensor([57.0, 69.0]))
+        tensor([220., 440.])
+    """
     return 440 * torch.exp2((pitch - 69) / 12)
 
 
 def hz_to_midi(frequency: Tensor) -> Tensor:
-    """Fractional MIDI number of a frequency in Hz."""
+    """Fractional MIDI numbers from positive frequencies in Hz, of any shape.
+
+    Examples:
+        >>> import torch
+        >>> from torchphase.dsp import hz_to_midi
+        >>> hz_to_midi(torch.tensor([440.0, 415.0]))
+        tensor([69.0000, 67.9873])
+    """
     return 69 + 12 * torch.log2(frequency / 440)
 
 

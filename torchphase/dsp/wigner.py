@@ -18,7 +18,7 @@ MOST_CELLS = 2**26
 
 
 def s_method(spectrogram: Tensor, terms: int) -> Tensor:
-    """Eq. 4: the spectrogram's power, sharpened by products of the bins on either side.
+    """Eq. 4 of Orović et al.: the power, sharpened by products of the bins on either side.
 
     Args:
         spectrogram: A complex STFT, ``[..., frames, bins]``. Bins past its ends count as zero.
@@ -28,7 +28,13 @@ def s_method(spectrogram: Tensor, terms: int) -> Tensor:
     Returns:
         Real values of the same shape, which may be negative.
 
-    >>> sharpened = s_method(Stft.from_seconds(44100, window=0.05, hop=0.01)(audio), terms=3)
+    Examples:
+        >>> import torch
+        >>> from torchphase.dsp import Stft, s_method
+        >>> tone = torch.cos(2 * torch.pi * 440 * torch.arange(8000) / 8000)
+        >>> spectrogram = Stft.from_seconds(8000, window=0.05, hop=0.01)(tone)
+        >>> [round(float(s_method(spectrogram, terms)[50, 22]), 2) for terms in (0, 1)]  # 440 Hz
+        [1.0, 1.5]
     """
     check_number("terms", terms, 0, whole=True)
     if not spectrogram.is_complex():
@@ -37,12 +43,19 @@ def s_method(spectrogram: Tensor, terms: int) -> Tensor:
 
 
 def wigner_distribution(signal: Tensor, *, half_steps: bool = False) -> Tensor:
-    """Eq. 2, for a real or complex ``signal[..., N]`` that is zero outside its samples.
+    """Eq. 2 of Orović et al., for a real or complex ``signal[..., N]`` that is zero elsewhere.
 
     Returns:
         ``[..., N, N]``: sample n by frequency k/2N in cycles per sample. Frequencies half a cycle
         apart fall on one another, so give an analytic signal. With ``half_steps``,
         ``[..., 2N − 1, 2N]``: time n/2 by frequency k/2N, which `autocorrelation_matrix` inverts.
+
+    Examples:
+        >>> import torch
+        >>> from torchphase.dsp import wigner_distribution
+        >>> chirp = torch.exp(1j * torch.pi * torch.arange(64) ** 2 / 128)
+        >>> wigner_distribution(chirp).argmax(1)[[16, 32, 48]] / 128  # cycles per sample
+        tensor([0.1250, 0.2500, 0.3750])
     """
     length = _checked_length(signal, 2 if half_steps else 1)
     if half_steps:
@@ -58,10 +71,18 @@ def wigner_distribution(signal: Tensor, *, half_steps: bool = False) -> Tensor:
 
 
 def segment_s_method(signal: Tensor, terms: int) -> Tensor:
-    """Eq. 4 with one window over all of ``signal[..., N]``, on the grid that Eq. 10 needs.
+    """Eq. 4 of Orović et al. with one window over ``signal[..., N]``, on the grid of Eq. 10.
 
     Returns:
         ``[..., 2N − 1, 2N]``: time n/2 by frequency k/2N in cycles per sample, in the FFT's order.
+
+    Examples:
+        >>> import torch
+        >>> from torchphase.dsp import segment_s_method
+        >>> signal = torch.exp(2j * torch.pi * torch.arange(16) / 4)  # a quarter cycle a sample
+        >>> distribution = segment_s_method(signal, terms=2)
+        >>> distribution.shape, int(distribution[15].argmax()) / 32
+        (torch.Size([31, 32]), 0.25)
     """
     check_number("terms", terms, 0, whole=True)
     length = _checked_length(signal, 2)
@@ -76,10 +97,18 @@ def segment_s_method(signal: Tensor, terms: int) -> Tensor:
 
 
 def autocorrelation_matrix(distribution: Tensor) -> Tensor:
-    """Eq. 10: R(p, q) as ``[..., N, N]``, from a ``distribution[..., 2N − 1, 2N]`` in half steps.
+    """Eq. 10 of Orović et al.: R(p, q) as ``[..., N, N]``, from ``[..., 2N − 1, 2N]``.
 
     The Wigner distribution of x gives x(p)·x*(q). An S-method free of cross-terms gives the sum of
     that over the components, whose eigenvectors they therefore are.
+
+    Examples:
+        >>> import torch
+        >>> from torchphase.dsp import autocorrelation_matrix, wigner_distribution
+        >>> signal = torch.tensor([1.0, 2.0])
+        >>> autocorrelation_matrix(wigner_distribution(signal, half_steps=True)).real
+        tensor([[1., 2.],
+                [2., 4.]])
     """
     shape = distribution.shape
     if len(shape) < 2 or shape[-1] % 2 or shape[-2] != shape[-1] - 1:

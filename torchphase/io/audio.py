@@ -24,14 +24,35 @@ _SEEKING = threading.Lock()
 
 
 def load_audio(path: str | Path) -> tuple[Tensor, int]:
-    """Float32 ``[channels, samples]`` and the sample rate, from WAV, FLAC, MP3, M4A and more."""
+    """Float32 ``[channels, samples]`` and the sample rate, from WAV, FLAC, MP3, M4A and more.
+
+    Examples:
+        >>> import torch
+        >>> from tempfile import TemporaryDirectory
+        >>> from torchphase.io import load_audio, save_audio
+        >>> with TemporaryDirectory() as folder:
+        ...     save_audio(f"{folder}/take.wav", torch.zeros(2, 100), 48000)
+        ...     audio, sample_rate = load_audio(f"{folder}/take.wav")
+        >>> audio.shape, sample_rate
+        (torch.Size([2, 100]), 48000)
+    """
     with blaming(path):
         blocks, rates = zip(*decode(Path(path)), strict=True)
     return _as_tensor(np.concatenate(blocks)), rates[0]
 
 
 def save_audio(path: str | Path, audio: Tensor, sample_rate: int) -> None:
-    """Write ``[samples]`` or ``[channels, samples]`` as a float32 WAV file."""
+    """Write ``[samples]`` or ``[channels, samples]`` as a float32 WAV file.
+
+    Examples:
+        >>> import torch
+        >>> from tempfile import TemporaryDirectory
+        >>> from torchphase.io import load_audio, save_audio
+        >>> with TemporaryDirectory() as folder:
+        ...     save_audio(f"{folder}/loud.wav", torch.tensor([0.5, -2.0]), 8000)
+        ...     load_audio(f"{folder}/loud.wav")  # nothing clips
+        (tensor([[ 0.5000, -2.0000]]), 8000)
+    """
     if Path(path).suffix.lower() != ".wav":
         raise InputError(f"{path}: audio is saved as WAV, so the name must end in .wav")
     audio = torch.atleast_2d(audio)

@@ -25,7 +25,20 @@ _RANGES = {
 
 
 def save_dictionary(path: str | Path, dictionary: Dictionary) -> None:
-    """Write a dictionary, or raise if `load_dictionary` would refuse it."""
+    """Write a safetensors file, or raise if `load_dictionary` would refuse it.
+
+    Examples:
+        >>> from tempfile import TemporaryDirectory
+        >>> from torchphase.io import load_dictionary, save_dictionary
+        >>> from torchphase.data import Synthetic
+        >>> from torchphase.models import ComplexBasis, learn_dictionary
+        >>> piece = Synthetic(1, chords=3, sample_rate=8000)[0]
+        >>> dictionary = learn_dictionary([ComplexBasis().measure(piece.audio, 8000, piece.notes)])
+        >>> with TemporaryDirectory() as folder:
+        ...     save_dictionary(path := f"{folder}/choir.safetensors", dictionary)
+        ...     load_dictionary(path).templates.equal(dictionary.templates)
+        True
+    """
     tensors = {
         name: values.detach()
         .to("cpu", torch.int64 if name in _INDICES else torch.float32)
@@ -43,7 +56,20 @@ def save_dictionary(path: str | Path, dictionary: Dictionary) -> None:
 
 
 def load_dictionary(path: str | Path) -> Dictionary:
-    """Read what ``torchphase train`` or `save_dictionary` wrote."""
+    """Read what ``torchphase train`` or `save_dictionary` wrote.
+
+    Examples:
+        >>> from tempfile import TemporaryDirectory
+        >>> from torchphase.io import load_dictionary, save_dictionary
+        >>> from torchphase.data import Synthetic
+        >>> from torchphase.models import ComplexBasis, learn_dictionary
+        >>> piece = Synthetic(1, chords=3, sample_rate=8000)[0]
+        >>> dictionary = learn_dictionary([ComplexBasis().measure(piece.audio, 8000, piece.notes)])
+        >>> with TemporaryDirectory() as folder:
+        ...     save_dictionary(f"{folder}/choir.safetensors", dictionary)
+        ...     load_dictionary(f"{folder}/choir.safetensors").parts
+        ('alto', 'bass', 'soprano', 'tenor')
+    """
     with blaming(path):
         metadata, stored = read_tensors(Path(path), "dictionary", VERSION)
         try:

@@ -23,9 +23,15 @@ _SCORE_ROOT = re.compile(r"score-(part|time)wise|\{.*\}mei")
 def load_notes(path: str | Path) -> Notes:
     """Read a table, a MIDI file or a score. docs/formats.md lists the forms that are understood.
 
-    >>> notes = load_notes("quartet.csv")
-    >>> notes.parts
-    ('bass', 'tenor', 'alto', 'soprano')
+    Examples:
+        >>> from pathlib import Path
+        >>> from tempfile import TemporaryDirectory
+        >>> from torchphase.io import load_notes
+        >>> with TemporaryDirectory() as folder:
+        ...     path = Path(folder, "notes.csv")
+        ...     _ = path.write_text("start;end;note;instrument\\n0,5;1,5;C#4;violin")
+        ...     list(load_notes(path))
+        [(0.5, 1.5, 61.0, 'violin')]
     """
     return read_notes(Path(path))[0]
 
@@ -86,7 +92,17 @@ def _packed_score(data: bytes) -> bytes:
 
 
 def save_notes(path: str | Path, notes: Notes) -> None:
-    """Write MIDI if the name ends in ``.mid`` or ``.midi``, and a table otherwise."""
+    """Write MIDI if the name ends in ``.mid`` or ``.midi``, and else a table in seconds.
+
+    Examples:
+        >>> from tempfile import TemporaryDirectory
+        >>> from torchphase import Notes
+        >>> from torchphase.io import load_notes, save_notes
+        >>> with TemporaryDirectory() as folder:
+        ...     save_notes(f"{folder}/notes.mid", Notes.from_rows([(0, 1, 60.2, "viola")]))
+        ...     list(load_notes(f"{folder}/notes.mid"))  # MIDI has whole semitones
+        [(0.0, 1.0, 60.0, 'viola')]
+    """
     with replacing(path) as scratch:
         if scratch.suffix.lower() in MIDI_SUFFIXES:
             write_midi(scratch, notes)

@@ -34,7 +34,14 @@ def save_weights(
 ) -> None:
     """Write a model. ``settings`` is its config, by default read from its attributes.
 
-    >>> save_weights("weights.safetensors", model)
+    Examples:
+        >>> from tempfile import TemporaryDirectory
+        >>> from torchphase.io import load_model, save_weights
+        >>> from torchphase import ComplexBasis
+        >>> with TemporaryDirectory() as folder:
+        ...     save_weights(path := f"{folder}/weights.safetensors", ComplexBasis(partials=8))
+        ...     load_model(path).partials
+        8
     """
     tensors = {
         name: value.detach().cpu().contiguous().clone()
@@ -55,7 +62,15 @@ def load_model(path: str | Path, *, model: Model | None = None) -> Model:
 
     A model or part that is not built in must be made by the caller, and given as ``model``.
 
-    >>> stems = load_model("run/weights.safetensors").separate(audio, sample_rate, notes).stems
+    Examples:
+        >>> from tempfile import TemporaryDirectory
+        >>> from torchphase.io import load_model, save_weights
+        >>> from torchphase.models import NMF
+        >>> with TemporaryDirectory() as folder:
+        ...     save_weights(f"{folder}/weights.safetensors", NMF(iterations=3))
+        ...     model = load_model(f"{folder}/weights.safetensors")
+        >>> type(model).__name__, model.iterations
+        ('NMF', 3)
     """
     settings, tensors = read_weights(path)
     with blaming(path):

@@ -27,10 +27,13 @@ class Likelihood(nn.Module):
     their difference. If it gives `reweighted` too, the closed-form steps lower it. Otherwise
     gradient descent does, from the Gaussian fit.
 
-    >>> class Laplace(Likelihood):
-    ...     def forward(self, observed, mean, variance):
-    ...         return 2 * ((observed - mean).abs().square() / variance + 1e-6).sqrt()
-    >>> model = ComplexBasis(likelihood=Laplace())
+    Examples:
+        >>> from torchphase.losses import Likelihood
+        >>> class Laplace(Likelihood):
+        ...     def forward(self, observed, mean, variance):
+        ...         return 2 * ((observed - mean).abs().square() / variance + 1e-6).sqrt()
+        >>> Laplace().reweightable  # so a model lowers it by Adam
+        False
     """
 
     def reweighted(self, error: Tensor, variance: Tensor) -> Tensor:
@@ -48,7 +51,16 @@ class Likelihood(nn.Module):
 
 
 class Gaussian(Likelihood):
-    """Independent Gaussian errors, which are circular if they are complex."""
+    """Independent Gaussian errors, which are circular if they are complex.
+
+    The three arguments broadcast, and the result is in nats for each bin or sample.
+
+    Examples:
+        >>> import torch
+        >>> from torchphase.losses import Gaussian
+        >>> Gaussian()(torch.tensor([0j, 1j]), torch.tensor(0j), torch.tensor(1 / torch.pi))
+        tensor([0.0000, 3.1416])
+    """
 
     def forward(self, observed: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
         return gaussian_nll(observed - mean, variance)
@@ -65,8 +77,17 @@ class _Tails:
 class StudentT(Likelihood):
     """Student's t errors, whose heavy tails let a fit pass over bins that it cannot explain.
 
+    Shapes and units are those of `Likelihood`.
+
     Args:
         degrees: ν, the degrees of freedom at which that parameter starts. Many make it Gaussian.
+
+    Examples:
+        >>> import torch
+        >>> from torchphase.losses import Gaussian, StudentT
+        >>> outlier = torch.tensor(10j), torch.tensor(0j), torch.tensor(1.0)
+        >>> round(float(StudentT()(*outlier)), 1), round(float(Gaussian()(*outlier)), 1)
+        (17.4, 101.1)
     """
 
     def __init__(self, *, degrees: float = 8.0) -> None:
@@ -89,7 +110,14 @@ class LogComplex(Likelihood):
     """Eq. 9–10 of Kirchhoff et al. (2014): |ln observed − ln mean|², weighted by |observed|²/σ².
 
     With that weight it is the Gaussian cost for small errors. Bins where the mean is 0, which lie
-    outside all main lobes, cost nothing.
+    outside all main lobes, cost nothing. It takes complex spectrograms, and gives a cost per bin.
+
+    Examples:
+        >>> import torch
+        >>> from torchphase.losses import LogComplex
+        >>> mean = torch.tensor([1 + 0j, 1j, 0j])  # right, a quarter turn off, and no partial
+        >>> LogComplex()(torch.tensor(1 + 0j), mean, torch.tensor(1.0))
+        tensor([0.0000, 2.4674, 0.0000])
     """
 
     def forward(self, observed: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
@@ -103,10 +131,18 @@ class ARNoise(Likelihood):
 
     On a spectrogram this is Whittle's form, in which a bin's variance is divided by |A(ω)|², and
     each frame has a filter of its own. Unless ``coefficients`` are given, the filter is the one
-    that suits the error best, from the Yule-Walker equations.
+    that suits the error best, from the Yule-Walker equations. It takes ``[..., samples]`` or
+    complex ``[..., frames, bins]``, and gives nats in the same shape.
 
     Args:
         order: M of that filter.
+
+    Examples:
+        >>> import torch
+        >>> from torchphase.losses import ARNoise
+        >>> error = 0.9 ** torch.arange(4.0)  # what the filter makes of one impulse
+        >>> ARNoise()(error, torch.zeros(4), torch.tensor(1.0), torch.tensor([0.9]))
+        tensor([1.4189, 0.9189, 0.9189, 0.9189])
     """
 
     def __init__(self, *, order: int = 12) -> None:

@@ -21,7 +21,11 @@ def log_complex_cost(
         floor: Smaller magnitudes count as this and have no phase, so that the cost and its
             gradient stay finite on silence. The default suits audio at a peak near 1.
 
-    >>> log_complex_cost(stft(target), stft(estimate), stft(target).abs()).backward()
+    Examples:
+        >>> import torch
+        >>> from torchphase.losses import log_complex_cost
+        >>> log_complex_cost(torch.tensor([1j]), torch.tensor([1 + 0j]))  # (π/2)²
+        tensor(2.4674)
     """
     cost = log_complex_error(observed, model, floor)
     return (cost if weight is None else weight * cost).sum()

@@ -7,9 +7,13 @@ from torch import Tensor
 def si_sdr(estimate: Tensor, reference: Tensor, *, ceiling: float = 60.0) -> Tensor:
     """The scale-invariant signal-to-distortion ratio (Le Roux et al., 2019) along the last axis.
 
-    It is in dB, and tends smoothly to ±``ceiling`` rather than to infinity.
+    From ``[..., samples]`` to ``[...]`` in dB. It saturates smoothly at ±``ceiling``.
 
-    >>> (-si_sdr(stems, true_stems).mean()).backward()
+    Examples:
+        >>> import torch
+        >>> from torchphase.losses import si_sdr
+        >>> round(float(si_sdr(torch.tensor([5.0, 0.5]), torch.tensor([1.0, 0.0]))), 1)
+        20.0
     """
     first, second = (
         torch.nn.functional.normalize(x, dim=-1, eps=1e-18) for x in (estimate, reference)

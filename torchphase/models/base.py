@@ -59,14 +59,11 @@ def _full_precision(method: Method) -> Method:
 class Model(nn.Module):
     """A signal model with its cost and solver. It holds parameters, and no state of a recording.
 
-    >>> fit = model.fit(audio, sample_rate, notes)
-    >>> synthesis, cost, stems = model(fit), model.cost(fit), model.stems(fit)
-
     A subclass gives ``forward``, `cost` and the hook ``_fit``, and ``_stems`` if it separates.
     With ``_step_sizes`` it can `descend` too. Other tasks have the hooks ``_analyze``,
     ``_transcribe`` and ``_measure``, and a model with no fit may override ``_separate``. Hooks get
     checked audio as ``[channels, samples]``. The public methods take that or ``[samples]``, in
-    float32 or float64, and work in the audio's type and on its device.
+    float32 or float64 with a sample rate in Hz, and work in the audio's type and on its device.
 
     The parameters of the built-in models are frozen until ``requires_grad_(True)``.
 
@@ -74,6 +71,17 @@ class Model(nn.Module):
         needs_notes: Whether `separate` needs notes. The commands then transcribe if none exist.
         analyzes_notes: The same for `analyze`.
         polyphonic: Whether `measure` takes mixtures. If not, training gives it isolated stems.
+
+    Examples:
+        >>> from torchphase.data import Synthetic
+        >>> from torchphase.models import NMF
+        >>> piece = Synthetic(1, chords=3, sample_rate=8000)[0]
+        >>> model = NMF()
+        >>> fit = model.fit(piece.audio, 8000, piece.notes)
+        >>> model.stems(fit).shape
+        torch.Size([4, 1, 22607])
+        >>> bool(model.cost(model.descend(fit, 5)) < model.cost(fit))
+        True
     """
 
     needs_notes: bool = True
@@ -81,6 +89,7 @@ class Model(nn.Module):
     polyphonic: bool = True
 
     def supports(self, task: Task) -> bool:
+        """Whether it can ``separate``, ``analyze``, ``transcribe`` or ``measure``."""
         hooks = ("_separate", "_stems") if task == "separate" else (f"_{task}",)
         return any(getattr(type(self), hook) is not getattr(Model, hook) for hook in hooks)
 
@@ -164,9 +173,13 @@ class Model(nn.Module):
 
         Each result is what it would be alone, to rounding, but a shared pass keeps no ``fit``.
 
-        >>> results = ComplexBasis().separate_batch([audio, audio / 2], sample_rate, [notes, notes])
-        >>> len(results), results[1].stems.shape[1:] == audio.shape
-        (2, True)
+        Examples:
+            >>> from torchphase import ComplexBasis
+            >>> from torchphase.data import Synthetic
+            >>> pieces = list(Synthetic(2, chords=3, sample_rate=8000))
+            >>> audio, notes = [p.audio for p in pieces], [p.notes for p in pieces]
+            >>> [result.stems.shape for result in ComplexBasis().separate_batch(audio, 8000, notes)]
+            [torch.Size([4, 1, 22607]), torch.Size([4, 1, 24678])]
         """
         if notes is not None and len(notes) != len(recordings):
             raise InputError(f"there are {len(recordings)} recordings, but notes for {len(notes)}")

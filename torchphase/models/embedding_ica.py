@@ -71,7 +71,12 @@ class EmbeddingICA(Model):
         tolerance: It stops when every direction's cosine with its last is this near to 1.
         seed: Of the starting directions.
 
-    >>> EmbeddingICA().analyze(audio, 44100).tables["components"]["note"]
+    Examples:
+        >>> import torch
+        >>> from torchphase.models import EmbeddingICA
+        >>> tone = torch.cos(2 * torch.pi * 440 * torch.arange(8000).double() / 8000)
+        >>> EmbeddingICA().analyze(tone, 8000).tables["components"]["note"]  # a sine has two
+        ['A4', 'A4']
     """
 
     def __init__(

@@ -59,6 +59,14 @@ class NMF(Model):
         exponent: Masks are the parts' magnitudes to this power, normalised.
         lead: Seconds by which a note may sound before its onset.
         release: Seconds by which a note may sound after its offset.
+
+    Examples:
+        >>> from torchphase.data import Synthetic
+        >>> from torchphase.models import NMF
+        >>> piece = Synthetic(1, chords=3, sample_rate=8000)[0]
+        >>> result = NMF().separate(piece.audio, 8000, piece.notes)
+        >>> result.stems.shape, result.fit.templates.shape
+        (torch.Size([4, 1, 22607]), torch.Size([1, 11, 361]))
     """
 
     def __init__(

@@ -16,7 +16,16 @@ seconds into the audio that the model was given."""
 
 @dataclass(frozen=True)
 class Series:
-    """One curve. A NaN in ``y`` leaves a gap."""
+    """One curve, with ``x`` and ``y`` as ``[points]`` in its panel's units.
+
+    A NaN in ``y`` leaves a gap.
+
+    Examples:
+        >>> import torch
+        >>> from torchphase.models import Series
+        >>> Series("partials", torch.arange(1, 4), torch.tensor([1, 0.5, 0.2]), "bars").style
+        'bars'
+    """
 
     label: str
     x: Tensor
@@ -26,7 +35,16 @@ class Series:
 
 @dataclass(frozen=True)
 class Curves:
-    """A panel of curves. ``spans`` shades ``(start, end, label)`` ranges of x, by label."""
+    """A panel of curves. ``spans`` shades ``(start, end, label)`` ranges of x, by label.
+
+    Examples:
+        >>> import torch
+        >>> from torchphase.models import Analysis, Curves, Series
+        >>> time = torch.linspace(0, 1, 100)
+        >>> panel = Curves("Decay", "time (s)", "level", [Series("string", time, (-time).exp())])
+        >>> Analysis(panels=[panel]).panels[0].title
+        'Decay'
+    """
 
     title: str
     x_label: str
@@ -41,6 +59,13 @@ class Heatmap:
     """A panel that shows ``values[x, y]`` as colour, from one of ``limits`` to the other.
 
     The ranges are the image's outer edges. ``series`` are drawn over it.
+
+    Examples:
+        >>> import torch
+        >>> from torchphase.models import Heatmap
+        >>> level = torch.zeros(100, 257)  # 1 s of frames, up to 4 kHz
+        >>> Heatmap("Level", "time (s)", "Hz", level, (0, 1), (0, 4000), unit="dB").y_range
+        (0, 4000)
     """
 
     title: str
@@ -74,6 +99,17 @@ class Fit:
     Attributes:
         audio: The recording, as it was given.
         costs: The cost at the start and after each iteration, where the solver tracks it.
+
+    Examples:
+        >>> from dataclasses import replace
+        >>> from torchphase import ComplexBasis
+        >>> from torchphase.data import Synthetic
+        >>> piece = Synthetic(1, chords=3, sample_rate=8000)[0]
+        >>> model = ComplexBasis()
+        >>> fit = model.fit(piece.audio, 8000, piece.notes)
+        >>> louder = replace(fit, gain=2 * fit.gain)
+        >>> round(float(model(louder).norm() / model(fit).norm()), 3)
+        2.0
     """
 
     audio: Tensor
@@ -88,6 +124,14 @@ class Analysis:
         tables: Each is written as ``<key>.csv``.
         panels: Figures for the report.
         fit: The model's own fitted parameters.
+
+    Examples:
+        >>> import torch
+        >>> from torchphase.models import Yin
+        >>> tone = torch.cos(2 * torch.pi * 440 * torch.arange(8000) / 8000)
+        >>> analysis = Yin().analyze(tone, 8000)
+        >>> list(analysis.tables["f0"]), [panel.title for panel in analysis.panels]
+        (['time', 'frequency', 'voiced'], ['Fundamental frequency', 'Aperiodicity'])
     """
 
     tables: Mapping[str, Table] = field(default_factory=dict)
@@ -97,7 +141,20 @@ class Analysis:
 
 @dataclass(frozen=True, kw_only=True)
 class Transcription(Analysis):
-    """The result of `Model.transcribe`."""
+    """The result of `Model.transcribe`.
+
+    Attributes:
+        notes: In seconds and MIDI numbers.
+
+    Examples:
+        >>> import torch
+        >>> from torchphase import ComplexBasis
+        >>> phase = 2 * torch.pi * 220 * torch.arange(4000) / 8000
+        >>> tone = torch.cos(phase) + 0.5 * torch.cos(2 * phase + 1)
+        >>> notes = ComplexBasis().transcribe(tone, 8000).notes
+        >>> notes.pitch.round(), notes.parts
+        (tensor([57.], dtype=torch.float64), ('voice_1',))
+    """
 
     notes: Notes
 
@@ -111,7 +168,18 @@ class Separation(Analysis):
         residual: Shaped as the audio.
         parts: The stems' names, or None for unnamed components by falling energy.
         describe: Gives further tables of the fit on demand. `ComplexBasis` has ``stems``,
-            ``performance`` and ``pitch_tracks``, which docs/formats.md explains.
+            ``performance`` and ``pitch_tracks``, which docs/report.md explains.
+
+    Examples:
+        >>> import torch
+        >>> from torchphase import ComplexBasis
+        >>> from torchphase.data import Synthetic
+        >>> piece = Synthetic(1, chords=3, sample_rate=8000)[0]
+        >>> result = ComplexBasis().separate(piece.audio, 8000, piece.notes)
+        >>> torch.allclose(result.stems.sum(0) + result.residual, piece.audio, atol=1e-6)
+        True
+        >>> list(result.describe())
+        ['stems', 'performance', 'pitch_tracks']
     """
 
     stems: Tensor

@@ -20,6 +20,13 @@ class Yin(Model):
         hop: Seconds from frame to frame.
         threshold: The period is the first dip that comes this near to the deepest.
         voicing: Frames of lower aperiodicity than this are voiced.
+
+    Examples:
+        >>> import torch
+        >>> from torchphase.models import Yin
+        >>> tone = torch.cos(2 * torch.pi * 440 * torch.arange(8000) / 8000)
+        >>> round(float(Yin(fmin=80).analyze(tone, 8000).fit.frequency.median()))
+        440
     """
 
     def __init__(

@@ -31,6 +31,18 @@ class Estimate:
         known: A dictionary's entry for each note, if one was given.
         background: An NMF's power spectrogram, ``[channels, frames, bins]``.
         frame_power: The recording's power in each frame, ``[channels, frames]``.
+
+    Examples:
+        >>> from torchphase import ComplexBasis
+        >>> from torchphase.data import Synthetic
+        >>> from torchphase.priors import FixedPrior
+        >>> class Watching(FixedPrior):
+        ...     def forward(self, estimate):
+        ...         print(estimate.gain.shape, estimate.partials.shape)
+        ...         return super().forward(estimate)
+        >>> piece = Synthetic(1, chords=3, sample_rate=8000)[0]
+        >>> fit = ComplexBasis(prior=Watching(), iterations=1).fit(piece.audio, 8000, piece.notes)
+        torch.Size([512]) torch.Size([512, 12, 1])
     """
 
     slots: Slots
@@ -65,6 +77,14 @@ class Hyperparameters:
         gain_weight: Pulls the gain to zero outside the written note.
         advance: The expected step of Θ.
         phase_stiffness: Of Θ, around that step.
+
+    Examples:
+        >>> from torchphase import ComplexBasis
+        >>> from torchphase.data import Synthetic
+        >>> piece = Synthetic(1, chords=3, sample_rate=8000)[0]
+        >>> fit = ComplexBasis().fit(piece.audio, 8000, piece.notes)
+        >>> fit.prior.variance.shape, float(fit.prior.gain_stiffness[fit.rows(0)[0]])
+        (torch.Size([512, 12, 1]), 0.0)
     """
 
     variance: Tensor
@@ -94,6 +114,18 @@ class Leftover:
         factors: The NMF that started the fit.
         frame_period: Seconds between the frames of that NMF.
         live: ``[parts, recordings, frames]``, 0 for padding and else 1; None if there is none.
+
+    Examples:
+        >>> from torchphase import ComplexBasis
+        >>> from torchphase.data import Synthetic
+        >>> from torchphase.priors import FixedPrior
+        >>> class Watching(FixedPrior):
+        ...     def share(self, leftover):
+        ...         print(leftover.means.shape)
+        ...         return super().share(leftover)
+        >>> piece = Synthetic(1, chords=3, sample_rate=8000)[0]
+        >>> result = ComplexBasis(prior=Watching()).separate(piece.audio, 8000, piece.notes)
+        torch.Size([4, 1, 1, 37, 960])
     """
 
     means: Tensor
@@ -109,11 +141,20 @@ class Leftover:
 class Prior(nn.Module):
     """Which unknowns are plausible, and whose is the leftover. Subclass `FixedPrior` to change one.
 
-    >>> class Steady(FixedPrior):
-    ...     def forward(self, estimate):
-    ...         usual = super().forward(estimate)
-    ...         return replace(usual, drift_stiffness=10 * usual.drift_stiffness)
-    >>> model = ComplexBasis(prior=Steady())
+    Examples:
+        >>> from dataclasses import replace
+        >>> from torchphase import ComplexBasis
+        >>> from torchphase.data import Synthetic
+        >>> from torchphase.priors import FixedPrior
+        >>> class Steady(FixedPrior):
+        ...     def forward(self, estimate):
+        ...         usual = super().forward(estimate)
+        ...         return replace(usual, drift_stiffness=100 * usual.drift_stiffness)
+        >>> piece = Synthetic(1, chords=3, sample_rate=8000)[0]
+        >>> models = ComplexBasis(prior=Steady()), ComplexBasis(prior=FixedPrior())
+        >>> steady, usual = (model.fit(piece.audio, 8000, piece.notes) for model in models)
+        >>> bool(steady.drift.norm() < usual.drift.norm())
+        True
     """
 
     def forward(self, estimate: Estimate) -> Hyperparameters:

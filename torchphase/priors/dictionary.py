@@ -35,6 +35,16 @@ class Dictionary:
         concentration: How well each phase offset repeats between notes, from 0 to 1.
         spread: Standard deviation between notes of each amplitude's natural logarithm.
         evidence: How many clean notes each partial was seen in; 0 where nothing is known.
+
+    Examples:
+        >>> from torchphase.data import Synthetic
+        >>> from torchphase.models import ComplexBasis, learn_dictionary
+        >>> piece = Synthetic(1, chords=3, sample_rate=8000)[0]
+        >>> dictionary = learn_dictionary([ComplexBasis().measure(piece.audio, 8000, piece.notes)])
+        >>> dictionary.parts, dictionary.amplitude.shape[1]
+        (('alto', 'bass', 'soprano', 'tenor'), 40)
+        >>> bool((dictionary.phase_offset[:, 0] == 0).all())
+        True
     """
 
     parts: tuple[str, ...]
@@ -55,6 +65,7 @@ class Dictionary:
         return self.amplitude * phasor(self.phase_offset)
 
     def tensors(self) -> dict[str, Tensor]:
+        """All fields but ``parts``, by name."""
         return {f.name: getattr(self, f.name) for f in fields(self) if f.name != "parts"}
 
     def to(self, like: Tensor) -> "Dictionary":
@@ -143,6 +154,14 @@ class Templates:
         notes: The notes that were measured.
         partials: a_p·exp(jΔφ_p) as ``[notes, partials]``, at any scale and rotation.
         trust: From 0 for a partial that was buried or out of band to 1 for a clean one.
+
+    Examples:
+        >>> from torchphase import ComplexBasis
+        >>> from torchphase.data import Synthetic
+        >>> piece = Synthetic(1, chords=3, sample_rate=8000)[0]
+        >>> templates = ComplexBasis().measure(piece.audio, 8000, piece.notes)
+        >>> len(templates.notes), templates.partials.shape, templates.partials.dtype
+        (12, torch.Size([12, 12]), torch.complex64)
     """
 
     notes: Notes

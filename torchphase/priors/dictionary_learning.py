@@ -92,9 +92,17 @@ def mismatch(templates: Templates, dictionary: Dictionary | None) -> Tensor:
 
 
 def learn_dictionary(measured: Sequence[Templates], *, rounds: int = 3) -> Dictionary:
-    """Average measured notes into templates, turning them to agree better in each round.
+    """Average measured notes into templates, rotating them to agree better in each round.
 
-    >>> dictionary = learn_dictionary([model.measure(audio, sample_rate, notes)])
+    The result has an entry for each part and MIDI pitch that was measured, with 40 partials.
+
+    Examples:
+        >>> from torchphase.data import Synthetic
+        >>> from torchphase.models import ComplexBasis, learn_dictionary
+        >>> piece = Synthetic(1, chords=3, sample_rate=8000)[0]
+        >>> dictionary = learn_dictionary([ComplexBasis().measure(piece.audio, 8000, piece.notes)])
+        >>> ComplexBasis().separate(piece.audio, 8000, piece.notes, dictionary=dictionary).parts
+        ('soprano', 'alto', 'tenor', 'bass')
     """
     parts = sorted({name for templates in measured for name in templates.notes.parts})
     dictionary = estimate(empty_statistics(len(parts)), parts)

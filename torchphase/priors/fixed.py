@@ -46,7 +46,17 @@ TAIL_SECONDS = 0.15
 
 
 class FixedPrior(Prior):
-    """Variances, stiffnesses and shares by formulas, whose constants are its parameters."""
+    """Variances, stiffnesses and shares by formulas, whose constants are its parameters.
+
+    `Estimate`, `Hyperparameters` and `Leftover` give the shapes and units.
+
+    Examples:
+        >>> from torchphase import ComplexBasis
+        >>> from torchphase.priors import FixedPrior
+        >>> model = ComplexBasis(prior=FixedPrior())
+        >>> {parameter.shape for parameter in model.parameters()}  # scalars, and no network
+        {torch.Size([])}
+    """
 
     def __init__(self) -> None:
         super().__init__()

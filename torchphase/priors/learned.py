@@ -39,6 +39,16 @@ class LearnedPrior(FixedPrior):
     Args:
         width: Channels of the networks.
         seed: Of their first weights.
+
+    Examples:
+        >>> from torchphase import ComplexBasis
+        >>> from torchphase.data import Synthetic
+        >>> from torchphase.priors import LearnedPrior
+        >>> piece = Synthetic(1, chords=3, sample_rate=8000)[0]
+        >>> model = ComplexBasis(prior=LearnedPrior(width=8)).requires_grad_(True)
+        >>> (model.separate(piece.audio, 8000, piece.notes).stems - piece.stems).norm().backward()
+        >>> all(parameter.grad is not None for parameter in model.prior.partials.parameters())
+        True
     """
 
     def __init__(self, *, width: int = 24, seed: int = 0) -> None:

@@ -14,7 +14,11 @@ class PretrainedPrior(LearnedPrior):
 
     `ComplexBasis` with this prior also takes the solver constants that were trained beside it.
 
-    >>> model = ComplexBasis(prior=PretrainedPrior())  # the same as ComplexBasis()
+    Examples:
+        >>> from torchphase import ComplexBasis
+        >>> from torchphase.priors import PretrainedPrior
+        >>> isinstance(ComplexBasis().prior, PretrainedPrior)
+        True
     """
 
     def __init__(self) -> None:

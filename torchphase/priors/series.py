@@ -32,10 +32,17 @@ def string_ratios(pitch: Tensor, stiffness: Tensor | float, partials: int) -> Te
 class Series(nn.Module):
     """The harmonic series, and the base class of others.
 
-    >>> class Bar(Series):
-    ...     def forward(self, slots, factors):
-    ...         return (((2 * slots.number + 1) / 3) ** 2).expand(len(slots.notes), -1)
-    >>> model = ComplexBasis(series=Bar())
+    Examples:
+        >>> from torchphase import ComplexBasis
+        >>> from torchphase.data import Synthetic
+        >>> from torchphase.priors import Series
+        >>> class OddPartials(Series):
+        ...     def forward(self, slots, factors):
+        ...         return (2 * slots.number - 1).expand(len(slots.notes), -1)
+        >>> piece = Synthetic(1, chords=3, sample_rate=8000)[0]
+        >>> fit = ComplexBasis(series=OddPartials(), partials=4).fit(piece.audio, 8000, piece.notes)
+        >>> fit.slots.ratio[0]
+        tensor([1., 3., 5., 7.])
     """
 
     def forward(self, slots: Slots, factors: Factors) -> Tensor | None:
@@ -51,6 +58,18 @@ class StiffString(Series):
 
     B is found for each pitch of each part, with the help of the pitches round it. It is 0 for a
     part whose partials are not clearly stretched.
+
+    Examples:
+        >>> import torch
+        >>> from torchphase import ComplexBasis, Notes
+        >>> from torchphase.priors import StiffString
+        >>> p = torch.arange(1.0, 13)
+        >>> hertz = 261.6 * p * (1 + 5e-4 * p**2).sqrt()
+        >>> string = torch.cos(2 * torch.pi * hertz * torch.arange(8000)[:, None] / 8000) @ (1 / p)
+        >>> notes = Notes.from_rows([(0, 1, 60, "piano")])
+        >>> fit = ComplexBasis(series=StiffString()).fit(string, 8000, notes)
+        >>> round(float(fit.slots.ratio[0, 11]), 1), round(float(hertz[11] / hertz[0]), 1)
+        (12.4, 12.4)
     """
 
     @torch.no_grad()

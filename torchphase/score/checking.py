@@ -72,6 +72,14 @@ class Checked:
         support: The share of the notes that is heard, from 0 to 1.
         corrections: The same in words, one sentence each.
         warnings: Doubts that no correction settled.
+
+    Examples:
+        >>> from torchphase.data import Synthetic
+        >>> from torchphase.score import check_notes
+        >>> piece = Synthetic(1, chords=3, sample_rate=8000)[0]
+        >>> checked = check_notes(piece.audio, 8000, piece.notes)
+        >>> checked.notes is piece.notes, checked.corrections, checked.warnings
+        (True, (), ())
     """
 
     notes: Notes
@@ -94,8 +102,12 @@ def check_notes(audio: Tensor, sample_rate: int, notes: Notes) -> Checked:
     Raises:
         InputError: If the notes are not this recording's.
 
-    >>> check_notes(audio, sample_rate, notes.shifted(0.5)).corrections
-    ('the notes are 0.5... s late, so they were moved',)
+    Examples:
+        >>> from torchphase.data import Synthetic
+        >>> from torchphase.score import check_notes
+        >>> piece = Synthetic(1, chords=6, sample_rate=8000)[0]
+        >>> round(check_notes(piece.audio, 8000, piece.notes.shifted(0.5)).delay, 1)
+        -0.5
     """
     return check_peaks(Peaks.of(audio, sample_rate, CHECK_HOP), notes)
 

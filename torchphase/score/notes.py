@@ -38,7 +38,7 @@ def note_fault(onset: float, offset: float, pitch: float) -> str | None:
 
 @dataclass(frozen=True, eq=False)
 class Notes:
-    """A table of notes as CPU tensors, one entry per note. Build it with `from_rows`.
+    """A table of notes as CPU tensors, each ``[notes]``. Build it with `from_rows`.
 
     Attributes:
         onset: Start in seconds, float64.
@@ -46,6 +46,14 @@ class Notes:
         pitch: Fractional MIDI number, float64.
         part: Index into ``parts``, int64.
         parts: The parts' names. A part may have no notes.
+
+    Examples:
+        >>> from torchphase import Notes
+        >>> notes = Notes.from_rows([(0.0, 1.0, 60, "viola"), (0.5, 2.0, 48, "cello")])
+        >>> notes.parts, notes.polyphony()
+        (('viola', 'cello'), 2)
+        >>> list(notes[notes.pitch < 55].shifted(1.0))
+        [(1.5, 3.0, 48.0, 'cello')]
     """
 
     onset: Tensor
@@ -59,8 +67,6 @@ class Notes:
         """Check ``(onset, offset, pitch, part name)`` rows, sort them and drop exact repeats.
 
         ``parts`` fixes the order of the parts; others follow as they first appear.
-
-        >>> Notes.from_rows([(0.0, 1.0, 60, "viola"), (0.0, 1.0, 48, "cello")])
         """
         table = [(float(on), float(off), float(pitch), name) for on, off, pitch, name in rows]
         names = dict.fromkeys([*parts, *(row[3] for row in table)])
@@ -104,6 +110,7 @@ class Notes:
         return self[(self.offset > start) & (self.onset < end)].shifted(-start)
 
     def shifted(self, seconds: float) -> "Notes":
+        """The same notes, so many seconds later."""
         return replace(self, onset=self.onset + seconds, offset=self.offset + seconds)
 
     def polyphony(self) -> int:
@@ -113,6 +120,7 @@ class Notes:
         return int((started - ended).max(initial=0))
 
     def check_polyphony(self) -> None:
+        """Raise if more notes sound at once than a model takes."""
         if (count := self.polyphony()) > MAX_POLYPHONY:
             raise InputError(f"{count} notes sound at once; the limit is {MAX_POLYPHONY}")
 

@@ -60,8 +60,6 @@ def transcribe(
             ``voice_2`` and so on, from the highest down.
         progress: Told the share of the work that is done.
         lockstep: Whether phase helps to tell octaves from partials. If not, no phase is used.
-
-    >>> transcribe(audio, sample_rate).notes
     """
     spectrum = Spectrum.of(checked_audio(audio, sample_rate), sample_rate)
     grid = pitch_grid(spectrum.magnitude)

@@ -72,8 +72,15 @@ class ComplexBasis(Model):
         unwritten: If more than this share of the power lies off the notes' partials, the rest is
             transcribed and fitted as one more part, which goes to the residual. 1 turns this off.
 
-    >>> result = ComplexBasis().separate(audio, sample_rate, notes)
-    >>> result.stems, result.fit.gain, result.fit.phase, result.fit.basis_functions()
+    Examples:
+        >>> from torchphase import ComplexBasis
+        >>> from torchphase.data import Synthetic
+        >>> piece = Synthetic(1, chords=3, sample_rate=8000)[0]
+        >>> result = ComplexBasis().separate(piece.audio, 8000, piece.notes)
+        >>> result.parts, result.stems.shape
+        (('soprano', 'alto', 'tenor', 'bass'), torch.Size([4, 1, 22607]))
+        >>> result.fit.basis.shape  # notes, partials, channels
+        torch.Size([12, 12, 1])
     """
 
     analyzes_notes = True

@@ -63,8 +63,14 @@ class HarmonicAR(Model):
         steps: Of each chain.
         seed: Of the sampler.
 
-    >>> fit = HarmonicAR().analyze(audio, 44100).fit
-    >>> fit.intensity, fit.note_f0, fit.inharmonicity
+    Examples:
+        >>> import torch
+        >>> from torchphase.models import HarmonicAR
+        >>> phase = 2 * torch.pi * 220 * torch.arange(4000) / 8000
+        >>> tone = torch.cos(phase) + 0.5 * torch.cos(2 * phase + 1)
+        >>> fit = HarmonicAR().analyze(tone, 8000).fit
+        >>> round(float(fit.note_f0[0]), 1), fit.intensity[10, :3].round(decimals=2)
+        (220.0, tensor([1.0000, 0.5000, 0.0000]))
     """
 
     def __init__(

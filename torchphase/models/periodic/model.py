@@ -58,8 +58,15 @@ class Periodic(Model):
         lead: Seconds by which a note may sound before its onset.
         release: Seconds by which a note may sound after its offset.
 
-    >>> result = Periodic(frequencies=[82, 92, 116], spacing=0.2).separate(audio, 22050)
-    >>> result.tables["directions"]["degrees"]
+    Examples:
+        >>> import torch
+        >>> from torchphase.models import Periodic
+        >>> phase = 2 * torch.pi * 220 * torch.arange(4000) / 8000
+        >>> tone = torch.cos(phase) + 0.5 * torch.cos(2 * phase + 1)
+        >>> stereo = torch.stack([tone[3:], 0.5 * tone[:-3]])
+        >>> delay, gain = Periodic(frequencies=[220], spacing=0.2).fit(stereo, 8000).positions()
+        >>> round(float(delay[0, 1]), 1), round(float(gain[0, 1]), 2)
+        (3.0, 0.5)
     """
 
     def __init__(

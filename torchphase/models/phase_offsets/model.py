@@ -61,9 +61,16 @@ class PhaseOffsets(Model):
         search: Start Θ from all partials rather than from the fundamental's bin.
         borrow: Semitones beyond each part's range in the dictionary that `transcribe` tries.
 
-    >>> model = PhaseOffsets()
-    >>> dictionary = learn_dictionary([model.measure(take, sample_rate, notes)])
-    >>> model.transcribe(other_take, sample_rate, dictionary=dictionary).notes
+    Examples:
+        >>> import torch
+        >>> from torchphase.models import PhaseOffsets
+        >>> phase = 2 * torch.pi * 220 * torch.arange(4000) / 8000
+        >>> tone = torch.cos(phase) + 0.5 * torch.cos(2 * phase + 1)
+        >>> fit = PhaseOffsets().fit(tone, 8000)
+        >>> round(float(fit.amplitude[0, 1] / fit.amplitude[0, 0]), 1)
+        0.5
+        >>> round(float(fit.phase_offset[0, 1]), 1)
+        1.0
     """
 
     polyphonic = False

@@ -50,8 +50,14 @@ class SMethod(Model):
         skirts: Whether a component also takes the sidebands that its eigenvector leaves. Without
             them it is the paper's projection alone, which blunts onsets and sweeps.
 
-    >>> result = SMethod().decompose(signal, 16000)
-    >>> result.components[0], result.frequency[0]  # the strongest, and where it lies
+    Examples:
+        >>> import torch
+        >>> from torchphase.models import SMethod
+        >>> phase = 2 * torch.pi * 220 * torch.arange(4000) / 8000
+        >>> tone = torch.cos(phase) + 0.5 * torch.cos(2 * phase + 1)
+        >>> result = SMethod().decompose(tone, 8000)
+        >>> result.components.shape, result.frequency.round()
+        (torch.Size([2, 4000]), tensor([220., 440.]))
     """
 
     needs_notes = False

@@ -89,7 +89,13 @@ def align(audio: Tensor, sample_rate: int, score: Notes) -> Alignment:
     Raises:
         InputError: If the score is of another piece or in another key.
 
-    >>> notes = align(audio, sample_rate, load_notes("score.mid")).notes
+    Examples:
+        >>> from torchphase.data import Synthetic
+        >>> from torchphase.score import align
+        >>> piece = Synthetic(1, chords=6, sample_rate=8000)[0]
+        >>> aligned = align(piece.audio, 8000, piece.score).notes
+        >>> [round(float(notes.onset[-1]), 1) for notes in (piece.score, aligned, piece.notes)]
+        [2.5, 3.3, 3.3]
     """
     return align_peaks(Peaks.of(audio, sample_rate), score)
 

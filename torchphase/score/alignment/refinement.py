@@ -60,8 +60,6 @@ def refine_notes(audio: Tensor, sample_rate: int, notes: Notes) -> Notes:
     """Move roughly timed notes to where each is heard. They keep their order in the table.
 
     A time that lies outside the audio stays as it is, and so does a note that is not heard.
-
-    >>> notes = refine_notes(audio, sample_rate, align(audio, sample_rate, score).notes)
     """
     audio = checked_audio(audio, sample_rate)
     if not len(notes):
