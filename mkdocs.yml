@@ -12,7 +12,8 @@ hooks: [scripts/manual.py]
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.indexes, navigation.sections]
+  features: [content.code.copy, navigation.indexes, navigation.tabs]
+extra_css: [site.css]
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
@@ -34,7 +35,7 @@ plugins:
             show_signature_annotations: true
             show_source: false
 nav:
-  - index.md
+  - Home: index.md
   - Examples: [examples/README.md]
   - Use:
       - commands.md

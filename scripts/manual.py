@@ -55,6 +55,7 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
         files.append(File.generated(config, name, content=content))
 
     add("index.md", _text(ROOT / "README.md").replace("](docs/", "]("))
+    add("site.css", ".md-grid { max-width: 76rem } td:first-child code { white-space: nowrap }")
     for path in (ROOT / "configs").rglob("*.yaml"):
         add(f"{path.relative_to(ROOT).as_posix()}.txt", _text(path))
     for name in examples():

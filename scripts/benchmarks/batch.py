@@ -18,9 +18,10 @@ from scripts.helpers.material import bach10
 from scripts.helpers.measuring import run_process, run_sections
 from torchphase import ComplexBasis, Notes, load_audio, load_notes
 from torchphase.evaluation.metrics import si_sdr
+from torchphase.inference.batch import balanced
 from torchphase.inference.runner import Runner
 from torchphase.io import save_notes
-from torchphase.io.audio import Recording
+from torchphase.io.audio import Recording, stated_seconds
 
 RATE = 44100
 PAN = torch.tensor([[0.9, 0.7, 0.5, 0.3], [0.3, 0.5, 0.7, 0.9]])
@@ -99,6 +100,23 @@ def clips(device: str) -> None:
             print(f"{report}: {many:.0f} s against {one:.0f} s, {many / one:.2f} times")
 
 
+def ranks(device: str) -> None:
+    """Two ranks on one file of 150 s and 50 clips of five seconds: when each finishes"""
+    with tempfile.TemporaryDirectory() as name:
+        folder, output = Path(name, "in"), Path(name, "out")
+        write_concert(Path(name, "concert.wav"), 250)
+        write_clips(Path(name, "concert.wav"), folder, 50)
+        write_concert(folder / "long.wav", 150)
+        started = time.time()
+        run_process(separate(folder, output, device, "trainer.devices=2"))
+        files = sorted(folder.glob("*.wav"))
+        first, last = sorted(
+            max((output / files[i].stem / "run.json").stat().st_mtime for i in share) - started
+            for share in balanced(list(map(stated_seconds, files)), 2)
+        )
+    print(f"after {first:.1f} and {last:.1f} s: {last / first - 1:.0%} apart")
+
+
 def kills(device: str) -> None:
     """Ten SIGKILLs at random moments of a batch of 80 clips, then a run to its end"""
     chance, seen = random.Random(0), set()
@@ -137,4 +155,4 @@ def _is_whole(clip: Path, result: Path) -> bool:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [long, chunked, clips, kills])
+    run_sections(__doc__, [long, chunked, clips, ranks, kills])

@@ -80,7 +80,7 @@ def default(device: str) -> None:
 
 def others(device: str) -> None:
     """The other separators on the first 10 s of each piece"""
-    side_by_side(device, {n: (f"{n}()",) * 2 for n in ("Periodic", "HarmonicAR", "SMethod")}, 10, 1)
+    side_by_side(device, {n: (f"{n}()",) * 2 for n in ("Periodic", "HarmonicAR", "SMethod")}, 10, 3)
 
 
 def operators(device: str) -> None:
