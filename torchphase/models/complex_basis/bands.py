@@ -19,7 +19,7 @@ WINDOW, HOP = 0.058, 0.0232
 USUAL_SECONDS, USUAL_PITCH = 0.66, 59.9
 
 SHARING_WINDOWS = 4
-"""The leftover is shared out at a window this many times the fit's."""
+"""The leftover is shared out at a window this many times the fit's, at the usual overlap."""
 
 FRACTIONS = 4
 """Audio is decimated by a whole factor, or below this one by quarters."""
@@ -56,7 +56,8 @@ class Transforms(NamedTuple):
         factor = max(1, int(ratio) if ratio >= FRACTIONS else int(ratio * FRACTIONS) / FRACTIONS)
         short = Stft.from_seconds(sample_rate / factor, window=window, hop=hop)
         size = short.size * SHARING_WINDOWS
-        step = size // 3 - (size // 3 % FRACTIONS if factor % 1 else 0)
+        step = int(size * HOP / WINDOW + 0.5)
+        step -= step % FRACTIONS if factor % 1 else 0
         full = Stft(sample_rate, round(size * factor), round(step * factor))
         return cls(short, Stft(sample_rate / factor, size, step), full, factor)
 
