@@ -7,8 +7,8 @@ defaults:
 input: ???  # a file, a folder or a glob
 notes: null  # by default a table, MIDI file or score beside the recording
 align: auto  # warp the notes to the audio; auto does so for MIDI and scores, and not for tables
-correct: true  # mend the notes' delay, tuning and transposition, and refuse another piece's
+correct: true  # correct the notes' delay, tuning and transposition, and refuse another piece's
 transpose: null  # semitones by hand: -2 for all parts, or {clarinet:-2}
-report: true
+report: true  # write report.html
 chunk: 60.0  # seconds fitted at once
 workers: 1  # threads that decode files ahead of the model

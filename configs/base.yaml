@@ -5,7 +5,7 @@ defaults:
   - _self_
 
 weights: null  # a file from train, which brings its model and that model's settings
-output: outputs
+output: outputs  # the folder for the results
 overwrite: false  # replace results that are there
 
 hydra:
@@ -17,12 +17,10 @@ hydra:
     subdir: ${hydra.job.num}
   help:
     template: |
-      usage: torchphase ${hydra.job.config_name} [key=value ...] [--cfg job] [--multirun]
-
-      Choose with group=name (data is for train and evaluate; augmentation, experiment, objective,
-      optimizer and scheduler are for train):
+      Choose with group=name. data is for train and evaluate; augmentation, experiment, objective,
+      optimizer and scheduler are for train:
 
       $APP_CONFIG_GROUPS
-      Set with key=value (??? must be given; docs/commands.md explains each):
+      The config, in which key=value sets any entry, and ??? must be given:
 
       $CONFIG

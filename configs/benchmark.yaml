@@ -3,6 +3,6 @@ defaults:
   - _self_
   - trainer: auto
 
-seconds: 5.0  # of each generated clip
-sample_rate: 44100
-batch_sizes: [1, 4, 16, 32]
+seconds: 5.0  # the length of each generated clip
+sample_rate: 44100  # of those clips, in Hz
+batch_sizes: [1, 4, 16, 32]  # clips in one pass

@@ -5,6 +5,6 @@ defaults:
   - trainer: auto
 
 seed: 0  # chooses the chorale
-report: true
+report: true  # write report.html
 chunk: 60.0
 workers: 0

@@ -11,10 +11,10 @@ defaults:
   - augmentation: default
   - experiment: null
 
-seed: 0
+seed: 0  # chooses the split and the crops
 validation: 0.2  # the share of recordings held out for val_loss
 logger: null  # a Lightning logger as {_target_: ...}; losses.csv is written in any case
-callbacks: []  # Lightning callbacks, likewise
+callbacks: []  # Lightning callbacks, each as {_target_: ...}
 workers: 0  # processes that load recordings ahead of the model
 trainer:
   max_epochs: 3
@@ -26,10 +26,10 @@ chunk: 60.0  # seconds fitted at once
 
 # For the other objectives
 batch_size: 4  # crops in a step, over all processes
-crop: 4.0  # seconds
+crop: 4.0  # seconds in a crop
 sample_rate: 16000  # Hz to which crops are resampled; null keeps their own
 epoch_steps: 50  # steps between validations and checkpoints
-validation_crops: 8
+validation_crops: 8  # fixed crops that validation scores
 validation_data: null  # data@validation_data=NAME validates on another data set
 keep: best  # the weights of the lowest validation loss, or those of the last step
 freeze: []  # parameters to keep as they are, such as [constants,prior.constants]

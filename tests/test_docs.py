@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from torchphase.cli.entry import COMMANDS, main
 from torchphase.io import save_audio, save_notes
 
 ROOT = Path(__file__).parents[1]
@@ -44,3 +45,13 @@ def test_every_link_leads_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page}: {target}"
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help_says_what_a_command_does_and_what_its_keys_mean(command, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([command, "--help"])
+    printed = capsys.readouterr().out
+    assert printed.startswith(f"usage: torchphase {command} ")
+    assert re.search(r"^  output +the folder for the results$", printed, re.M)
+    assert "trainer: auto, cpu" in printed

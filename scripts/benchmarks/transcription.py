@@ -34,7 +34,7 @@ DOUBTFUL = (0.02, 0.5)
 """The strengths between which a candidate could be either a note or a partial."""
 
 EDGE = 0.15
-"""Seconds round a true note in which a candidate at its pitch counts as neither."""
+"""Seconds around a true note in which a candidate at its pitch counts as neither."""
 
 
 @cache

@@ -77,7 +77,7 @@ def test_a_terminated_run_goes_on_to_the_same_bits_with_workers_or_without(cli, 
     wait_for(process, Path("outputs/last.ckpt").exists)
     process.terminate()
     finish(process, status=143)
-    assert "going on after step" in cli(*WORDS).err
+    assert "resuming after step" in cli(*WORDS).err
     torch.testing.assert_close(last_state("outputs"), last_state(plain), atol=0, rtol=0)
     assert "other optimizer" in cli(*WORDS, "optimizer.lr=1", status=2).err
 

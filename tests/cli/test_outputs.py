@@ -116,7 +116,7 @@ def test_a_folder_yields_videos_and_not_the_stems_of_an_earlier_output(take, cli
     Path("in/cover.jpg").touch()
     printed = cli("analyze", "input=in", "report=false")
     assert "2 done, 0 skipped" in printed.out
-    assert "1 files are left out as no recordings (.jpg)" in printed.err
+    assert "1 files are not recordings, and are ignored (.jpg)" in printed.err
 
 
 def test_any_name_of_a_part_works_in_an_ascii_locale(take, chorale):

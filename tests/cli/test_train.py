@@ -59,7 +59,7 @@ def test_a_killed_run_goes_on_to_the_same_dictionary(cli):
         wait_for(process, Path("killed/last.ckpt").exists)
     finally:
         kill(process)
-    assert "going on after epoch" in cli(*words, "output=killed").err
+    assert "resuming after epoch" in cli(*words, "output=killed").err
     cli(*words, "output=whole")
     assert_same("killed", "whole")
 
@@ -75,7 +75,7 @@ def test_a_checkpoint_of_format_1_opens_whole_and_goes_on(cli):
     torch.testing.assert_close(
         load_dictionary("old/dictionary.safetensors").tensors(), stored.tensors()
     )
-    assert "going on after epoch 1" in cli(*words, "trainer.max_epochs=2").err
+    assert "resuming after epoch 1" in cli(*words, "trainer.max_epochs=2").err
     assert len(losses("old")) == 2
 
 

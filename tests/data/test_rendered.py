@@ -46,5 +46,5 @@ def test_bad_files_are_named(font, tmp_path):
     with pytest.raises(InputError, match=r"tone\.sf2: is a damaged"):
         Rendered([font])[0]
     font.write_text("text")
-    with pytest.raises(InputError, match=r"tone\.sf2: is no SoundFont"):
+    with pytest.raises(InputError, match=r"tone\.sf2: is not a SoundFont"):
         Rendered([font])

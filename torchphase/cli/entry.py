@@ -18,6 +18,7 @@ from typing import Any
 
 from torchphase import __version__
 from torchphase.cli.outcome import FAILURE, JobFailed, Outcome
+from torchphase.cli.usage import USAGE, command_help
 from torchphase.errors import InputError, NotFirstProcess, Terminated
 
 COMMANDS = {
@@ -36,22 +37,6 @@ ALLOCATOR = {-1: 256 << 20, -3: 32 << 20, -8: 1}
 tensor's pages back at once, and keep a heap for each thread."""
 
 log = logging.getLogger("torchphase")
-
-USAGE = """\
-usage: torchphase COMMAND [key=value ...]
-
-  demo        [output=DIR]
-  separate    input=PATH [notes=FILE] [dictionary=FILE] [model=NAME] [output=DIR]
-  transcribe  input=PATH [dictionary=FILE] [model=NAME] [output=DIR]
-  analyze     input=PATH [notes=FILE] model=NAME [output=DIR]
-  train       data=NAME [data.root=DIR] [objective=NAME] [model=NAME] [output=DIR]
-  evaluate    data=NAME [data.root=DIR] [model=NAME] [dictionary=FILE] [output=DIR]
-  benchmark   [trainer=NAME]
-
-PATH is a file, a folder or a glob. weights=FILE, from train, takes the place of model=NAME.
-Keys are Hydra overrides: COMMAND --help lists them,
-COMMAND --cfg job prints the config, and COMMAND --multirun sweeps over key=a,b,c.
-"""
 
 
 def config_folder() -> Path:
@@ -79,6 +64,10 @@ def main(arguments: Sequence[str] | None = None, *, command: str | None = None) 
         return _fail(InputError(f"unknown command {command!r}; choose from {', '.join(COMMANDS)}"))
     try:
         with _as_a_command():
+            if {"-h", "--help"} & set(words):  # Hydra adds the groups and a whole config
+                print(command_help(command, config_folder()))
+                if command in ("train", "evaluate") and not any(w[:5] == "data=" for w in words):
+                    words.append("data=folder")
             return _run_hydra(command, words, launcher)
     except (InputError, OSError) as error:
         return _fail(error)
@@ -86,7 +75,7 @@ def main(arguments: Sequence[str] | None = None, *, command: str | None = None) 
         print("\ntorchphase: interrupted; what was finished is kept", file=sys.stderr)
         return 130
     except Terminated:
-        print("\ntorchphase: terminated; the same command goes on from here", file=sys.stderr)
+        print("\ntorchphase: terminated; the same command resumes", file=sys.stderr)
         return 143
 
 

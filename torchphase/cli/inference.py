@@ -90,7 +90,7 @@ def _options(config: Config, has_parts: bool) -> Config:
 
 def _report_one(outcome: FileOutcome) -> int:
     if outcome.status == "failed":
-        raise (InputError if outcome.mendable else OSError)(outcome.message)
+        raise (InputError if outcome.bad_input else OSError)(outcome.message)
     again = " already; overwrite=true does them again" if outcome.status == "skipped" else ""
     print(f"The results are in {outcome.destination}{again}")
     return 0

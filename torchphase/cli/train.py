@@ -128,7 +128,7 @@ def _learn_weights(config: Config, trainer: Config) -> Outcome:
 
 
 def _trainable(config: Config) -> Model:
-    """The model, with all its parameters thawed but those that ``freeze`` names."""
+    """The model, with all its parameters trainable but those that ``freeze`` names."""
     model = build_model(config)
     names = [name for name, _ in model.named_parameters()]
     if not names:

@@ -12,7 +12,7 @@ from torchphase.score import Notes
 class Folder(Multitrack):
     """Every recording under ``root``, with a ``.csv`` or ``.mid`` of the same name, as timed.
 
-    Results of earlier runs that lie under ``root`` are passed over.
+    Results of earlier runs that lie under ``root`` are ignored.
 
     Examples:
         >>> from tempfile import TemporaryDirectory

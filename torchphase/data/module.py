@@ -1,4 +1,4 @@
-"""The Lightning data module: a corpus, split, and dealt to processes with no piece twice."""
+"""The Lightning data module: a corpus, split, and sharded across ranks with no piece twice."""
 
 import math
 import random

@@ -66,7 +66,7 @@ class Rendered(Corpus):
         for path in self.soundfonts:
             with blaming(path), path.open("rb") as file:
                 if file.read(12)[8:] != b"sfbk":
-                    raise InputError("is no SoundFont")
+                    raise InputError("is not a SoundFont")
         self._scores: list[Path] = []
         if midi is not None:
             files = Path(midi).expanduser().rglob("[!.]*")

@@ -11,14 +11,14 @@ from torchphase.score import Notes
 
 NOTES = "notes.csv"
 MIXTURES = ("mix", "mixture")
-"""Files of these names are taken to be the sum of the others, and are passed over."""
+"""Files of these names are taken to be the sum of the others, and are ignored."""
 
 
 class Stems(Multitrack):
     """Each folder under ``root`` with a ``notes.csv`` is a piece, whose audio files are stems.
 
     A stem is named after its part, as ``violin.flac``. One without notes is in the mixture, and is
-    not scored. Results of ``separate`` that lie under ``root`` are passed over.
+    not scored. Results of ``separate`` that lie under ``root`` are ignored.
 
     Args:
         root: A piece's folder, or one that holds pieces at any depth.

@@ -118,7 +118,7 @@ def in_passes(
                 raise InputError(message) from None
             longest, most = max(math.ceil((end - position) / 2), shortest), 1
             log.warning(
-                "%s ran out of memory; going on in chunks of %.0f s", device, longest / rate
+                "%s ran out of memory; continuing in chunks of %.0f s", device, longest / rate
             )
             continue
         for chunk in chunks:
@@ -151,7 +151,7 @@ class Crossfade:
 
     def __init__(self) -> None:
         self.tail: Tensor | None = None
-        """The last chunk's stems round the coming seam."""
+        """The last chunk's stems around the coming seam."""
 
     def head(self, chunk: Chunk, stems: Tensor) -> Tensor:
         """The same samples as `tail`, from the next chunk."""

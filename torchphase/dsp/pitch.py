@@ -23,7 +23,7 @@ STRICTEST, SLACK = 0.3, 5.0
 share grows by ``SLACK`` times the aperiodicity, and at short lags, whose dips are ill sampled."""
 
 LOCAL_REACH, LOCAL_LEAP, LOCAL_GAIN = 0.02, 1.2, 0.05
-"""Step 6 looks this many seconds either way, and mends periods that are off by more than this
+"""Step 6 looks this many seconds either way, and fixes periods that are off by more than this
 ratio from a frame whose aperiodicity is lower by this much."""
 
 CPU_BLOCK, GPU_BLOCK = 2**17, 2**24

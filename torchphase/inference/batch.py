@@ -38,7 +38,7 @@ log = logging.getLogger(__name__)
 class FileOutcome:
     """What became of one file.
 
-    ``mendable`` tells a fault of the input from any other, and ``worst`` is the lowest expected
+    ``bad_input`` tells a fault of the input from any other, and ``worst`` is the lowest expected
     SI-SDR of its stems.
     """
 
@@ -47,7 +47,7 @@ class FileOutcome:
     status: Literal["done", "skipped", "failed"] = "done"
     seconds: float = 0.0
     message: str = ""
-    mendable: bool = False
+    bad_input: bool = False
     worst: float | None = None
 
 
@@ -227,7 +227,7 @@ class _Pipeline:
         except Exception as error:
             item.job = None
             outcome.status = "failed"
-            outcome.mendable = isinstance(error, InputError)
+            outcome.bad_input = isinstance(error, InputError)
             outcome.message = _message(outcome, error)
             if self.many:
                 log.error("%s", outcome.message)

@@ -18,7 +18,7 @@ def continued(tail: Tensor, head: Tensor, stems: Tensor) -> tuple[Tensor, Tensor
     what one chunk needs.
 
     Args:
-        tail: The earlier chunk's components round the seam.
+        tail: The earlier chunk's components around the seam.
         head: The same samples of ``stems``.
         stems: The later chunk's components.
 

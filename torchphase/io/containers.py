@@ -25,7 +25,7 @@ def damaged(kind: str) -> Iterator[None]:
         raise
     except Exception as error:
         reason = " ".join(str(error).split())[:80] or type(error).__name__
-        raise InputError(f"is damaged, or is no {kind} that can be read ({reason})") from error
+        raise InputError(f"is damaged, or is not a readable {kind} ({reason})") from error
 
 
 def open_archive(data: bytes) -> zipfile.ZipFile:

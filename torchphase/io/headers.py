@@ -1,4 +1,4 @@
-"""What audio files say about their own size. Decoders pass over a size that is wrong in silence."""
+"""What audio files say about their own size. Decoders silently accept a size that is wrong."""
 
 import os
 import struct

@@ -198,7 +198,7 @@ def _read_body(rows: list[Line], header: list[str]) -> list[Row]:
         if any(cells[len(header) :]):
             raise InputError(
                 f"row {number}: has {len(cells)} cells under a header of {len(header)}; "
-                "put quotes round a name or a number that holds a comma"
+                "put quotes around a name or a number that holds a comma"
             )
         body.append((number, cells))
     _follow_conventions(body, columns, [_label(cell) for cell in header])

@@ -82,7 +82,7 @@ def _packed_score(data: bytes) -> bytes:
     ]
     if not names or "content.xml" in names:
         raise InputError(
-            "is an archive, but no .mxl score or .xlsx workbook; save it as one, or as CSV"
+            "is an archive, but not an .mxl score or .xlsx workbook; save it as one, or as CSV"
         )
     with damaged("archive"):
         if "META-INF/container.xml" in archive.namelist():

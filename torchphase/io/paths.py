@@ -42,7 +42,10 @@ def recordings_under(folder: Path, *, results: bool = False) -> list[Path]:
     ):
         kinds = ", ".join(sorted(left)[:8])
         log.info(
-            "%s: %d files are left out as no recordings (%s)", folder, sum(left.values()), kinds
+            "%s: %d files are not recordings, and are ignored (%s)",
+            folder,
+            sum(left.values()),
+            kinds,
         )
     return sorted(found)
 

@@ -21,10 +21,10 @@ def read_tensors(path: Path, kind: str, newest: int) -> tuple[dict[str, str], di
         header = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])
         metadata = {key: str(value) for key, value in header.get("__metadata__", {}).items()}
     except (ValueError, AttributeError, RecursionError) as error:
-        raise InputError(f"is damaged, or is no {kind} file") from error
+        raise InputError(f"is damaged, or is not a {kind} file") from error
     version = metadata.get("version", "")
     if metadata.get("format") != f"torchphase-{kind}" or not version.isdecimal():
-        raise InputError(f"is a safetensors file, but no torchphase {kind} file")
+        raise InputError(f"is a safetensors file, but not a torchphase {kind} file")
     if int(version) > newest:
         raise InputError(
             f"has format version {version}, and this torchphase reads up to {newest}: upgrade it"

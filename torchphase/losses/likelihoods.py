@@ -75,7 +75,7 @@ class _Tails:
 
 
 class StudentT(Likelihood):
-    """Student's t errors, whose heavy tails let a fit pass over bins that it cannot explain.
+    """Student's t errors, whose heavy tails let a fit ignore bins that it cannot explain.
 
     Shapes and units are those of `Likelihood`.
 

@@ -69,7 +69,7 @@ class Hyperparameters:
 
     Attributes:
         variance: Of each partial around its mean, independent from frame to frame.
-        floor: The variance of all that is no partial, ``[channels, frames, bins]``.
+        floor: The variance of all but the partials, ``[channels, frames, bins]``.
         template: The expected partials, from other notes and the dictionary.
         template_weight: The inverse variance of the partials around that, per slot.
         drift_stiffness: Of the partials.

@@ -9,10 +9,10 @@ from torchphase.optim.parameters import Scalar
 class PriorConstants:
     """All are positive. Variances are relative to a note's power, or to the mixture's."""
 
-    # The variance of all that is no partial, in proportion to
+    # The variance of all but the partials, in proportion to
     floor_factors: Scalar = 0.000229  # the NMF's power in the bin
     floor_frame: Scalar = 0.0299  # the frame's power
-    floor_passage: Scalar = 0.0414  # the power round the frame
+    floor_passage: Scalar = 0.0414  # the power around the frame
 
     # Templates from the part's other notes and the dictionary
     least_trust: Scalar = 0.0153  # of a wholly buried partial

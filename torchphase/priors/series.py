@@ -56,7 +56,7 @@ class Series(nn.Module):
 class StiffString(Series):
     """Partial p at p·√((1 + Bp²)/(1 + B)), as on a piano or a guitar (Fletcher, 1964).
 
-    B is found for each pitch of each part, with the help of the pitches round it. It is 0 for a
+    B is found for each pitch of each part, with the help of the pitches around it. It is 0 for a
     part whose partials are not clearly stretched.
 
     Examples:

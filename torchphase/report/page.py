@@ -93,7 +93,7 @@ def write_index(
 ) -> None:
     """A page of sortable tables. ``links`` are the targets of the first cell of each row."""
     if path.is_file() and b"<footer>torchphase" not in path.read_bytes():
-        log.warning("%s: is no page of torchphase, so it is left as it is", path)
+        log.warning("%s: was not written by torchphase, so it is left as it is", path)
         return
     urls = [link and _url(link.relative_to(path.parent).as_posix()) for link in links]
     rows = [(list(table), list(zip(*table.values(), strict=True))) for table in tables]

@@ -257,7 +257,7 @@ def _support(notes: Notes, heard: Heard) -> float:
 
 
 def _transpositions(notes: Notes, heard: Heard, free: list[int]) -> Tensor:
-    """For each part. Several may be wrong, so the clearest mistake is mended first."""
+    """For each part. Several may be wrong, so the clearest mistake is corrected first."""
     tried = torch.arange(-WIDEST_SHIFT, WIDEST_SHIFT + 1)
     shifts = torch.zeros(len(notes.parts)).long()
     means = band_means(notes, heard.at(1).sound, heard.period)

@@ -26,7 +26,7 @@ def read_state(path: Path) -> dict[str, Any]:
         version = int(state["version"])
     except Exception as error:  # torch raises many kinds for a damaged file
         raise InputError(
-            f"{path}: is damaged, or is no checkpoint; overwrite=true starts afresh"
+            f"{path}: is damaged, or is not a checkpoint; overwrite=true starts over"
         ) from error
     if version > VERSION:
         raise InputError(

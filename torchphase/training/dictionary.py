@@ -45,7 +45,7 @@ class Plan:
         output: The folder for the dictionary, the checkpoint and the losses.
         stems: Whether to measure isolated stems where the data has them.
         refit: Whether the held-out pieces join the dictionary that is written.
-        overwrite: Whether to start afresh where another run has left results.
+        overwrite: Whether to start over where another run has left results.
         recipe: All that a checkpoint must share with this run to be resumed.
         config: The whole resolved config, to be kept with the results.
     """
@@ -149,7 +149,7 @@ class DictionaryLearner(PieceLoop):
 def train(
     runner: Runner, data: CorpusModule, plan: Plan, trainer: Mapping[str, Any]
 ) -> DictionaryLearner:
-    """Train, or go on from the checkpoint in ``plan.output``, and write the dictionary."""
+    """Train, or resume from the checkpoint in ``plan.output``, and write the dictionary."""
     learner = DictionaryLearner(runner, data.corpus.parts(), plan, data.seed)
     state = None if plan.overwrite else state_to_resume(plan.output, plan.recipe, [DICTIONARY])
     if state:
@@ -163,7 +163,7 @@ def train(
     with running({"logger": False, **trainer}, **fixed) as loop:
         if len(learner.history) < trainer["max_epochs"]:
             if state and loop.is_global_zero:
-                log.info("going on after epoch %d", len(learner.history))
+                log.info("resuming after epoch %d", len(learner.history))
             loop.fit(learner, data, ckpt_path=plan.output / CHECKPOINT if state else None)
         if loop.is_global_zero:
             save_dictionary(plan.output / DICTIONARY, learner.learned())

@@ -44,7 +44,7 @@ class Course:
         vary: Values of the model's settings, of which each step takes one at random.
         keep: Which step counts as the best: ``best`` by validation, or ``last``.
         output: The folder of the results.
-        overwrite: Whether to start afresh where another run has left results.
+        overwrite: Whether to start over where another run has left results.
         recipe: All that a checkpoint must share with this run to be resumed.
         config: The whole resolved config, to be kept with the results.
     """
@@ -235,7 +235,7 @@ class GradientLearner(lightning.LightningModule):
 def train(
     model: Model, data: CropModule, course: Course, trainer: Mapping[str, Any]
 ) -> GradientLearner:
-    """Train, or go on from the checkpoint in ``course.output``, and write the best weights."""
+    """Train, or resume from the checkpoint in ``course.output``, and write the best weights."""
     learner = GradientLearner(model, course, data)
     state = None if course.overwrite else state_to_resume(course.output, course.recipe, [WEIGHTS])
     if state:
@@ -253,7 +253,7 @@ def train(
         done = learner.history[-1]["step"] if state else 0
         if not 0 <= loop.max_steps <= done:
             if state and loop.is_global_zero:
-                log.info("going on after step %d", done)
+                log.info("resuming after step %d", done)
             loop.fit(learner, data, ckpt_path=course.output / CHECKPOINT if state else None)
         if loop.is_global_zero:
             learner.write_results()

@@ -64,8 +64,8 @@ def independence(spectrum: Spectrum, candidates: Candidates) -> Tensor:
 
     interval = candidates.pitch[..., None, None] - pitch[:, None, :, None]
     above = (interval - 12 * multiples.log2()).abs() < 0.5
-    say = above * ((strength > LOWER_STRENGTH) * strength)[:, None, :, None] / multiples
-    evidence = (say * slip[:, None]).sum((2, 3)) / say.sum((2, 3)).clamp(min=TINY)
+    weight = above * ((strength > LOWER_STRENGTH) * strength)[:, None, :, None] / multiples
+    evidence = (weight * slip[:, None]).sum((2, 3)) / weight.sum((2, 3)).clamp(min=TINY)
     return _pooled(evidence, candidates, round(POOL_SECONDS / 2 / spectrum.stft.frame_period))
 
 

@@ -47,9 +47,9 @@ def segment_notes(
 
     Args:
         pitch: ``[frames]`` of fractional MIDI numbers, NaN in rests. Frame 0 is at time 0.
-        level: ``[frames]`` of amplitudes, whose dips part repeated notes.
+        level: ``[frames]`` of amplitudes, whose dips separate repeated notes.
         frame_period: Seconds from frame to frame.
-        shortest: Seconds. Briefer notes, slips of pitch and rests are passed over.
+        shortest: Seconds. Briefer notes, slips of pitch and rests are ignored.
         part: The name of the voice.
     """
     pitch, level = pitch.detach().cpu().double(), level.detach().cpu().double()

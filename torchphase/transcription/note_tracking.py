@@ -36,7 +36,7 @@ def track_notes(
     Args:
         pitch: Fractional MIDI numbers, ``[frames, candidates]``. Frame 0 is centred on time 0.
         odds: The log odds that each candidate sounds.
-        level: Each candidate's level, whose dips part repeated notes.
+        level: Each candidate's level, whose dips separate repeated notes.
         frame_period: Seconds from frame to frame.
         duration: Seconds at which the last notes end.
 

@@ -31,7 +31,7 @@ NOISE_WIDTH = 20
 
 ITERATIONS, FREE_ITERATIONS = 15, 3
 WEAK_SHARE, SUPPORT_FRAMES = 0.04, 7
-"""After the free iterations, a pitch with under 4 % of the peaks round it is made to shrink."""
+"""After the free iterations, a pitch with under 4 % of the peaks around it is made to shrink."""
 
 TINY = 1e-9
 """Keeps quotients finite, and activations out of the slow denormal range."""

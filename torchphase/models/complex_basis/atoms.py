@@ -11,7 +11,7 @@ LOBE_BINS = 4
 
 
 def main_lobe(fraction: Tensor) -> Tensor:
-    """`hann_spectrum` at the four bins round a partial ``fraction`` of a bin above the second.
+    """`hann_spectrum` at the four bins around a partial ``fraction`` of a bin above the second.
 
     All four share one sine, which makes this three times quicker on 60,000 partials.
     """

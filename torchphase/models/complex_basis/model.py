@@ -59,7 +59,7 @@ class ComplexBasis(Model):
         likelihood: How far the recording is from the synthesis; `Gaussian` by default.
         prior: Gives the variances, stiffnesses and shares; `PretrainedPrior` by default.
         series: Where each note's partials lie; `StiffString` by default.
-        solver: ``closed_form``, or ``autograd`` to go on from there by Adam on `cost`.
+        solver: ``closed_form``, or ``autograd`` to continue from there by Adam on `cost`.
         iterations: Passes of the solver.
         window: Seconds of the Hann window.
         hop: Seconds from frame to frame.

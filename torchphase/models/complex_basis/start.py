@@ -85,7 +85,7 @@ def _factorise(slots: Slots, target: Tensor, constants: SolverConstants) -> tupl
 
 
 def _at_partials(slots: Slots, rows: Tensor, row: Tensor) -> Tensor:
-    """``rows[row]`` averaged over three bins round each written partial."""
+    """``rows[row]`` averaged over three bins around each written partial."""
     padded = pad(rows, (1, 1))
     mean = (padded[:, :-2] + padded[:, 2:]).add_(rows).div_(3)
     bins = (slots.nominal[:, None] * slots.ratio).round().long().clamp(max=slots.stft.bins - 1)

@@ -1,6 +1,6 @@
 """The marginal likelihood of f0, with the amplitudes integrated out under a Gaussian prior.
 
-Random amplitudes on Hann bases add a lobe round each partial to the spectrum of the noise, so
+Random amplitudes on Hann bases add a lobe around each partial to the spectrum of the noise, so
 Whittle's approximation gives the likelihood from one periodogram. The lobes of different partials
 lie apart, so each partial's unknown prior variance is summed out by itself, and then their number.
 """

@@ -12,7 +12,7 @@ from torchphase.models.harmonic_ar.melody import Melody
 from torchphase.models.results import Curves, Heatmap, Panel, Series, Table
 
 CLOSE_UP = 0.075
-"""Seconds of the waveform and the spectrum that are drawn, round the loudest basis."""
+"""Seconds of the waveform and the spectrum that are drawn, around the loudest basis."""
 
 RANGE = 60.0
 """Decibels that the density map spans."""

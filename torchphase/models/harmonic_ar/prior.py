@@ -19,7 +19,7 @@ WEAKEST = 1e-7
 """Amplitude that the prior always allows, against a peak of 1."""
 
 ISOLATED = 0.8
-"""The isolation of a lone note's partials under a basis of 3.6 periods, where their lobes part."""
+"""The isolation of a lone note's partials under a basis of 3.6 periods, where their lobes split."""
 
 
 @dataclass(frozen=True)

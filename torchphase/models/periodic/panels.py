@@ -17,7 +17,7 @@ AUDIBLE = 0.05
 """Below this share of its note's mean amplitude, a frequency is a guess and is not drawn."""
 
 SPECTRUM_WINDOW, SPECTRUM_TOP = 0.37, 4000.0
-"""Seconds and Hz of the drawn spectra: enough to part the partials of low notes."""
+"""Seconds and Hz of the drawn spectra: enough to resolve the partials of low notes."""
 
 MOST_SPECTRA = 8
 """Parts that get a spectrum of their own."""

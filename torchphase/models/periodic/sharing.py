@@ -11,7 +11,7 @@ from torchphase.models.periodic.fit import PeriodicFit
 from torchphase.models.periodic.updates import SILENCE
 
 WINDOW = 0.093
-"""Seconds. A longer window parts low notes a little better, but smears their attacks."""
+"""Seconds. A longer window resolves low notes a little better, but smears their attacks."""
 
 
 def with_shares(fit: PeriodicFit, sources: Tensor, residual: Tensor, reserve: Tensor) -> Tensor:

@@ -50,7 +50,7 @@ def solve(
     Args:
         audio: Without an offset.
         notes: All notes.
-        voices: Those in earshot.
+        voices: Those within the recording.
         sweeps: Turns of each voice.
         constants: Of the updates.
         by_energy: Whether to stay with Eq. 12's amplitude.

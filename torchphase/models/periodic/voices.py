@@ -143,7 +143,7 @@ class Voice:
 def arrange(
     notes: Notes, grid: Grid, like: Tensor, *, partials: int, lead: float, release: float
 ) -> list[Voice]:
-    """The fewest voices that hold the notes, part after part. Notes out of earshot are in none."""
+    """The fewest voices that hold the notes, part after part. Inaudible notes are in none."""
     first = ((notes.onset - lead) / grid.period).floor()
     last = ((notes.offset + release) / grid.period).ceil()
     span = torch.stack([first, last], 1).clamp(0, grid.frames).long()

@@ -35,7 +35,7 @@ STEPS = {"gain": 0.1, "amplitude": 0.1, "phase": 0.02, "phase_offset": 0.05}
 """Of Adam, in nepers and radians. Θ moves least, since p multiplies it."""
 
 FEWEST_PERIODS = 3
-"""The window grows to hold this many periods of the lowest note, so that its partials part."""
+"""The window grows to hold this many periods of the lowest note, to resolve its partials."""
 
 FULL_TRUST = 0.2
 """Seconds. Briefer notes are mostly attack, and count for less in a dictionary."""

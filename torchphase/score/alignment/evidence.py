@@ -110,7 +110,7 @@ def support_as_timed(notes: Notes, heard: Heard) -> float:
 
 
 def likeness(notes: Notes, heard: Heard) -> Tensor:
-    """How like the recording timed notes are, round each frame, over a `PASSAGE`."""
+    """How like the recording timed notes are, around each frame, over a `PASSAGE`."""
     notes = notes.excerpt(0, heard.duration)
     if not len(notes):
         return torch.zeros_like(heard.presence)

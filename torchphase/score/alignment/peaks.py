@@ -15,7 +15,7 @@ from torchphase.dsp.waveform import downmix, peak_level
 from torchphase.errors import InputError
 
 WINDOW, HOP = 0.0929, 0.023225
-"""Seconds. The window parts the partials of a low chord; the hop is the path's resolution."""
+"""Seconds. The window resolves the partials of a low chord; the hop is the path's resolution."""
 
 HIGHEST_HZ = 4400.0
 PEAKS = 64
