@@ -21,6 +21,9 @@ taken for its own noise; with more, resonances in the noise are taken for compon
 NOISE_MEMORY = 2
 """Segments to either side over which it is averaged. More would let a click hide a long stretch."""
 
+FEW_SEGMENTS = 32
+"""With fewer, an estimate from half of the cells would let noise pass three times as often."""
+
 ABOVE_NOISE = 3.0
 """ξ over the noise's mean power. Noise passes it now and then, but too briefly to make a track."""
 
@@ -89,16 +92,17 @@ def noise_power(power: Tensor, spacing: int) -> Tensor:
 
     It is the greater of two estimates, from below and from above the bin, so that noise beside a
     filter's edge does not stand out against the stop band. Neighbouring cells say much the same,
-    so it reads only the black squares of a chessboard.
+    so unless there are few it reads only the black squares of a chessboard.
     """
     bins, stride, reach = power.shape[-1], 2 * spacing, NOISE_REACH * spacing
     knots = math.ceil((bins - 1) / stride) + 1
-    index = torch.arange(-reach, (knots - 1) * stride + reach, 2, device=power.device)
-    index = index + torch.arange(2, device=power.device)[:, None]
+    skip = 1 if len(power) < FEW_SEGMENTS else 2
+    index = torch.arange(-reach, (knots - 1) * stride + reach, skip, device=power.device)
+    index = index + torch.arange(skip, device=power.device)[:, None]
     mirrored = ((index + bins - 1) % (2 * bins - 2) - (bins - 1)).abs()
-    windows = power.gather(1, mirrored.repeat(-(-len(power) // 2), 1)[: len(power)])
-    windows = windows.unfold(-1, reach // 2, stride // 2)
-    lowest = windows.topk(round(NOISE_QUANTILE * reach / 2), largest=False, sorted=False).values
+    windows = power.gather(1, mirrored.repeat(-(-len(power) // skip), 1)[: len(power)])
+    windows = windows.unfold(-1, reach // skip, stride // skip)
+    lowest = windows.topk(round(NOISE_QUANTILE * reach / skip), largest=False, sorted=False).values
     quantile = _moving_mean(lowest.amax(-1).T, NOISE_MEMORY).T
     # The power of Gaussian noise is exponential, which fixes the ratio of its mean to a quantile.
     mean = torch.maximum(quantile[:, :knots], quantile[:, -knots:]) / -math.log(1 - NOISE_QUANTILE)
