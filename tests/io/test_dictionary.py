@@ -54,7 +54,7 @@ def test_no_cut_or_flipped_bit_changes_a_dictionary_unnoticed(path):
     ("metadata", "changes", "message"),
     [
         ({"version": "2"}, {"spread": None}, "format version 2.*upgrade"),
-        ({"format": "pt"}, {}, "no torchphase dictionary"),
+        ({"format": "pt"}, {}, "not a torchphase dictionary"),
         ({"parts": "[1, 2]"}, {}, "not a list of names"),
         ({"parts": '["a"]'}, {}, "part has values out of range"),
         ({}, {"spread": None}, "damaged.*spread"),
@@ -71,7 +71,7 @@ def test_refusals(path, metadata, changes, message):
 
 def test_a_pickle_is_refused(path):
     torch.save(example().tensors(), path)
-    with pytest.raises(InputError, match="no dictionary"):
+    with pytest.raises(InputError, match="not a dictionary"):
         load_dictionary(path)
 
 

@@ -50,7 +50,7 @@ def test_other_files_and_models_are_refused(path):
     with pytest.raises(InputError, match="version 2"):
         load_model(path)
     safetensors.torch.save_file({"a": torch.ones(1)}, path)
-    with pytest.raises(InputError, match="no torchphase weights"):
+    with pytest.raises(InputError, match="not a torchphase weights"):
         load_model(path)
     save_weights(path, ComplexBasis(prior=FixedPrior()))
     with pytest.raises(InputError, match="of ComplexBasis, not of NMF"):

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torchphase.optim.banded import BlockBanded
+from torchphase.optim.banded import BlockBanded, solve_scalar_bands
 
 
 @pytest.mark.parametrize("blocks", [1, 2, 3, 4, 5, 6, 7, 12, 13, 22, 33])
@@ -19,3 +19,17 @@ def test_it_agrees_with_the_dense_inverse(blocks, dense_rows, monkeypatch):
     expected = torch.linalg.solve(dense, target.flatten(0, 1))
     torch.testing.assert_close(matrix.solve(target).flatten(0, 1), expected)
     torch.testing.assert_close(matrix.inverse_diagonal().flatten(), dense.inverse().diagonal())
+
+
+@pytest.mark.parametrize("count", [5, 101, 700])
+def test_scalar_bands_have_the_solution_and_gradients_of_the_dense_matrix(count):
+    bands = torch.rand(3, count).double() + torch.tensor([[5], [0], [0]])
+    bands, target = bands.requires_grad_(), torch.randn(count).double()
+    inside = bands * (torch.arange(count) + torch.arange(3)[:, None] < count)
+    upper = inside[1, :-1].diag(1) + inside[2, :-2].diag(2)
+    expected = torch.linalg.solve(inside[0].diag() + upper + upper.T, target)
+    found = solve_scalar_bands(inside, target)
+    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(solve_scalar_bands(inside.detach(), target), expected)
+    gradients = (torch.autograd.grad(x.sum(), bands, retain_graph=True) for x in (found, expected))
+    torch.testing.assert_close(*gradients)

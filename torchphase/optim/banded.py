@@ -131,7 +131,7 @@ def solve_scalar_bands(bands: Sequence[Tensor], target: Tensor) -> Tensor:
 def _dissected(rows: Tensor, target: Tensor) -> Tensor:
     count, width = len(rows), rows.shape[1] - 1
     if count <= DENSE_ROWS:
-        factor = torch.linalg.cholesky_ex(_unskewed(rows)[:count, :count].mT).L
+        factor = _cholesky(_unskewed(rows)[:count, :count])
         return _solve_factorised(factor, target[:, None])[:, 0]
     size = STRETCH * width
     rows = torch.cat([rows, pad(rows.new_ones(-count % size, 1), (0, width))])
@@ -139,7 +139,7 @@ def _dissected(rows: Tensor, target: Tensor) -> Tensor:
     target = pad(target, (0, -count % size)).view(-1, size, 1)
     inner = local[:, width:size]
     sides = torch.cat([local[:, :width, width:size].mT, inner[..., size:], target[:, width:]], 2)
-    factor = torch.linalg.cholesky_ex(inner[..., width:size].mT).L
+    factor = _cholesky(inner[..., width:size])
     sides = torch.linalg.solve_triangular(factor, sides, upper=False)
 
     # The last stretch passes nothing on, so that rolling brings zeros to the first.
@@ -161,6 +161,12 @@ def _unskewed(rows: Tensor) -> Tensor:
     count, width = rows.shape[-2], rows.shape[-1] - 1
     size = count + width
     return pad(rows, (0, count, 0, width)).flatten(-2)[..., : size**2].unflatten(-1, (size, size))
+
+
+def _cholesky(upper: Tensor) -> Tensor:
+    """Of symmetric matrices, from one triangle. Only the gradient needs the other."""
+    matrices = upper.mT + upper.triu(1) if upper.requires_grad else upper.mT
+    return torch.linalg.cholesky_ex(matrices).L
 
 
 def _solve_factorised(factor: Tensor, target: Tensor) -> Tensor:

@@ -121,11 +121,11 @@ class Leftover:
         >>> from torchphase.priors import FixedPrior
         >>> class Watching(FixedPrior):
         ...     def share(self, leftover):
-        ...         print(leftover.means.shape)
+        ...         print(leftover.means.shape[:3])  # parts, recordings, channels
         ...         return super().share(leftover)
         >>> piece = Synthetic(1, chords=3, sample_rate=8000)[0]
         >>> result = ComplexBasis(prior=Watching()).separate(piece.audio, 8000, piece.notes)
-        torch.Size([4, 1, 1, 37, 960])
+        torch.Size([4, 1, 1])
     """
 
     means: Tensor
