@@ -239,3 +239,26 @@ def test_real_guitar_notes(recordings):
     stems = torch.cat([tone for tone, _ in loaded])
     result = Periodic(frequencies=[82.4, 92.5, 116.5]).separate(stems.sum(0), loaded[0][1])
     assert (si_sdr(result.stems, stems) - si_sdr(stems.sum(0), stems)).min() > 8
+
+
+def test_sweeps_on_the_low_band_lose_nothing(monkeypatch):
+    rate, delays = 44100, (-12.5, 20.0)
+    stems = torch.stack(
+        [
+            torch.stack([pluck(hertz, rate=rate), pluck(hertz, delay=delay, rate=rate)])
+            for hertz, delay in zip((233, 311), delays, strict=True)
+        ]
+    )
+    notes = Notes.from_rows((0, SECONDS, pitch(hertz), str(hertz)) for hertz in (233, 311))
+    model = Periodic(spacing=SPACING).requires_grad_()
+    with device_guard():
+        result = model.separate(stems.sum(0), rate, notes)
+    assert result.fit.positions()[0][:, 1].tolist() == pytest.approx(delays, abs=0.1)
+    assert len(result.fit.costs) == 7
+    result.stems[0].norm().backward()
+    assert all(parameter.grad.isfinite() for parameter in model.parameters())
+
+    monkeypatch.setattr("torchphase.models.periodic.solver.LOW_SHARE", 0)
+    whole = Periodic(spacing=SPACING).separate(stems.sum(0), rate, notes).stems
+    assert not whole.equal(result.stems)
+    assert si_sdr(result.stems, stems).mean() > si_sdr(whole, stems).mean() - 1
