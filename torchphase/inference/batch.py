@@ -93,7 +93,7 @@ def balanced(seconds: list[float], processes: int) -> list[list[int]]:
     for index in sorted(range(len(seconds)), key=lambda index: -seconds[index]):
         least = loads.index(min(loads))
         shares[least].append(index)
-        loads[least] += seconds[index] + 0.4  # what any file costs besides, as seconds of audio
+        loads[least] += seconds[index] + 0.1  # what any file costs besides, as seconds of audio
     return [sorted(share) for share in shares]
 
 
