@@ -241,7 +241,7 @@ def test_real_guitar_notes(recordings):
     assert (si_sdr(result.stems, stems) - si_sdr(stems.sum(0), stems)).min() > 8
 
 
-def test_sweeps_on_the_low_band_lose_nothing(monkeypatch):
+def test_sweeps_on_the_low_band_lose_under_a_decibel(monkeypatch):
     rate, delays = 44100, (-12.5, 20.0)
     stems = torch.stack(
         [
