@@ -34,3 +34,4 @@ validation_data: null  # data@validation_data=NAME validates on another data set
 keep: best  # the weights of the lowest validation loss, or those of the last step
 freeze: []  # parameters to keep as they are, such as [constants,prior.constants]
 vary: null  # settings of the model to draw for each step, such as {iterations:[3,5,8]}
+exact_gradients: false  # true also differentiates what only steers the solver, which is slower

@@ -8,6 +8,7 @@ from torchphase.errors import InputError
 if TYPE_CHECKING:
     from torchphase.io import load_audio, load_dictionary, load_model, load_notes
     from torchphase.models import ComplexBasis, Dictionary, Model
+    from torchphase.optim.gradients import truncated_gradients
     from torchphase.score import Notes
 
 __version__ = "0.1.0"
@@ -21,6 +22,7 @@ __all__ = [
     "load_dictionary",
     "load_model",
     "load_notes",
+    "truncated_gradients",
 ]
 
 # Resolved on first use, so that `torchphase --help` does not wait for torch.
@@ -33,12 +35,24 @@ _HOMES = {
     "load_dictionary": "io",
     "load_model": "io",
     "load_notes": "io",
+    "truncated_gradients": "optim.gradients",
 }
+_PACKAGES = (
+    "data",
+    "dsp",
+    "io",
+    "losses",
+    "models",
+    "priors",
+    "score",
+    "training",
+    "transcription",
+)
 
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"torchphase.{_HOMES[name]}"), name)
-    if name in ("dsp", "io", "losses", "models", "priors", "score"):
+    if name in _PACKAGES:
         return import_module(f"torchphase.{name}")
     raise AttributeError(f"module 'torchphase' has no attribute {name!r}")

@@ -2,6 +2,9 @@ defaults:
   - likelihood: gaussian
   - prior: pretrained
   - series: stiff_string
+  - components: null  # Eq. 8 alone
+  - initialiser: null
+  - transcriber: null  # the shipped one
   - _self_
 
 _target_: torchphase.models.ComplexBasis

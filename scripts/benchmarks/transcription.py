@@ -11,6 +11,9 @@ from functools import cache, partial
 import torch
 from scipy.stats import mannwhitneyu
 from torch import Tensor
+from torchphase.transcription.lockstep import MULTIPLES, independence
+from torchphase.transcription.polyphonic import LOCKSTEP_WEIGHT, transcribe
+from torchphase.transcription.spectrum import Spectrum
 
 from scripts.benchmarks.separation import left_out
 from scripts.helpers import material
@@ -23,9 +26,6 @@ from torchphase.dsp import hz_to_midi
 from torchphase.evaluation.metrics import note_scores, si_sdr
 from torchphase.io import load_audio
 from torchphase.models import learn_dictionary
-from torchphase.transcription.lockstep import MULTIPLES, independence
-from torchphase.transcription.polyphonic import LOCKSTEP_WEIGHT, transcribe
-from torchphase.transcription.spectrum import Spectrum
 
 UNSEEN_SEEDS = range(100, 110)
 """Of `material.chords`. No constant was chosen on these."""

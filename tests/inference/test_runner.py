@@ -1,5 +1,6 @@
 import pytest
 import torch
+from torchphase.transcription.voices import group_voices
 
 from tests.support import si_sdr
 from torchphase import ComplexBasis, InputError, Model, Notes, load_audio
@@ -8,7 +9,6 @@ from torchphase.inference import jobs
 from torchphase.inference.runner import Findings, Runner
 from torchphase.io.audio import Recording
 from torchphase.models import Analysis, Separation, Transcription
-from torchphase.transcription.voices import group_voices
 
 RATE = 1000
 CLOCK = Recording.of(torch.arange(23_456)[None] / RATE, RATE)

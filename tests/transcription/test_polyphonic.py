@@ -2,6 +2,9 @@ import math
 
 import pytest
 import torch
+from torchphase.transcription.lockstep import independence, turning_rates
+from torchphase.transcription.polyphonic import transcribe
+from torchphase.transcription.spectrum import Spectrum, axis_position
 
 from tests.support import device_guard
 from torchphase import ComplexBasis, Notes
@@ -12,9 +15,6 @@ from torchphase.evaluation.metrics import note_scores, si_sdr
 from torchphase.io import load_audio
 from torchphase.models import learn_dictionary
 from torchphase.models.complex_basis.panels import salience_panel
-from torchphase.transcription.lockstep import independence, turning_rates
-from torchphase.transcription.polyphonic import transcribe
-from torchphase.transcription.spectrum import Spectrum, axis_position
 
 RATE = 16000
 FALLING = [1 / p for p in range(1, 13)]

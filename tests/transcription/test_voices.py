@@ -2,10 +2,10 @@ import random
 
 import pytest
 import torch
+from torchphase.transcription.voices import assign_parts, group_voices
 
 from torchphase.data import Synthetic
 from torchphase.score import Notes
-from torchphase.transcription.voices import assign_parts, group_voices
 
 
 def unnamed(rows):

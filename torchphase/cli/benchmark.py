@@ -7,7 +7,7 @@ from torchphase.cli.outcome import Outcome
 from torchphase.cli.printing import print_table
 from torchphase.errors import InputError, check_number
 from torchphase.evaluation import self_check
-from torchphase.inference.devices import checked_trainer
+from torchphase.inference.trainer_settings import checked_trainer
 
 
 def run(command: str, config: Config) -> Outcome:

@@ -13,6 +13,7 @@ from torchphase.cli.instantiation import (
     model_recipe,
     output_of,
     path_of,
+    weights_recipe,
 )
 from torchphase.cli.outcome import Outcome
 from torchphase.cli.printing import print_table
@@ -51,8 +52,7 @@ def run(command: Literal["separate", "transcribe", "analyze"], config: Config) -
         "dictionary": content_digest(dictionary),
     }
     recipe |= {key: value for key, value in options.items() if value != getattr(Settings, key)}
-    if weights := path_of(config, "weights"):
-        recipe["weights"] = content_digest(weights)
+    recipe |= weights_recipe(config)
     settings = Settings(
         command,
         notes,

@@ -2,18 +2,23 @@
 
 import inspect
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hydra.utils import get_object
+from hydra.errors import InstantiationException
+from hydra.utils import get_object, instantiate
 
 from torchphase.cli.keys import nearest
+from torchphase.cli.overrides import escaped
 from torchphase.cli.recipes import without_added_defaults
 from torchphase.dsp.chunks import SHORTEST
 from torchphase.errors import InputError, blaming, check_choice, check_number
 from torchphase.inference.runner import Runner
-from torchphase.io import load_dictionary, load_model
+from torchphase.io import load_dictionary
+from torchphase.io.results import content_digest
+from torchphase.io.weights import is_config, load_tensors, read_weights
 from torchphase.models import Model
 from torchphase.models.base import Task
 
@@ -30,38 +35,52 @@ COMMANDS: dict[Task, str] = {
 
 
 def build(group: str, config: Mapping[str, Any], *given: Any) -> Any:
-    """Call ``_target_`` with ``given`` and the other keys, which may be such configs too."""
-    if not isinstance(config, Mapping):
+    """Hydra's ``instantiate`` of a resolved config, with a mistake in it as one line."""
+    if not is_config(config):
         raise InputError(f"{group} must be a config with a _target_, not {config!r}")
-    arguments = {
-        key: _argument(f"{group}.{key}", value)
-        for key, value in config.items()
-        if key != "_target_"
-    }
-    target = _target_of(group, config)
-    signature = inspect.signature(target)
+    _check_keys(group, config, given)
+    literal = _literal(config) | {"_partial_": True, "_convert_": "all"}
     try:
-        signature.bind(*given, **arguments)
-    except TypeError as error:
-        unknown = [key for key in arguments if key not in signature.parameters]
-        advice = (
-            f"; the nearest is {nearest(unknown[0], signature.parameters)!r}"
-            if unknown and signature.parameters
-            else ""
-        )
-        raise InputError(f"{group}: {error}{advice}") from error
-    with blaming(group):
-        return target(*given, **arguments)
+        with blaming(group):
+            return instantiate(literal)(*given)
+    except InstantiationException as error:
+        if not isinstance(error.__cause__, InputError):
+            raise
+        key = str(error).partition("full_key: ")[2]
+        raise InputError(f"{'.'.join(filter(None, [group, key]))}: {error.__cause__}") from error
 
 
-def _argument(key: str, value: Any) -> Any:
-    if not isinstance(value, dict):
-        return (
-            Path(str(value)).expanduser() if key.endswith(".root") and value is not None else value
-        )
-    if "_target_" in value:
-        return build(key, value)
-    return {name: _argument(f"{key}.{name}", inner) for name, inner in value.items()}
+def _check_keys(group: str, config: Any, given: Sequence[Any] = ()) -> None:
+    """Raise if a ``_target_`` in it cannot be imported, or does not take its keys."""
+    if not isinstance(config, dict):
+        return
+    arguments = {
+        key: value for key, value in config.items() if not re.fullmatch(r"_\w+_", str(key))
+    }
+    for key, value in arguments.items():
+        _check_keys(f"{group}.{key}", value)
+    if is_config(config):
+        signature = inspect.signature(_target_of(group, config))
+        try:
+            (signature.bind_partial if config.get("_partial_") else signature.bind)(
+                *given, **arguments
+            )
+        except TypeError as error:
+            unknown = [key for key in arguments if key not in signature.parameters]
+            near = unknown and signature.parameters and nearest(unknown[0], signature.parameters)
+            advice = f"; the nearest is {near!r}" if near else ""
+            raise InputError(f"{group}: {error}{advice}") from error
+
+
+def _literal(value: Any, key: object = None) -> Any:
+    """Safe from being resolved again, and with each ``root`` as a path."""
+    if isinstance(value, dict):
+        return {name: _literal(inner, name) for name, inner in value.items()}
+    if isinstance(value, list):
+        return list(map(_literal, value))
+    if key == "root" and value is not None:
+        return Path(str(value)).expanduser()
+    return escaped(value) if isinstance(value, str) else value
 
 
 def _target_of(group: str, config: Mapping[str, Any]) -> Any:
@@ -89,8 +108,24 @@ def build_model(config: Config, *tasks: Task) -> Model:
     if tasks and not any(map(model.supports, tasks)):
         able = ", ".join(name for task, name in COMMANDS.items() if model.supports(task))
         raise InputError(f"{type(model).__name__} cannot {COMMANDS[tasks[0]]}; it can {able}")
-    weights = path_of(config, "weights")
-    return load_model(weights, model=model) if weights else model
+    for path, parts in weights_files(config):
+        weights = read_weights(path, parts)
+        with blaming(path):
+            load_tensors(model, weights)
+    return model
+
+
+def weights_files(config: Config) -> list[tuple[Path, list[str] | None]]:
+    """Each file of ``weights``, with the part to take from it, or None for all that it holds."""
+    if isinstance(given := config.get("weights"), dict):
+        return [(Path(str(path)).expanduser(), [str(part)]) for part, path in given.items()]
+    return [(path, None)] if (path := path_of(config, "weights")) else []
+
+
+def weights_recipe(config: Config) -> Config:
+    """The weights as results record them."""
+    digests = {"".join(parts or ()): content_digest(path) for path, parts in weights_files(config)}
+    return {"weights": digests.get("", digests)} if digests else {}
 
 
 def build_corpus(config: Config, key: str = "data") -> "Corpus":

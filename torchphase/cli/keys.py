@@ -14,6 +14,7 @@ OPTIONAL = {"demo": ("align", "correct", "dictionary"), "train": ("dictionary",)
 OF_DICTIONARIES = ("stems", "refit", "chunk", "dictionary")
 OF_GRADIENTS = (
     *("optimizer", "scheduler", "augmentation", "validation_data", "freeze", "vary", "keep"),
+    "exact_gradients",
     *("batch_size", "crop", "sample_rate", "epoch_steps", "validation_crops"),
 )
 
@@ -56,7 +57,7 @@ def idle_keys(
         idle, needed = (
             (OF_DICTIONARIES, "dictionary")
             if by_gradient
-            else (OF_GRADIENTS, "si_sdr or likelihood")
+            else (OF_GRADIENTS, "si_sdr, likelihood or transcription")
         )
         given = dict.fromkeys(key.split(".")[0].split("@")[-1] for key in overridden)
         warnings += [

@@ -10,6 +10,7 @@ from omegaconf.errors import MissingMandatoryValue
 from torchphase.errors import InputError
 
 PATH_KEYS = ("input", "notes", "dictionary", "weights", "output", "augmentation.rooms")
+PATH_ENDS = (".root", ".soundfonts", ".midi", ".bank", ".scores")
 _KEY_REFERENCE = re.compile(r"\$\{(oc\.env:|now:|hydra[.:]|model\.|data\.|trainer\.|seed\})")
 
 
@@ -19,8 +20,9 @@ def quote_paths(overrides: list[str], options: list[str]) -> list[str]:
     quoted = []
     for override in overrides:
         key, _, value = override.partition("=")
-        is_path = key.lstrip("+") in PATH_KEYS or key.endswith((".root", ".soundfonts", ".midi"))
-        listed = key.endswith((".soundfonts", ".rooms")) and value.startswith("[")
+        is_path = key.lstrip("+") in PATH_KEYS or key.endswith(PATH_ENDS)
+        listed = key.endswith((".soundfonts", ".rooms", ".bank")) and value.startswith("[")
+        listed |= key == "weights" and bool(re.match(r"\{\s*\w+\s*:.*\}$", value))
         if is_path and value != "null" and not listed:
             if not value:
                 raise InputError(f"{key}= is empty; give a path")
@@ -32,10 +34,15 @@ def quote_paths(overrides: list[str], options: list[str]) -> list[str]:
     return quoted
 
 
+def escaped(text: str) -> str:
+    """So that OmegaConf takes no ``${`` in it for a reference."""
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
+
+
 def _quoted(path: str) -> str:
-    if not _KEY_REFERENCE.search(path):
-        path = re.sub(r"(\\*)\$\{", r"\1\1\\${", path)
-    return QuotedString(path, Quote.single).with_quotes()
+    return QuotedString(
+        path if _KEY_REFERENCE.search(path) else escaped(path), Quote.single
+    ).with_quotes()
 
 
 def explain(error: Exception, command: str) -> str:
@@ -48,7 +55,10 @@ def explain(error: Exception, command: str) -> str:
         return f"unknown {group} {name!r}; choose from {', '.join(error.options)}"
     if isinstance(error, OverrideParseException):
         return f"cannot read {error.override!r}; settings are written key=value"
-    if found := re.match(r"Could not override 'model/(likelihood|prior|series)'", text):
+    if found := re.match(
+        r"Could not override 'model/(likelihood|prior|series|transcriber|components|initialiser)'",
+        text,
+    ):
         return f"this model has no {found[1]} to choose; complex_basis has"
     if found := re.match(r"Could not override '(.+?)'", text):
         return f"unknown key {found[1]!r}; torchphase {command} --help lists the keys"

@@ -1,44 +1,93 @@
 """``weights=FILE``: the model's settings come from the file, under those of the command line."""
 
 import inspect
-from collections.abc import Sequence
+import logging
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from torchphase.cli.instantiation import Config, model_recipe, path_of
+from torchphase.cli.instantiation import Config, model_recipe, weights_files
 from torchphase.errors import InputError
-from torchphase.io.weights import BUILT_IN, read_weights
+from torchphase.io.weights import BUILT_IN, is_config, read_weights
+
+log = logging.getLogger(__name__)
 
 
 def with_stored_model(config: Config, overridden: Sequence[str], chosen: bool) -> Config:
     """``overridden`` are the command line's keys. ``chosen`` says that it named a model."""
-    path = path_of(config, "weights")
-    assert path is not None
-    stored, given = read_weights(path)[0], config["model"]
+    given, model = config["model"], config["model"]
+    groups, keys = (
+        [
+            key.replace("/", ".").split("@")[0].split(".")[1:]
+            for key in overridden
+            if key.startswith(start)
+        ]
+        for start in ("model/", "model.")
+    )
+    for path, parts in weights_files(config):
+        stored, _, parts = read_weights(path, parts)
+        saved = dict(_leaves(stored))
+        if parts is None:
+            model = _whole_model(path, stored, config, chosen)
+        else:
+            model = model | {name: stored[name] for name in parts if name in stored}
+        for group in groups:
+            _choose(given, model, group)
+        for key in keys:
+            _copy(given, model, key)
+        for key, value in _leaves(model):
+            if saved.get(key, value) != value and not key.endswith("_target_"):
+                log.warning(
+                    "%s: model.%s was saved as %r, but is %r here", path, key, saved[key], value
+                )
+        if foreign := _targets(model) - _targets(given) - BUILT_IN.keys():
+            raise InputError(
+                f"{path}: needs {min(foreign)}, which is not built in; choose it as when it was trained"
+            )
+    return config | {"model": model}
+
+
+def _whole_model(path: object, stored: Config, config: Config, chosen: bool) -> Config:
+    given = config["model"]
     theirs, ours = (str(model["_target_"]).rpartition(".")[2] for model in (stored, given))
     own = given["_target_"] not in BUILT_IN
     if (chosen or own) and theirs != ours and not (own and stored["_target_"] in BUILT_IN):
         raise InputError(f"{path}: holds weights of {theirs}, not of {ours}")
-    asked = [
-        key.replace("/", ".").split(".")[1:]
-        for key in overridden
-        if key.startswith(("model.", "model/"))
-    ]
-    if own:
-        asked += [[key] for key in given]
-    elif theirs == ours:  # a preset's settings count as asked for
+    if own:  # a subclass may take the weights of a built-in model, but keeps its own settings
+        return _merged(given, stored) if theirs == ours else stored | given
+    if theirs == ours:  # a preset's settings count as asked for
         usual = inspect.signature(BUILT_IN[given["_target_"]]).parameters
-        asked += [
-            [key]
-            for key, value in model_recipe(config).items()
-            if key in usual and value != usual[key].default
-        ]
-    for keys in asked:
-        _copy(given, stored, keys)
-    if foreign := _targets(stored) - _targets(given) - BUILT_IN.keys():
-        raise InputError(
-            f"{path}: needs {min(foreign)}, which is not built in; choose it as when it was trained"
+        for key, value in model_recipe(config).items():
+            if key in usual and value != usual[key].default:
+                _choose(given, stored, [key])
+    return stored
+
+
+def _choose(source: Config, target: Config, keys: Sequence[str]) -> None:
+    """Take a part of the command line's, with the saved settings if it is of the saved class."""
+    if (key := keys[0]) in source:
+        target[key] = (
+            _merged(source[key], target.get(key)) if isinstance(source[key], dict) else source[key]
         )
-    return config | {"model": stored}
+
+
+def _merged(given: Any, stored: Any) -> Any:
+    """The saved values, wherever the two configs name the same class."""
+    if not isinstance(given, dict) or not isinstance(stored, dict):
+        return given if isinstance(given, dict) else stored
+    if _class(given) != _class(stored):
+        return given
+    merged = {
+        key: _merged(value, stored[key]) if key in stored else value for key, value in given.items()
+    }
+    return (
+        (stored if is_config(given) else {})
+        | merged
+        | {k: given[k] for k in {"_target_"} & given.keys()}
+    )
+
+
+def _class(config: Config) -> str:
+    return str(config.get("_target_")).rpartition(".")[2]
 
 
 def _copy(source: Config, target: Config, keys: Sequence[str]) -> None:
@@ -47,6 +96,14 @@ def _copy(source: Config, target: Config, keys: Sequence[str]) -> None:
         _copy(source[first], target[first], rest)
     elif first in source:
         target[first] = source[first]
+
+
+def _leaves(config: Config) -> Iterator[tuple[str, Any]]:
+    for key, value in config.items():
+        if isinstance(value, dict):
+            yield from ((f"{key}.{inner}", leaf) for inner, leaf in _leaves(value))
+        else:
+            yield str(key), value
 
 
 def _targets(config: Any) -> set[str]:

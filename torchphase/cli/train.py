@@ -14,7 +14,7 @@ from torchphase.cli.instantiation import (
     listed,
     model_recipe,
     output_of,
-    path_of,
+    weights_recipe,
 )
 from torchphase.cli.outcome import Outcome
 from torchphase.cli.printing import print_table
@@ -22,14 +22,16 @@ from torchphase.data import Corpus
 from torchphase.data.crops import CropModule
 from torchphase.data.module import CorpusModule
 from torchphase.errors import InputError, check_choice, check_number
-from torchphase.io.results import content_digest, digest
+from torchphase.io.results import digest
 from torchphase.models import Model
-from torchphase.training import dictionary, gradient
+from torchphase.training import Learner, Objective, dictionary, gradient
+from torchphase.training.curves import FIGURES
+from torchphase.training.learner import as_objective
 
 SPLIT = ("validation", "seed", "workers")
 CROPS = ("batch_size", "crop", "sample_rate", "epoch_steps", "validation_crops")
 REPLACED = (
-    *("accumulate_grad_batches", "limit_train_batches", "limit_val_batches"),
+    *("limit_train_batches", "limit_val_batches"),
     *("val_check_interval", "check_val_every_n_epoch"),
 )
 """Settings of Lightning's trainer whose work the keys of ``CROPS`` do."""
@@ -38,14 +40,14 @@ log = logging.getLogger(__name__)
 
 
 def run(command: str, config: Config) -> Outcome:
-    check_switches(config, ("stems", "refit", "overwrite"))
+    check_switches(config, ("stems", "refit", "overwrite", "exact_gradients"))
     trainer = dict(config["trainer"])
     if config["logger"]:
         trainer["logger"] = build("logger", config["logger"])
     if callbacks := config["callbacks"]:
         trainer["callbacks"] = [build("callbacks", one) for one in _each_config(callbacks)]
     if not isinstance(config["objective"], dict):
-        raise InputError("objective is a config group: choose dictionary, si_sdr or likelihood")
+        raise InputError("objective is a config group: choose one such as dictionary or si_sdr")
     learn = _learn_weights if "_target_" in config["objective"] else _learn_dictionary
     return learn(config, trainer)
 
@@ -75,65 +77,77 @@ def _learn_dictionary(config: Config, trainer: Config) -> Outcome:
 
 
 def _learn_weights(config: Config, trainer: Config) -> Outcome:
-    model, corpus, output = _trainable(config), build_corpus(config), output_of(config)
-    check_choice("keep", config["keep"], ("best", "last"))
-    clip = trainer.pop("gradient_clip_val", None)
-    if clip is not None:
-        check_number("trainer.gradient_clip_val", clip, 0)
-    if trainer.get("max_epochs", -1) == -1 or trainer["max_steps"] != -1:
-        check_number("trainer.max_steps", trainer["max_steps"], 1, whole=True)
-    for key in REPLACED:
-        if key in trainer:
-            raise InputError(
-                f"trainer.{key} does not apply; batch_size, epoch_steps and validation_crops do"
-            )
+    objective = as_objective(build("objective", config["objective"]))
+    model = _trainable(config, objective)
+    corpus, output = build_corpus(config), output_of(config)
+    _check_schedule(config, trainer)
     held_out = build_corpus(config, "validation_data") if config["validation_data"] else None
     augmentation = build("augmentation", config["augmentation"])
-    data = CropModule(
-        corpus, held_out, augmentation, **{key: config[key] for key in (*CROPS, *SPLIT)}
+    sizes = {key: config[key] for key in (*CROPS, *SPLIT)}
+    data = CropModule(corpus, held_out, augmentation, **sizes, needs_notes=objective.needs_notes)
+    learner = Learner(
+        model,
+        objective,
+        optimizer=partial(_built, "optimizer", config["optimizer"]),
+        scheduler=partial(_built, "scheduler", config["scheduler"]),
+        vary=config["vary"],
+        exact_gradients=config["exact_gradients"],
+        seed=config["seed"],
     )
-    method = ("objective", "optimizer", "augmentation", "freeze", "vary", "keep")
-    recipe = _recipe(config, corpus, *method, "validation", "seed", *CROPS)
-    recipe["scheduler"] = {
-        key: value for key, value in config["scheduler"].items() if key != "steps"
-    }
-    recipe["validation_data"] = held_out and [held_out.names, *map(digest, held_out.files())]
-    course = gradient.Course(
-        build("objective", config["objective"]),
-        partial(_built, "optimizer", config["optimizer"]),
-        partial(_built, "scheduler", config["scheduler"]),
-        clip,
-        config["vary"] or {},
-        config["keep"],
-        output,
-        config["overwrite"],
-        recipe | {"trainer.gradient_clip_val": clip},
-        config,
-    )
-    learner = gradient.train(model, data, course, trainer)
+    recipe = _gradient_recipe(config, corpus, held_out)
+    course = gradient.Course(config["keep"], output, config["overwrite"], recipe, config)
+    best = gradient.train(learner, data, course, trainer)
     print_table(learner.losses(), decimals=3)
     _print_split(data)
     if not data.unseen:
         log.warning("no piece was held out, so the validation crops are from the training data")
     if learner.skipped:
         log.warning("%d steps were skipped for a gradient that was not finite", learner.skipped)
-    best, start = learner.best_row(), learner.history[0]
-    if best["val_si_sdr"] is not None:
-        gain = best["val_si_sdr"] - start["val_si_sdr"]
-        print(f"Validation SI-SDR: {best['val_si_sdr']:.2f} dB, {gain:+.2f} over the start")
+    start, key = learner.history[0], f"val_{objective.figure}"
+    if (figure := best.get(key)) is not None:
+        title, unit = FIGURES.get(key, (f"Validation {objective.figure}", ""))
+        value = f"{figure:.2f} dB" if unit == "dB" else f"{figure:.3f}"
+        print(f"{title}: {value}, {figure - start[key]:+.2f} over the start")
     if best is start:
         log.warning("no step lowered the validation loss, so the weights are those of the start")
     print(f"The weights of step {best['step']} are in {output / gradient.WEIGHTS}")
-    return Outcome(0, best["val_loss"] if best["val_si_sdr"] is None else best["val_si_sdr"])
+    return Outcome(0, best["val_loss"] if figure is None else figure)
 
 
-def _trainable(config: Config) -> Model:
-    """The model, with all its parameters trainable but those that ``freeze`` names."""
-    model = build_model(config)
+def _check_schedule(config: Config, trainer: Config) -> None:
+    check_choice("keep", config["keep"], ("best", "last"))
+    if (clip := trainer.get("gradient_clip_val")) is not None:
+        check_number("trainer.gradient_clip_val", clip, 0)
+    batches = trainer.get("accumulate_grad_batches", 1)
+    check_number("trainer.accumulate_grad_batches", batches, 1, whole=True)
+    steps = trainer.get("max_steps", -1)
+    if trainer.get("max_epochs", -1) == -1 or steps != -1:
+        check_number("trainer.max_steps", steps, 1, whole=True)
+    for key in REPLACED:
+        if key in trainer:
+            raise InputError(
+                f"trainer.{key} does not apply; batch_size, epoch_steps and validation_crops do"
+            )
+
+
+def _gradient_recipe(config: Config, corpus: Corpus, held_out: Corpus | None) -> Config:
+    method = ("objective", "optimizer", "augmentation", "freeze", "vary", "keep")
+    recipe = _recipe(config, corpus, *method, "validation", "seed", *CROPS)
+    recipe["scheduler"] = {k: value for k, value in config["scheduler"].items() if k != "steps"}
+    recipe["validation_data"] = held_out and [held_out.names, *map(digest, held_out.files())]
+    recipe["exact_gradients"] = config["exact_gradients"] or None  # as before it was a key
+    for key in ("gradient_clip_val", "accumulate_grad_batches"):
+        recipe[f"trainer.{key}"] = config["trainer"].get(key)
+    return recipe
+
+
+def _trainable(config: Config, objective: Objective) -> Model:
+    """The model, with all that the objective trains unfrozen, but what ``freeze`` names."""
+    model = build_model(config).requires_grad_(False)
+    objective.trained(model).requires_grad_(True)
     names = [name for name, _ in model.named_parameters()]
     if not names:
         raise InputError(f"{type(model).__name__} has no parameters to train")
-    model.requires_grad_(True)
     for prefix in listed(config["freeze"]):
         if not (frozen := [name for name in names if f"{name}.".startswith(f"{prefix}.")]):
             raise InputError(f"freeze: {type(model).__name__} has no parameter under {prefix!r}")
@@ -164,9 +178,7 @@ def _recipe(config: Config, corpus: Corpus, *keys: str) -> Config:
     recipe = {"model": model_recipe(config), **{key: config[key] for key in keys}}
     recipe["data"] = _without_places(config["data"])
     recipe["files"] = [digest(path) for path in corpus.files()]
-    if weights := path_of(config, "weights"):
-        recipe["weights"] = content_digest(weights)
-    return recipe
+    return recipe | weights_recipe(config)
 
 
 def _without_places(data: Config) -> Config:
@@ -174,7 +186,7 @@ def _without_places(data: Config) -> Config:
     return {
         key: _without_places(value) if isinstance(value, dict) else value
         for key, value in data.items()
-        if key not in ("root", "soundfonts", "midi")
+        if key not in ("root", "soundfonts", "midi", "bank", "scores")
     }
 
 

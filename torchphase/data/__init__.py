@@ -5,7 +5,8 @@ from torchphase.data.bach10 import Bach10
 from torchphase.data.corpus import Corpus, Piece
 from torchphase.data.folder import Folder
 from torchphase.data.mixed import Mixed
-from torchphase.data.rendered import Rendered
+from torchphase.data.multitrack import Multitrack
+from torchphase.data.played import Played, Rendered
 from torchphase.data.stems import Stems
 from torchphase.data.synthetic import Synthetic
 
@@ -15,7 +16,9 @@ __all__ = [
     "Corpus",
     "Folder",
     "Mixed",
+    "Multitrack",
     "Piece",
+    "Played",
     "Rendered",
     "Stems",
     "Synthetic",

@@ -23,7 +23,7 @@ RATIO_STEPS = 96
 Draw = Callable[[float], Piece]
 """Gives a random crop of so many seconds."""
 
-_AMOUNTS = {"gain": 40, "semitones": 24, "timing": 1, "tuning": 100}
+_AMOUNTS = {"gain": 40, "colour": 20, "semitones": 24, "timing": 1, "tuning": 100}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +45,9 @@ class Augmentation:
         rooms: A folder of impulse responses, or a list of them, for half of those rooms. The others
             are simulated.
         noise: Add hiss, rumble or drum-like bursts, 3 to 35 dB down.
+        colour: The standard deviation of each stem's equalisation, in dB.
+        hum: Add mains hum of 50 or 60 Hz, 25 to 50 dB down.
+        mp3: Pass the mixture through MP3 at 16 to 64 kbit/s a channel.
         timing: The largest standard deviation of the errors in onsets, in seconds. Offsets get
             twice that.
         tuning: The largest standard deviation of the errors in pitch, in cents.
@@ -73,6 +76,9 @@ class Augmentation:
     room: float = 0.0
     rooms: str | Path | list[str] | None = None
     noise: float = 0.0
+    colour: float = 0.0
+    hum: float = 0.0
+    mp3: float = 0.0
     timing: float = 0.0
     tuning: float = 0.0
     short_notes: float = 0.0
@@ -96,22 +102,31 @@ class Augmentation:
     ) -> Piece:
         """A changed crop of about ``seconds``, at ``rate`` Hz or else at its own."""
         piece = self._transposed(draw, seconds, rate, chance)
-        if piece.stems is not None and chance.random() < self.remix:
+        if piece.stems is not None and len(piece.notes) and chance.random() < self.remix:
             other = self._transposed(draw, seconds, piece.sample_rate, chance)
             piece = _remixed(piece, other, chance)
         stems = piece.audio[None] if piece.stems is None else piece.stems
         rest = piece.audio - stems.sum(0)
-        tracks = [*stems, *([rest] if rest.norm() > 1e-4 * piece.audio.norm() else [])]
+        unscored = not len(stems) or rest.norm() > 1e-4 * piece.audio.norm()
+        tracks = [*stems, *[rest] * bool(unscored)]
         played = torch.stack([self._played(track, piece.sample_rate, chance) for track in tracks])
-        if len(played) > 1 and chance.random() < self.quiet:
+        if len(stems) and len(played) > 1 and chance.random() < self.quiet:
             played[chance.randrange(len(stems))] *= 10 ** (chance.uniform(-22, -8) / 20)
+        if self.colour:
+            played = effects.coloured(played, piece.sample_rate, self.colour, chance)
         played = self._placed(played, piece.sample_rate, chance)
         audio = played.sum(0)
         if chance.random() < self.noise:
             level = audio.square().mean().sqrt() * 10 ** (chance.uniform(-35, -3) / 20)
             audio = audio + level * effects.unpitched(audio.shape, piece.sample_rate, chance)
+        if self.hum and chance.random() < self.hum:
+            level = audio.square().mean().sqrt() * 10 ** (chance.uniform(-50, -25) / 20)
+            audio = audio + level * effects.hum(audio.shape[-1], piece.sample_rate, chance)
+        if self.mp3 and chance.random() < self.mp3:
+            audio = effects.through_mp3(audio, piece.sample_rate, chance.choice((16, 24, 32, 64)))
         true = None if piece.stems is None else played[: len(stems)]
-        return replace(piece, audio=audio, stems=true, notes=self._misread(piece.notes, chance))
+        notes = self._misread(piece.notes, chance)
+        return replace(piece, audio=audio, stems=true, notes=notes, true_notes=piece.notes)
 
     def _transposed(
         self, draw: Draw, seconds: float, rate: int | None, chance: random.Random
@@ -127,8 +142,9 @@ class Augmentation:
         speed, notes = old / new * rate / own, piece.notes
         pitch = (notes.pitch + 12 * math.log2(speed)).clamp(0, 127)
         notes = replace(notes, onset=notes.onset / speed, offset=notes.offset / speed, pitch=pitch)
-        stems = None if piece.stems is None else resample(piece.stems.contiguous(), old, new)
-        return Piece(piece.name, resample(piece.audio, old, new), rate, notes, stems)
+        tracks = [piece.audio[None], *([] if piece.stems is None else [piece.stems])]
+        audio, stems = resample(torch.cat(tracks), old, new).tensor_split([1])
+        return Piece(piece.name, audio[0], rate, notes, None if piece.stems is None else stems)
 
     def _played(self, stem: Tensor, rate: int, chance: random.Random) -> Tensor:
         if chance.random() < self.double:
@@ -165,12 +181,14 @@ class Augmentation:
         return effects.convolved(stems, responses)
 
     def _misread(self, notes: Notes, chance: random.Random) -> Notes:
-        deviation, rows = self.timing * chance.random(), []
+        deviation, rows, kept = self.timing * chance.random(), [], []
         cents, playing = self.tuning * chance.random(), sorted({row[3] for row in notes})
         if len(playing) > 1 and chance.random() < self.unwritten:
             playing = chance.sample(playing, chance.choice((1, 1, len(playing) - 1)))
         shortest = {part: 0.5 if chance.random() < self.short_notes else 1 for part in playing}
-        for onset, offset, pitch, part in (row for row in notes if row[3] in playing):
+        for index, (onset, offset, pitch, part) in enumerate(notes):
+            if part not in playing:
+                continue
             offset -= (offset - onset) * (1 - chance.uniform(shortest[part], 1))
             pitch += chance.gauss(0, cents / 100)
             onset = onset + chance.gauss(0, deviation)
@@ -180,34 +198,36 @@ class Augmentation:
                 rows.append(
                     (onset, max(offset, onset + 1e-2), min(max(pitch + slip, 0), 127), part)
                 )
-        return Notes.from_rows(rows, parts=notes.parts)
+                kept.append(index)
+        optional = {name: values[kept] for name, values in notes.optional().items()}
+        return Notes.from_rows(rows, parts=notes.parts, **optional)
 
 
 def _remixed(piece: Piece, other: Piece, chance: random.Random) -> Piece:
     """One part fewer, or one of ``other`` more, or both."""
     assert piece.stems is not None
-    stems, rows = dict(zip(piece.notes.parts, piece.stems, strict=True)), list(piece.notes)
+    stems, notes = dict(zip(piece.notes.parts, piece.stems, strict=True)), piece.notes
     rest, length = piece.audio - piece.stems.sum(0), piece.audio.shape[1]
     adding = (
         other.stems is not None and len(other.notes) and (len(stems) < 3 or chance.random() < 0.5)
     )
     if len(stems) > 2 and (not adding or len(stems) > 3):
-        del stems[chance.choice(list(stems))]
-        rows = [row for row in rows if row[3] in stems]
+        del stems[dropped := chance.choice(list(stems))]
+        notes = notes[notes.part != notes.parts.index(dropped)]
     if adding and other.stems is not None:
         part = chance.choice(other.notes.part.unique().tolist())
-        name = "+".join(["", *piece.notes.parts])
+        name = other.notes.parts[part] + "+" * max(map(len, piece.notes.parts))  # a new name
         guest = other.stems[part].mean(0)
         guest = torch.nn.functional.pad(guest, (0, length - len(guest))).expand_as(rest)
         stems[name] = guest * (
             piece.audio.norm() / len(piece.stems) ** 0.5 / guest.norm().clamp(min=1e-9)
         )
         own = other.notes[other.notes.part == part].excerpt(0, length / piece.sample_rate)
-        rows += [(*row[:3], name) for row in own]
+        notes = Notes.concatenated([notes, replace(own, part=0 * own.part, parts=(name,))])
     stacked = torch.stack(list(stems.values()))
     return replace(
         piece,
         audio=stacked.sum(0) + rest,
         stems=stacked,
-        notes=Notes.from_rows(rows, parts=list(stems)),
+        notes=Notes.from_rows(notes, parts=list(stems)),
     )

@@ -1,109 +1,203 @@
-"""Generated ensembles: lines and chords over one progression, so that their partials collide."""
+"""What is played, and by whom: generated ensembles, and excerpts of scores."""
 
-import random
-from typing import NamedTuple
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
-from torchphase.score.notes import Row
+import numpy as np
+from numpy.random import Generator
 
+from torchphase.data.performance import Written
+from torchphase.score import Notes
+from torchphase.score.instruments import INSTRUMENTS, Instrument
 
-class Instrument(NamedTuple):
-    """A General MIDI program, its range, and whether it is struck or plucked."""
+Item = TypeVar("Item")
 
-    program: int
-    low: int
-    high: int
-    struck: bool = False
+SYNTHESISER = Instrument("synthesiser", 21, 108, (), "synthesiser")
+SCALES = ((0, 2, 4, 5, 7, 9, 11), (0, 2, 3, 5, 7, 8, 11))
+RHYTHMS = ((1, 1, 1, 2, 0.5), (0.5, 0.5, 1, 0.25), (0.25, 0.25, 0.25, 0.5), (2, 2, 4, 1))
+"""Lengths in beats: a hymn's, a tune's, a run's and an accompaniment's."""
 
+SHORTEST, MOST_PARTS = 0.045, 6
 
-INSTRUMENTS = {
-    "piano": Instrument(0, 28, 96, True),
-    "bright piano": Instrument(1, 28, 96, True),
-    "electric piano": Instrument(4, 36, 88, True),
-    "harpsichord": Instrument(6, 36, 86, True),
-    "nylon guitar": Instrument(24, 40, 80, True),
-    "steel guitar": Instrument(25, 40, 80, True),
-    "jazz guitar": Instrument(26, 40, 80, True),
-    "plucked bass": Instrument(32, 28, 55, True),
-    "harp": Instrument(46, 36, 88, True),
-    "organ": Instrument(19, 36, 84),
-    "accordion": Instrument(21, 48, 84),
-    "violin": Instrument(40, 55, 93),
-    "viola": Instrument(41, 48, 79),
-    "cello": Instrument(42, 36, 72),
-    "double bass": Instrument(43, 28, 55),
-    "strings": Instrument(48, 40, 86),
-    "choir": Instrument(52, 41, 79),
-    "voice": Instrument(53, 41, 79),
-    "trumpet": Instrument(56, 55, 82),
-    "trombone": Instrument(57, 40, 70),
-    "tuba": Instrument(58, 30, 55),
-    "horn": Instrument(60, 41, 76),
-    "soprano saxophone": Instrument(64, 56, 86),
-    "alto saxophone": Instrument(65, 49, 80),
-    "tenor saxophone": Instrument(66, 44, 75),
-    "oboe": Instrument(68, 58, 88),
-    "cor anglais": Instrument(69, 52, 79),
-    "bassoon": Instrument(70, 34, 70),
-    "clarinet": Instrument(71, 50, 88),
-    "flute": Instrument(73, 60, 93),
-    "recorder": Instrument(74, 60, 90),
-}
-SCALE = (0, 2, 4, 5, 7, 9, 11)
-RHYTHMS = ((1, 1, 2, 2, 4), (0.5, 1, 1, 1, 2), (0.5, 0.5, 1), (0.25, 0.25, 0.5, 1))
-"""Lengths in beats, from a hymn's to a run's."""
-
-ENSEMBLES = ("sustained", "sustained", "with piano", "with piano", "guitars", "any")
+LINES = (
+    *("violin", "violin", "violin", "viola", "cello", "cello", "double_bass", "flute", "flute"),
+    *("oboe", "clarinet", "clarinet", "bassoon", "bassoon", "saxophone", "saxophone", "trumpet"),
+    *("horn", "horn", "trombone", "tuba"),
+)
+SINGERS = ("soprano", "alto", "tenor", "bass")
+STRINGS = ("violin", "violin", "viola", "cello")
+CHORDS = (*["piano"] * 14, *["guitar"] * 6, "harp", "organ", "harpsichord", "vibraphone")
+"""Each as often as it is to be drawn."""
 
 
-def compose(seconds: float, chance: random.Random) -> list[Row]:
-    """Two to four parts, each named after its instrument."""
-    beat, key = chance.uniform(0.3, 0.8), chance.randrange(12)
-    harmony = chance.choice((1, 2, 4))
-    roots = [chance.randrange(7) for _ in range(int(seconds / beat) + 1)]
-    shared, rows = chance.choice(RHYTHMS), []
-    for name in _ensemble(chance):
-        _, low, high, struck = INSTRUMENTS[name]
-        rhythm = shared if chance.random() < 0.5 else chance.choice(RHYTHMS)
-        voices = chance.choice((1, 2, 3, 4, 5)) if struck else chance.choice((1,) * 7 + (2,))
-        legato, pedal = chance.uniform(0.75, 1.1), struck and chance.random() < 0.4
-        last, beats = chance.randint(low, high), 0.0
-        while beats * beat < seconds:
-            length, root = chance.choice(rhythm), roots[int(beats / harmony)]
-            degrees = (root, root + 2, root + 4) if chance.random() < 0.8 else range(7)
-            tones = {(key + SCALE[degree % 7]) % 12 for degree in degrees}
-            pool = [pitch for pitch in range(low, high + 1) if pitch % 12 in tones]
-            last = min(pool, key=lambda pitch: abs(pitch - last) + 10 * chance.random())
-            near = [pitch for pitch in pool if -30 < pitch - last < 13]
-            chord = {last, *chance.choices(near, k=chance.randrange(voices))}
-            start = beats * beat + chance.uniform(0, 0.04)
-            end = start + length * beat * (chance.uniform(1, 2.5) if pedal else min(legato, 0.99))
-            if chance.random() < 0.92:
-                rows += [
-                    (start + chance.uniform(0, 0.015), end, float(p), name) for p in sorted(chord)
-                ]
-            beats += length
-    return rows
+class Part(NamedTuple):
+    instrument: Instrument
+    notes: list[Written]
 
 
-def cast(low: float, high: float, chords: bool, taken: list[str], chance: random.Random) -> str:
-    """An instrument that suits a written part, and plays no other if that can be."""
+def pick(items: Sequence[Item], chance: Generator) -> Item:
+    return items[chance.integers(len(items))]
+
+
+def compose(seconds: float, chance: Generator) -> list[Part]:
+    """Lines and chords over one progression, so that their partials collide as in real music."""
+    beat, key, scale = chance.uniform(0.3, 1.0), chance.integers(12), pick(SCALES, chance)
+    tones = (key + np.array(scale)) % 12
+    degrees = [
+        chance.integers(7) + np.array([0, 2, 4, 6])[: pick((3, 3, 4), chance)] for _ in range(64)
+    ]
+    harmony = np.repeat(
+        [np.isin(np.arange(128) % 12, tones[d % 7]) for d in degrees], pick((1, 2, 4), chance), 0
+    )
+    in_scale, parts = np.isin(np.arange(128) % 12, tones), list[Part]()
+    together = chance.random() < 0.4
+    shared = _rhythm(seconds / beat, RHYTHMS[0], chance)
+    for instrument in _ensemble(chance):
+        notes = []
+        if parts and not instrument.chords and chance.random() < 0.08:  # in unison or in octaves
+            notes = _within(instrument, pick(parts, chance).notes, pick((0, 0, 12, -12), chance))
+        for _ in range(0 if notes else pick((1, 2, 2, 3), chance) if instrument.chords else 1):
+            values = RHYTHMS[chance.choice(4, p=[0.4, 0.3, 0.12, 0.18])]
+            rhythm = (
+                shared
+                if together and chance.random() < 0.8
+                else _rhythm(seconds / beat, values, chance)
+            )
+            line = _line(instrument, rhythm, harmony, in_scale, chance)
+            notes += [(beat * onset, beat * offset, pitch) for onset, offset, pitch in line]
+        parts.append(Part(instrument, notes))
+    return parts
+
+
+def _ensemble(chance: Generator) -> list[Instrument]:
+    count = chance.choice([1, 2, 3, 4, 5], p=[0.12, 0.2, 0.25, 0.38, 0.05])
+    kind = chance.choice(7, p=[0.17, 0.08, 0.28, 0.28, 0.07, 0.05, 0.07])
+    if kind == 6:
+        return [SYNTHESISER] * pick((1, 1, 1, 2, 3), chance)
+    lines = [pick((*LINES, "voice", "voice"), chance) for _ in range(count)]
+    names = (
+        list(chance.permutation(SINGERS)[:count]),
+        list(chance.permutation(STRINGS)[:count]),
+        [pick(LINES, chance) for _ in range(count)],
+        [pick(CHORDS, chance), *lines[: chance.integers(3)]],
+        ["guitar", "guitar"],
+        [pick(("piano", "guitar"), chance), pick(("bass_guitar", "double_bass"), chance), lines[0]],
+    )[kind]
+    return [INSTRUMENTS[name] for name in names]
+
+
+def _rhythm(beats: float, values: Sequence[float], chance: Generator) -> list[float]:
+    """The times at which notes change."""
+    times = [0.0]
+    while times[-1] < beats:
+        times.append(times[-1] + pick(values, chance))
+    return times
+
+
+def _line(
+    instrument: Instrument,
+    rhythm: list[float],
+    harmony: np.ndarray,
+    scale: np.ndarray,
+    chance: Generator,
+) -> list[Written]:
+    """In beats. ``harmony[beat, pitch]`` and ``scale[pitch]`` say which pitches belong."""
+    low, high = instrument.low, instrument.high
+    place = (
+        chance.random()
+        if instrument is SYNTHESISER or chance.random() < 0.1
+        else chance.beta(3, 3.5)
+    )
+    pitch = previous = low + (high - low) * place
+    sizes = (
+        (1, 1, 2, 3, 4) if instrument.chords else (1,) * 15 + (1 + (instrument.family == "bowed"),)
+    )
+    size, rests, leap = (
+        pick(sizes, chance),
+        pick((0.02, 0.1, 0.3), chance),
+        pick((1.5, 2.5, 4), chance),
+    )
+    repeats, trills, notes = pick((0.03, 0.1, 0.5), chance), chance.random() < 0.06, []
+    for onset, offset in itertools.pairwise(rhythm):
+        chordal = onset % 1 == 0 or (instrument.chords and chance.random() < 0.7)
+        allowed = harmony[int(onset) % len(harmony)] if chordal else scale
+        options = low + np.flatnonzero(
+            allowed[low : high + 1] | (chance.random(high + 1 - low) < 0.04)
+        )
+        goal = pitch if chance.random() < repeats else pitch + chance.laplace(0, leap)
+        if trills and previous != pitch:
+            options, goal = np.arange(low, high + 1), previous
+        at = int(np.abs(options - goal).argmin())
+        previous, pitch = pitch, options[at]
+        if chance.random() > rests:
+            above = at + np.cumsum([0, *chance.integers(1, 3, size - 1)])
+            notes += [(onset, offset, float(p)) for p in options[above[above < len(options)]]]
+    return notes
+
+
+def _within(instrument: Instrument, notes: list[Written], shift: float) -> list[Written]:
+    """Transposed, if the instrument can play them so."""
+    moved = [(onset, offset, pitch + shift) for onset, offset, pitch in notes]
+    return moved if all(instrument.low <= note[2] <= instrument.high for note in moved) else []
+
+
+def excerpt(score: Notes, seconds: float, chance: Generator, *, varied: bool = True) -> list[Part]:
+    """A passage on instruments that suit its parts; if ``varied``, in another key and tempo."""
+    pace = float(np.exp(chance.uniform(np.log(0.45), np.log(1.3)))) if varied else 1.0
+    start = float(score.onset[int(chance.integers(len(score)))]) - 0.5
+    start = max(-0.5, min(start, float(score.offset.max()) - seconds * pace))
+    passage, shift = score.excerpt(start, start + seconds * pace), chance.integers(-4, 5) * varied
+    playing = chance.permutation(passage.part.unique().numpy())[:MOST_PARTS]
+    if len(playing) > 1 and chance.random() < 0.2:
+        playing = playing[: chance.integers(1, len(playing))]
+    pool, parts = pick((STRINGS, STRINGS, LINES, LINES, LINES, SINGERS), chance), []
+    for part in playing:
+        own = passage[passage.part == part]
+        notes = [(max(on, 0) / pace, off / pace, pitch + shift) for on, off, pitch, _ in own]
+        whole = score[score.part == part]
+        chordal = float((whole.onset.diff() < 1e-3).double().mean().nan_to_num()) > 0.3
+        choices = CHORDS if chordal else (*pool, *SINGERS) if len(score.parts) < 4 else pool
+        parts.append(Part(_cast(notes, choices, chance), notes))
+    return parts
+
+
+def _cast(notes: list[Written], choices: Sequence[str], chance: Generator) -> Instrument:
+    """One of the choices whose range holds the notes, or else another that comes nearest."""
+    low, high = min(note[2] for note in notes), max(note[2] for note in notes)
 
     def unsuited(name: str) -> float:
         one = INSTRUMENTS[name]
         outside = max(0, one.low - low) + max(0, high - one.high)
-        return outside + 6 * (chords and not one.struck) + 100 * (name in taken) + chance.random()
+        return outside + 3 * (name not in choices) + chance.random()
 
-    return min(INSTRUMENTS, key=unsuited)
+    return INSTRUMENTS[min((*choices, *STRINGS, "piano"), key=unsuited)]
 
 
-def _ensemble(chance: random.Random) -> list[str]:
-    kind, count = chance.choice(ENSEMBLES), chance.randint(2, 4)
-    sustained = [name for name, instrument in INSTRUMENTS.items() if not instrument.struck]
-    if kind == "with piano":
-        return [
-            chance.choice(("piano", "bright piano")),
-            *chance.sample(sustained, min(count - 1, 2)),
-        ]
-    if kind == "guitars":
-        return chance.sample([name for name in INSTRUMENTS if "guitar" in name], 2)
-    return chance.sample(sustained if kind == "sustained" else list(INSTRUMENTS), count)
+def articulated(part: Part, looseness: float, chance: Generator) -> list[Written]:
+    """The notes as one player times them: detached or joined, strummed, and under the pedal."""
+    instrument, notes = part.instrument, sorted(part.notes)
+    struck = instrument.family == "struck"
+    held = pick((1.0, 1.0, 1.0, 1.0, 0.9, 0.75, 0.5), chance)
+    pedal = chance.uniform(0.5, 2) if struck and instrument.chords and chance.random() < 0.35 else 0
+    strum = chance.uniform(-0.01, 0.025) if instrument.timbre in ("guitar", "harp") else 0
+    times = {time: time + chance.normal(0, looseness) for note in notes for time in note[:2]}
+    timed = []
+    for _, chord in itertools.groupby(notes, lambda note: note[0]):
+        for rank, (onset, offset, pitch) in enumerate(chord):
+            start = times[onset] + rank * strum + struck * chance.normal(0, 0.005)
+            end = start + (times[offset] - start) * held * (
+                chance.uniform(0.7, 1.15) if struck else 1
+            )
+            end = max(end, pedal * np.ceil(offset / pedal)) if pedal else end
+            timed.append((start, max(end, start + SHORTEST), pitch))
+    playable, following = list[Written](), dict[float, float]()
+    for onset, offset, pitch in sorted(
+        timed, reverse=True
+    ):  # a note ends before it is played again
+        gap = 0 if struck or instrument is SYNTHESISER else chance.uniform(0.005, 0.06)
+        offset = min(offset, following.get(pitch, np.inf) - gap)
+        if offset - onset > SHORTEST - 1e-6:
+            playable.append((onset, offset, pitch))
+            following[pitch] = onset
+    return playable[::-1]

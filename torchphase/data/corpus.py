@@ -23,6 +23,7 @@ class Piece:
         stems: ``[parts, channels, samples]`` in the order of ``notes.parts``, if known. The
             audio may hold more than their sum.
         score: The notes as written, not timed to the audio, if known.
+        true_notes: What is played, where augmentation has put errors into ``notes``.
 
     Examples:
         >>> from torchphase.data import Synthetic
@@ -38,12 +39,19 @@ class Piece:
     notes: Notes
     stems: Tensor | None = None
     score: Notes | None = None
+    true_notes: Notes | None = None
 
     def excerpt(self, start: int, end: int) -> "Piece":
         """From one sample up to another, without the score."""
-        notes = self.notes.excerpt(start / self.sample_rate, end / self.sample_rate)
-        stems = None if self.stems is None else self.stems[..., start:end]
-        return replace(self, audio=self.audio[:, start:end], notes=notes, stems=stems, score=None)
+        span = start / self.sample_rate, end / self.sample_rate
+        return replace(
+            self,
+            audio=self.audio[:, start:end],
+            notes=self.notes.excerpt(*span),
+            stems=None if self.stems is None else self.stems[..., start:end],
+            score=None,
+            true_notes=None if self.true_notes is None else self.true_notes.excerpt(*span),
+        )
 
 
 def random_span(length: int, samples: float, chance: random.Random) -> tuple[int, int]:

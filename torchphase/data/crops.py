@@ -14,8 +14,8 @@ from torchphase.errors import InputError, check_number
 ATTEMPTS = 50
 """Crops that are tried for one in which a note sounds."""
 
-Crop = tuple[int, Piece | InputError]
-"""A crop's number, with the crop or what went wrong in making it."""
+Crop = Piece | InputError
+"""A crop, or what went wrong in making it."""
 
 
 class Crops(Dataset[Crop]):
@@ -29,7 +29,9 @@ class Crops(Dataset[Crop]):
         seconds: float,
         rate: int | None,
         seed: str,
+        needs_notes: bool = True,
     ) -> None:
+        self.needs_notes = needs_notes
         self.corpus, self.indices, self.augmentation = corpus, indices, augmentation
         self.seconds, self.rate, self.seed = seconds, rate, seed
         weights = corpus.weights()
@@ -43,20 +45,20 @@ class Crops(Dataset[Crop]):
                 piece = self.corpus.crop(
                     chance.choices(self.indices, self.weights)[0], seconds, chance
                 )
-                if len(piece.notes) and piece.audio.any():
+                if (len(piece.notes) or not self.needs_notes) and piece.audio.any():
                     return piece
             raise InputError(
                 f"no note sounds in {ATTEMPTS} crops of the data, such as of {piece.name}"
             )
 
         try:
-            return number, self.augmentation(draw, self.seconds, self.rate, chance)
+            return self.augmentation(draw, self.seconds, self.rate, chance)
         except InputError as error:  # raised in a worker, it would come back with a traceback
-            return number, error
+            return error
 
 
 class CropModule(CorpusModule):
-    """Step s takes the crops from s·batch_size on, which are sharded across the ranks.
+    """Batch s takes the crops from s·batch_size on, which are sharded across the ranks.
 
     Validation takes the same crops each time, without augmentation: of ``validation_data`` if
     given, else of the held-out pieces, and if there are none, of the training pieces.
@@ -76,6 +78,7 @@ class CropModule(CorpusModule):
         validation: float,
         seed: int,
         workers: int,
+        needs_notes: bool = True,
     ) -> None:
         super().__init__(
             corpus, validation=0 if validation_data else validation, seed=seed, workers=workers
@@ -91,7 +94,9 @@ class CropModule(CorpusModule):
         self.validation_crops = validation_crops
         self.unseen = bool(validation_data or self.held_out)
         held = range(len(validation_data)) if validation_data else self.held_out or self.training
-        self._training = Crops(corpus, self.training, augmentation, crop, sample_rate, f"{seed}")
+        self._training = Crops(
+            corpus, self.training, augmentation, crop, sample_rate, f"{seed}", needs_notes
+        )
         self._validation = Crops(
             validation_data or corpus, held, Augmentation(), crop, sample_rate, f"{seed} val"
         )
@@ -100,7 +105,9 @@ class CropModule(CorpusModule):
         return self._batches(self._training, _Steps(self))
 
     def val_dataloader(self) -> DataLoader:
-        return self._batches(self._validation, [self.own(0, self.validation_crops)])
+        size, total = self.batch_size, self.validation_crops
+        batches = [self.own(first, min(size, total - first)) for first in range(0, total, size)]
+        return self._batches(self._validation, batches)
 
     def own(self, first: int, count: int) -> list[int]:
         """This rank's share of so many crops. It may be none."""
@@ -113,6 +120,7 @@ class CropModule(CorpusModule):
             batch_sampler=numbers,
             collate_fn=list,
             num_workers=self.workers,
+            persistent_workers=self.workers > 0,  # they keep what they have loaded
             generator=torch.Generator(),
         )
 
@@ -124,10 +132,12 @@ class _Steps:
         self.module = module
 
     def __len__(self) -> int:
-        return self.module.epoch_steps
+        assert self.module.trainer is not None
+        return self.module.epoch_steps * self.module.trainer.accumulate_grad_batches
 
     def __iter__(self) -> Iterator[list[int]]:
-        assert self.module.trainer is not None
-        first, size = self.module.trainer.global_step, self.module.batch_size
-        for step in range(first, first + len(self)):
-            yield self.module.own(step * size, size)
+        trainer, size = self.module.trainer, self.module.batch_size
+        assert trainer is not None
+        first = trainer.global_step * trainer.accumulate_grad_batches
+        for batch in range(first, first + len(self)):
+            yield self.module.own(batch * size, size)

@@ -1,12 +1,18 @@
 """What players, rooms and microphones do to stems ``[..., channels, samples]``."""
 
+import io
 import math
 import random
 
+import soundfile
 import torch
 import torchaudio.functional as audio_ops
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
+
+from torchphase.dsp.stft import fast_size
+from torchphase.dsp.waveform import peak_level, resampled
+from torchphase.io.encoding import write_mp3
 
 
 def noise(shape: tuple[int, ...], chance: random.Random) -> Tensor:
@@ -49,9 +55,47 @@ def seated(response: Tensor, pans: Tensor, rate: int) -> Tensor:
 
 def convolved(stems: Tensor, responses: Tensor) -> Tensor:
     length = stems.shape[-1]
-    size = 1 << (length + responses.shape[-1]).bit_length()  # a power of two is much quicker
-    padded = pad(responses, (0, size - length + 1 - responses.shape[-1]))
-    return audio_ops.fftconvolve(stems, padded)[..., :length]
+    size = fast_size(length + responses.shape[-1])
+    spectrum = torch.fft.rfft(stems, size) * torch.fft.rfft(responses, size)
+    return torch.fft.irfft(spectrum, size)[..., :length]
+
+
+def coloured(stems: Tensor, rate: int, decibels: float, chance: random.Random) -> Tensor:
+    """Each of ``[count, channels, samples]`` through its own tilt, bands and resonances."""
+    length, count = stems.shape[-1], len(stems)
+    size = fast_size(length + rate // 20)
+    hertz = torch.fft.rfftfreq(size, 1 / rate).clamp(min=30)
+    bands = interpolate(noise((1, count, 10), chance), 1024, mode="linear")[0]
+    resonances = interpolate(noise((1, count, 50), chance), 1024, mode="linear")[0]
+    tilt = noise((count, 1), chance) * torch.linspace(-1.5, 1.5, 1024)
+    curve = 10 ** (decibels * (bands + tilt + chance.random() * resonances) / 20)
+    place = ((hertz / 30).log2() * (1024 / 10)).long().clamp(max=1023)  # ten octaves
+    changed = torch.fft.irfft(torch.fft.rfft(stems, size) * curve[:, None, place], size)
+    before, after = (each.square().sum((1, 2), keepdim=True) for each in (stems, changed))
+    return changed[..., :length] * (before / after.clamp(min=1e-20)).sqrt()
+
+
+def hum(length: int, rate: int, chance: random.Random) -> Tensor:
+    """The mains and its harmonics, at an RMS of 1."""
+    number = torch.arange(1, chance.randint(2, 14))[:, None]
+    weight = (
+        number ** -chance.uniform(0.3, 1.5) * (chance.random() * noise(number.shape, chance)).exp()
+    )
+    cycles = torch.arange(length) * ((chance.choice((50, 60)) + chance.gauss(0, 0.03)) / rate)
+    turns = number * cycles.frac() + noise(number.shape, chance)
+    return (weight * torch.sin(2 * math.pi * turns)).sum(0) * (2**0.5 / weight.norm())
+
+
+def through_mp3(audio: Tensor, rate: int, kilobits: int) -> Tensor:
+    """``[channels, samples]`` after coding at so many kbit/s a channel. Only 1 or 2 are coded."""
+    if len(audio) > 2:
+        return audio
+    file, level = io.BytesIO(), 2 * peak_level(audio)
+    write_mp3(file, [audio / level], rate, len(audio), 1000 * kilobits * len(audio))
+    file.seek(0)
+    decoded, own = soundfile.read(file, dtype="float32", always_2d=True)
+    found = resampled(torch.from_numpy(decoded).T, own, rate)
+    return pad(found, (0, audio.shape[-1] - found.shape[-1])) * level
 
 
 def unpitched(shape: tuple[int, ...], rate: int, chance: random.Random) -> Tensor:

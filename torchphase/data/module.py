@@ -47,9 +47,6 @@ class CorpusModule(lightning.LightningDataModule):
     def predict_dataloader(self) -> DataLoader:
         return self._loader(range(len(self.corpus)))
 
-    def transfer_batch_to_device(self, batch: Batch, device: object, dataloader_idx: int) -> Batch:
-        return batch  # chunks move one at a time, and notes stay on the CPU
-
     def _loader(self, indices: Sequence[int]) -> DataLoader:
         processes = self.trainer.world_size if self.trainer else 1
         pieces = _Pieces(self.corpus, indices, processes)

@@ -20,6 +20,13 @@ def magnitude(values: Tensor) -> Tensor:
     return power(values).clamp(min=torch.finfo(values.dtype).tiny ** 0.5).sqrt()
 
 
+def angle(values: Tensor) -> Tensor:
+    """The argument, with a gradient of zero far below any sound."""
+    if not values.requires_grad:
+        return values.angle()
+    return values.where(power(values) > torch.finfo(values.dtype).tiny ** 0.5, 1).angle()
+
+
 def least_divisor(like: Tensor) -> float:
     """Far below any sound, yet with a square that is a normal number, as gradients need."""
     return torch.finfo(like.dtype).tiny ** 0.45

@@ -1,16 +1,19 @@
 """Checks of audio, its level, and its channels."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from torchphase.dsp.stft import fast_size
 from torchphase.errors import InputError
 
 MAX_CHANNELS = 64
-
-
 SAMPLE_RATES = (1_000, 384_000)
+
+RESAMPLING_EDGE = 20
+"""Resampling fades out over one part in so many of the band, which keeps its ringing short."""
 
 
 def check_format(channels: int, sample_rate: int) -> None:
@@ -63,3 +66,18 @@ def downmix(audio: Tensor) -> Tensor:
     products = centred @ centred.T
     with_loudest = products.index_select(0, products.diagonal().argmax()[None])[0]
     return (torch.where(with_loudest < 0, -1.0, 1.0)[:, None] * audio).mean(0)
+
+
+def resampled(audio: Tensor, old: int, new: int) -> Tensor:
+    """``[..., samples]`` from one rate in Hz to another, by cutting or padding its spectrum."""
+    if old == new:
+        return audio
+    length, common = audio.shape[-1], math.gcd(old, new)
+    unit = old // common if old // common <= 1000 else 1  # an odd rate is off by under a sample
+    size = unit * fast_size(math.ceil((length + old / 20) / unit))
+    count = round(size * new / old)
+    spectrum = torch.fft.rfft(audio, size, norm="forward")[..., : count // 2 + 1]
+    bins = spectrum.shape[-1]
+    edge = torch.linspace(RESAMPLING_EDGE, 0, bins, dtype=audio.dtype, device=audio.device)
+    whole = torch.fft.irfft(spectrum * edge.clamp(max=1), count, norm="forward")
+    return whole[..., : math.ceil(length * new / old)]

@@ -95,9 +95,8 @@ def _notes(runner: Runner, piece: Piece, mode: str) -> tuple[Notes, dict[str, Sc
     transcriber, sources = runner.transcriber(), [recording]
     if not transcriber.model.polyphonic and piece.stems is not None:
         sources = [Recording.of(stem, piece.sample_rate) for stem in piece.stems]
-    notes = Notes.from_rows(
-        row for one in sources for row in transcriber.transcribe(one, Findings())
-    )
+    found = [transcriber.transcribe(one, Findings()) for one in sources]
+    notes = Notes.from_rows(Notes.concatenated(found))
     return notes, {"notes": note_scores(notes, piece.notes)}
 
 

@@ -75,6 +75,20 @@ def note_scores(found: Notes, true: Notes) -> Scores:
     return dict(zip(names, map(float, values), strict=True))
 
 
+def piano_roll_f(found: Notes, true: Notes) -> float:
+    """The F-measure of cells of one semitone by 10 ms, in which a unison counts once."""
+
+    def cells(notes: Notes) -> set[tuple[int, int]]:
+        return {
+            (frame, round(pitch))
+            for onset, offset, pitch, _ in notes
+            for frame in range(max(0, round(onset / FRAME_PERIOD)), round(offset / FRAME_PERIOD))
+        }
+
+    ours, theirs = cells(found), cells(true)
+    return 2 * len(ours & theirs) / (len(ours) + len(theirs)) if ours or theirs else 1.0
+
+
 def _rows(stems: Tensor) -> Tensor:
     rows = stems.flatten(1).double()
     rows = rows / rows.norm(dim=1, keepdim=True).clamp(min=1e-300)

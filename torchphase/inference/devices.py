@@ -1,6 +1,5 @@
 """Where a run's processes work. A single one does without Lightning, which is slow to load."""
 
-import logging
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -8,41 +7,15 @@ from typing import Any, NamedTuple, TypeVar
 
 import torch
 
-from torchphase.errors import InputError
+from torchphase.inference.trainer_settings import checked_trainer
 
 Item = TypeVar("Item")
-FULL_PRECISION, MIXED = ("32", "32-true"), ("16", "16-mixed", "bf16", "bf16-mixed")
-STRATEGIES = ("auto", "ddp", "ddp_find_unused_parameters_true", "ddp_find_unused_parameters_false")
-PARTIAL_RUNS = ("limit_predict_batches", "fast_dev_run", "overfit_batches")
-
-log = logging.getLogger(__name__)
 
 
 class Place(NamedTuple):
     rank: int
     processes: int
     device: torch.device
-
-
-def checked_trainer(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """With ``auto`` as CUDA or the CPU: Apple's GPUs lack the float64 that phases need."""
-    settings, cuda = dict(settings), torch.cuda.is_available()
-    if settings.get("accelerator") in ("gpu", "cuda") and not cuda:
-        raise InputError("a GPU was asked for, but torch finds no CUDA device; use trainer=cpu")
-    if settings.get("accelerator", "auto") == "auto":
-        settings["accelerator"] = "cuda" if cuda else "cpu"
-    if (precision := str(settings.pop("precision", None) or 32)) in MIXED:
-        log.warning("trainer.precision=%s has no effect: phases need all of float32", precision)
-    elif precision not in FULL_PRECISION:
-        raise InputError(
-            f"trainer.precision={precision} is not supported; commands work in float32"
-        )
-    if (strategy := settings.get("strategy", "auto")) not in STRATEGIES:
-        raise InputError(f"trainer.strategy={strategy} is not supported; choose auto or ddp")
-    for key in PARTIAL_RUNS:
-        if settings.get(key) not in (None, False) and repr(settings[key]) != "1.0":
-            raise InputError(f"trainer.{key} is not supported; give fewer files or pieces instead")
-    return settings
 
 
 def on_every_process(trainer: Mapping[str, Any], work: Callable[[Place], list[Item]]) -> list[Item]:

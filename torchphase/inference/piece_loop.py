@@ -20,6 +20,9 @@ class PieceLoop(lightning.LightningModule):
         self.runner, self.model, self.seed = runner, runner.model, seed
         self._faults: list[str] = []
 
+    def transfer_batch_to_device(self, batch: Batch, device: object, dataloader_idx: int) -> Batch:
+        return batch  # chunks move one at a time, and notes stay on the CPU
+
     def visit(self, batch: Batch, work: Callable[[Piece], None]) -> None:
         index, piece = batch
         if piece is None or self._faults:

@@ -19,6 +19,7 @@ from torchphase.priors.dictionary import Templates
 from torchphase.progress import Progress, no_progress
 from torchphase.score.alignment.recording import aligned
 from torchphase.score.notes import Notes
+from torchphase.transcription import Candidates
 from torchphase.transcription.stitching import stitched
 
 TIME_COLUMNS = ("time", "start", "end", "onset", "offset")
@@ -90,7 +91,7 @@ class Runner:
 
     def room(self, recording: Recording, notes: Notes | None) -> int:
         """How many samples of such a recording fit into one pass."""
-        if notes is None or type(self.model)._batch_key is Model._batch_key:
+        if notes is None or not self.model.shares_passes:
             return 0
         each = BYTES_PER_SAMPLE + BYTES_PER_SECOND / recording.sample_rate
         return int(1e9 * self.memory / (each * recording.channels * (len(notes.parts) + 2)))
@@ -185,8 +186,8 @@ class Runner:
         found = []
         for chunk, result in in_chunks(recording, self.chunk, self.device, work, progress):
             findings.add(chunk, result)
-            found.append((chunk, result.notes))
-        return stitched(found)
+            found.append((chunk, Candidates(result.notes)))
+        return stitched(found).notes
 
     def align(
         self,

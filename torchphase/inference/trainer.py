@@ -20,7 +20,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from torchphase.errors import InputError, NotFirstProcess, Terminated, check_number
-from torchphase.inference.devices import checked_trainer
+from torchphase.inference.trainer_settings import checked_trainer
 
 PATIENCE = timedelta(days=7)
 """How long a process that has finished its files waits for the others."""
@@ -39,12 +39,17 @@ _NOISE = (
     ".*GPU available but not used.*",
     ".*`srun` command is available.*",
     ".*sync_dist=True.*",
+    ".*Be aware that when using `ckpt_path`.*",
+    ".*dirpath has changed.*",
+    ".*overridden `transfer_batch_to_device`.*",
     ".*in eval mode at the start of training.*",
 )
 
 
 @contextmanager
-def running(settings: Mapping[str, Any], **fixed: Any) -> Iterator[lightning.Trainer]:
+def running(
+    settings: Mapping[str, Any], *, training: bool = False, **fixed: Any
+) -> Iterator[lightning.Trainer]:
     """A trainer whose process group ends with the block, so that a sweep can start the next.
 
     Only the first process goes on after the block, to write and print what all have found. The
@@ -53,7 +58,11 @@ def running(settings: Mapping[str, Any], **fixed: Any) -> Iterator[lightning.Tra
     """
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    options = {"enable_model_summary": False, **checked_trainer(settings), **fixed}
+    options = {
+        "enable_model_summary": False,
+        **checked_trainer(settings, training=training),
+        **fixed,
+    }
     options["inference_mode"] = False  # the autograd solvers build graphs while predicting
     options["callbacks"] = [*options.get("callbacks", ()), _OwnSignals()]
     # Under SLURM, Lightning would take up any hpc_ckpt file that lies in this folder.
@@ -63,10 +72,11 @@ def running(settings: Mapping[str, Any], **fixed: Any) -> Iterator[lightning.Tra
     with warnings.catch_warnings(), redirect_stdout(sys.stderr):  # for Lightning's bars
         for message in _NOISE:
             warnings.filterwarnings("ignore", message)
-        trainer = _build(options | {"strategy": "auto", "plugins": [LightningEnvironment()]})
+        own = options.pop("plugins", [])
+        trainer = _build(options | {"strategy": "auto", "plugins": [*own, LightningEnvironment()]})
         if trainer.num_devices * trainer.num_nodes > 1:
             launched = "SLURM_PROCID" in os.environ or "SLURM_NTASKS" not in os.environ
-            plugins = [] if launched else [LightningEnvironment()]
+            plugins = own if launched else [*own, LightningEnvironment()]
             trainer = _build(options | {"strategy": _Ddp(startup), "plugins": plugins})
         try:
             yield trainer

@@ -47,11 +47,11 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class _Voice:
-    """What one track plays on one channel, as onsets, offsets and pitches."""
+    """What one track plays on one channel, as onsets, offsets, pitches and velocities."""
 
     channel: int
     program: int | None
-    notes: list[tuple[float, float, float]]
+    notes: list[tuple[float, float, float, int]]
 
 
 def parse_midi(data: bytes, source: object = "the MIDI file") -> Notes:
@@ -78,12 +78,13 @@ def parse_midi(data: bytes, source: object = "the MIDI file") -> Notes:
         log.warning("%s: %s", source, warning)
     names = distinct(name for name, _ in parts)
     rows = [
-        (*note, name)
+        (*note[:3], name)
         for name, (_, voices) in zip(names, parts, strict=True)
         for voice in voices
         for note in voice.notes
     ]
-    return Notes.from_rows(rows, parts=names)
+    velocity = [note[3] for _, voices in parts for voice in voices for note in voice.notes]
+    return Notes.from_rows(rows, parts=names, velocity=velocity)
 
 
 def _clock(events: list[Event], division: int) -> Callable[[int], float]:
@@ -122,10 +123,10 @@ def _voices(
     voices, empty, hanging = defaultdict(list), 0, 0
     for (number, _), own in sorted(by_channel.items()):
         channel, by_track = Channel(own, events[-1].tick), defaultdict(list)
-        for onset, offset, pitch, track in channel.notes:
+        for onset, offset, pitch, velocity, track in channel.notes:
             if offset > onset or number == DRUM_CHANNEL:  # a hit needs no length
                 span = seconds(onset), seconds(max(offset, onset + 1))
-                by_track[track].append((*span, min(max(pitch, 0), 127)))
+                by_track[track].append((*span, min(max(pitch, 0), 127), velocity))
             else:
                 empty += 1
         hanging += channel.hanging * (number != DRUM_CHANNEL)
@@ -141,7 +142,7 @@ def _is_drums(voice: _Voice, title: str) -> bool:
         return False
     if _DRUMS.search(title) or _PITCHED.search(title):
         return bool(_DRUMS.search(title))
-    short = median(offset - onset for onset, offset, _ in voice.notes) <= LONGEST_HIT
+    short = median(offset - onset for onset, offset, *_ in voice.notes) <= LONGEST_HIT
     return not voice.program or (voice.program in DRUM_KITS and short)
 
 
@@ -168,15 +169,18 @@ def write_midi(path: Path, notes: Notes) -> None:
     file.add_track().append(mido.MetaMessage("set_tempo", tempo=DEFAULT_TEMPO))
     channels = [channel for channel in range(16) if channel != DRUM_CHANNEL]
     for index, name in enumerate(notes.parts):
-        events = []
-        for onset, offset, pitch, _ in notes[notes.part == index]:
+        events, own = [], notes[notes.part == index]
+        for (onset, offset, pitch, _), velocity in zip(
+            own, own.column("velocity").tolist(), strict=True
+        ):
             start = max(0, round(onset * TICKS_PER_SECOND))
             end = max(start + 1, round(offset * TICKS_PER_SECOND))
-            events += [(start, "note_on", round(pitch)), (end, "note_off", round(pitch))]
+            key = round(pitch), max(1, round(velocity))
+            events += [(start, "note_on", *key), (end, "note_off", *key)]
         track, now, channel = file.add_track(name), 0, channels[index % len(channels)]
-        for tick, kind, note in sorted(events):
+        for tick, kind, note, velocity in sorted(events):
             track.append(
-                mido.Message(kind, channel=channel, note=note, velocity=80, time=tick - now)
+                mido.Message(kind, channel=channel, note=note, velocity=velocity, time=tick - now)
             )
             now = tick
     file.save(path)

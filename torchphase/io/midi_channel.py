@@ -21,6 +21,7 @@ class Played(NamedTuple):
     onset: int
     offset: int
     pitch: float
+    velocity: int
     track: int
 
 
@@ -38,6 +39,7 @@ class Channel:
         self.program: int | None = None
         self._down: dict[Key, deque[int]] = defaultdict(deque)
         self._held: dict[Key, int] = {}
+        self._velocities: dict[tuple[int, int, int], int] = {}
         self._cut: dict[Key, int] = {}
         self._pedal, self._bend, self._parameter = False, 0.0, [*NO_PARAMETER]
         self._values = {BEND_RANGE: [2, 0], FINE_TUNING: [64, 0], COARSE_TUNING: [64, 0]}
@@ -56,6 +58,7 @@ class Channel:
         tick, track, kind, _, data = event
         if _strikes(event):
             self._strike(tick, (data[0], track))
+            self._velocities[tick, data[0], track] = data[1]
         elif kind in (NOTE_ON, NOTE_OFF):
             if self._cut.pop((data[0], track), None) != tick:
                 self._release(tick, (data[0], track))
@@ -121,7 +124,8 @@ class Channel:
     def _damp(self, tick: int, key: Key) -> None:
         if key in self._held:
             onset = self._held.pop(key)
-            self.notes.append(Played(onset, tick, key[0] + self._shift(onset, tick), key[1]))
+            pitch, velocity = key[0] + self._shift(onset, tick), self._velocities[onset, *key]
+            self.notes.append(Played(onset, tick, pitch, velocity, key[1]))
 
     def _shift(self, onset: int, offset: int) -> float:
         """The median over a note's time, in semitones to the nearest cent."""

@@ -13,7 +13,7 @@ from torchphase.io.cells import NUMBER, Line, read_frequency, read_number, read_
 from torchphase.io.headerless import ADVICE, audacity_labels, inferred_header, is_note_row, unit_of
 from torchphase.io.part_names import with_one_spelling
 from torchphase.io.tables import from_text
-from torchphase.score.notes import DEFAULT_PART, MAX_NOTES, Notes, Row, note_fault
+from torchphase.score.notes import DEFAULT_PART, MAX_NOTES, OPTIONAL, Notes, Row, note_fault
 
 HEADERS = {
     "onset": ("onset", "start", "begin", "time"),
@@ -32,6 +32,8 @@ HEADERS = {
         "channel",
         "midichannel",
     ),
+    "confidence": ("confidence",),
+    "velocity": ("velocity", "midivelocity"),
 }
 """Where a table has several names for one column, the earliest here is taken."""
 
@@ -74,7 +76,8 @@ def parse_table(text: str, source: object = "the notes") -> Notes:
     if next(islice(lines_with_digits, MAX_NOTES + HEADER_SEARCH_ROWS, None), None):
         raise InputError(f"has more than the limit of {MAX_NOTES} notes")
     header, body = _under_header(text) or _without_header(text, source)
-    return Notes.from_rows(with_one_spelling(_read_body(body, header), source))
+    rows, optional = _read_body(body, header, source)
+    return Notes.from_rows(with_one_spelling(rows, source), parts=(), **optional)
 
 
 def _under_header(text: str) -> tuple[list[str], list[Line]] | None:
@@ -189,7 +192,10 @@ def _label(cell: str) -> tuple[str, str]:
     return name.removesuffix("time") or name, unit
 
 
-def _read_body(rows: list[Line], header: list[str]) -> list[Row]:
+def _read_body(
+    rows: list[Line], header: list[str], source: object
+) -> tuple[list[Row], dict[str, list[float]]]:
+    """The notes, and the optional columns that there are."""
     body, columns = [], _header(header)
     for number, cells in rows:
         cells += [""] * (len(header) - len(cells))
@@ -207,7 +213,37 @@ def _read_body(rows: list[Line], header: list[str]) -> list[Row]:
     for number, cells in body:
         with blaming(f"row {number}"):
             notes.append(_note(cells, columns))
-    return notes
+    found = {
+        name: _optional(name, body, columns[name][0], source) for name in OPTIONAL.keys() & columns
+    }
+    return notes, {name: values for name, values in found.items() if values}
+
+
+def _optional(name: str, body: list[Line], index: int, source: object) -> list[float] | None:
+    """An empty cell has the usual value. A column that is mostly on another scale is left out."""
+    values, faults = [], []
+    for number, cells in body:
+        try:
+            with blaming(f"row {number}"):
+                values.append(_optional_cell(name, cells[index]))
+        except InputError as error:
+            faults.append(error)
+    filled = sum(bool(cells[index]) for _, cells in body)
+    if 2 * len(faults) > max(filled, 2):
+        log.warning("%s: %s, so the column %s is ignored", source, faults[0], name)
+    elif faults:
+        raise faults[0]
+    return values if filled and not faults else None
+
+
+def _optional_cell(name: str, cell: str) -> float:
+    if not cell:
+        return OPTIONAL[name][0]
+    percent = name == "confidence" and cell.endswith("%")
+    value = read_number(cell[:-1].strip(), name) / 100 if percent else read_number(cell, name)
+    if fault := note_fault(0, 1, 0, **{name: value}):
+        raise InputError(fault)
+    return value
 
 
 def _follow_conventions(body: list[Line], columns: Columns, labels: list[tuple[str, str]]) -> None:

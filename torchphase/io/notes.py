@@ -110,4 +110,4 @@ def save_notes(path: str | Path, notes: Notes) -> None:
             names = [" ".join(name.split()) for name in notes.parts]
             parts = [names[index] for index in notes.part.tolist()]
             times = {"onset": notes.onset, "offset": notes.offset}
-            write_table(scratch, {**times, "pitch": notes.pitch, "part": parts})
+            write_table(scratch, {**times, "pitch": notes.pitch, "part": parts, **notes.optional()})

@@ -3,15 +3,16 @@
 import hashlib
 import inspect
 import json
-from collections.abc import Mapping
+import logging
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from torchphase import losses, models, priors
+from torchphase import losses, models, priors, transcription
 from torchphase.errors import InputError, blaming
 from torchphase.io.atomic import replacing
 from torchphase.io.tensor_files import read_tensors
@@ -20,19 +21,41 @@ from torchphase.models import Model
 FORMAT, VERSION = "weights", 1
 BUILT_IN: dict[str, type[nn.Module]] = {
     f"{module.__name__}.{name}": kind
-    for module in (losses, priors, models)
+    for module in (losses, priors, transcription, models)
     for name in module.__all__
     if isinstance(kind := getattr(module, name), type) and issubclass(kind, nn.Module)
 }
 """All that a file may name. Nothing is ever imported for one."""
 
+PARTS = {
+    "prior": priors.Prior,
+    "transcriber": transcription.Transcriber,
+    "likelihood": losses.Likelihood,
+    "series": priors.Series,
+}
+"""What may be saved alone, by the argument that a model takes it as."""
+
+PARTS_KEY, DEFAULT_MODEL = "_parts_", "torchphase.models.ComplexBasis"
+
 Settings = dict[str, Any]
+
+log = logging.getLogger(__name__)
+
+
+class Weights(NamedTuple):
+    """A model's config and tensors. ``parts`` names all that they cover, or is None for all."""
+
+    settings: Settings
+    tensors: dict[str, Tensor]
+    parts: list[str] | None
 
 
 def save_weights(
-    path: str | Path, model: Model, *, settings: Mapping[str, Any] | None = None
+    path: str | Path, model: nn.Module, *, settings: Mapping[str, Any] | None = None
 ) -> None:
-    """Write a model. ``settings`` is its config, by default read from its attributes.
+    """Write a model, or its prior or transcriber alone.
+
+    ``settings`` is its config, by default read from its attributes.
 
     Examples:
         >>> from tempfile import TemporaryDirectory
@@ -43,13 +66,22 @@ def save_weights(
         ...     load_model(path).partials
         8
     """
-    tensors = {
-        name: value.detach().cpu().contiguous().clone()
-        for name, value in model.state_dict().items()
-    }
+    settings = settings_of(model) if settings is None else settings
+    if isinstance(model, Model):
+        return write_weights(path, settings, model.state_dict())
+    if not (name := next((n for n, kind in PARTS.items() if isinstance(model, kind)), None)):
+        raise InputError(f"{path}: only a model, or its {' or '.join(PARTS)}, can be saved")
+    whole = {"_target_": DEFAULT_MODEL, name: settings, PARTS_KEY: [name]}
+    return write_weights(path, whole, model.state_dict(prefix=f"{name}."))
+
+
+def write_weights(
+    path: str | Path, settings: Mapping[str, Any], state: Mapping[str, Tensor]
+) -> None:
+    tensors = {name: value.detach().cpu().contiguous().clone() for name, value in state.items()}
     if not all(value.isfinite().all() for value in tensors.values()):
         raise InputError(f"{path}: the weights cannot be saved: some are NaN or infinite")
-    text = json.dumps(settings_of(model) if settings is None else settings, default=repr)
+    text = json.dumps(settings, default=repr)
     metadata = {"format": f"torchphase-{FORMAT}", "version": str(VERSION), "model": text}
     with replacing(path) as scratch:
         scratch.write_bytes(
@@ -57,10 +89,17 @@ def save_weights(
         )
 
 
-def load_model(path: str | Path, *, model: Model | None = None) -> Model:
+def load_model(
+    path: str | Path, *, model: Model | None = None, parts: Sequence[str] | None = None
+) -> Model:
     """The model that ``torchphase train`` or `save_weights` wrote.
 
-    A model or part that is not built in must be made by the caller, and given as ``model``.
+    Args:
+        path: The file of a model, or of one part, which leaves the others as they are.
+        model: One to load into. A class that is not built in must be made by the caller, and given
+            so. Where its settings are at their defaults, it gets those that were saved; any other
+            that differs is kept, with a warning.
+        parts: Those to take from the file, such as ``["transcriber"]``; by default all.
 
     Examples:
         >>> from tempfile import TemporaryDirectory
@@ -72,29 +111,37 @@ def load_model(path: str | Path, *, model: Model | None = None) -> Model:
         >>> type(model).__name__, model.iterations
         ('NMF', 3)
     """
-    settings, tensors = read_weights(path)
+    weights = read_weights(path, parts)
     with blaming(path):
-        made = _built(settings) if model is None else model
+        made = _built(weights.settings) if model is None else model
         if not isinstance(made, Model):
             raise InputError("is damaged: it names no model")
-        ours = made.state_dict()
-        theirs = settings["_target_"].rpartition(".")[2]
-        if (
-            theirs not in [kind.__name__ for kind in type(made).__mro__]
-            and settings["_target_"] in BUILT_IN
-        ):
-            raise InputError(f"holds weights of {theirs}, not of {type(made).__name__}")
-        for name in sorted(ours.keys() | tensors.keys()):
-            if name not in ours or name not in tensors or ours[name].shape != tensors[name].shape:
-                raise InputError(
-                    f"holds weights of a {theirs} with other parts or settings: {name} does not fit"
-                )
-        made.load_state_dict(tensors)
-        return made
+        if model is not None:
+            _take_settings(made, weights, path)
+        load_tensors(made, weights)
+    return made
 
 
-def read_weights(path: str | Path) -> tuple[Settings, dict[str, Tensor]]:
-    """The model's config and its tensors, checked."""
+def load_tensors(model: Model, weights: Weights) -> None:
+    """Raise unless they fit. A transcriber of which they hold nothing stays as it is."""
+    target, tensors = weights.settings["_target_"], weights.tensors
+    theirs = target.rpartition(".")[2]
+    if weights.parts is None and target in BUILT_IN and not _is_a(model, theirs):
+        raise InputError(f"holds weights of {theirs}, not of {type(model).__name__}")
+    ours = model.state_dict()
+    covered = weights.parts or {_part_of(name) for name in ours} - {"transcriber"}
+    covered = {*covered, *map(_part_of, tensors)}
+    for name in sorted(ours.keys() | tensors.keys()):
+        fits = name in ours and name in tensors and ours[name].shape == tensors[name].shape
+        if not fits and _part_of(name) in covered:
+            raise InputError(
+                f"holds weights of a {theirs} with other parts or settings: {name} does not fit"
+            )
+    model.load_state_dict(ours | tensors)
+
+
+def read_weights(path: str | Path, parts: Sequence[str] | None = None) -> Weights:
+    """The file's content, checked, or only that of some parts."""
     with blaming(path):
         metadata, tensors = read_tensors(Path(path), FORMAT, VERSION)
         if metadata.get("sha256") != _checksum(metadata.get("model", ""), tensors):
@@ -107,7 +154,15 @@ def read_weights(path: str | Path) -> tuple[Settings, dict[str, Tensor]]:
             raise InputError("is damaged: it names no model")
         if not all(value.isfinite().all() for value in tensors.values()):
             raise InputError("is damaged: some weights are NaN or infinite")
-        return settings, tensors
+        own = settings.pop(PARTS_KEY, None)
+        if parts is None:
+            return Weights(settings, tensors, own)
+        held = {*map(_part_of, tensors), *(key for key in settings if is_config(settings[key]))}
+        parts = [parts] if isinstance(parts, str) else list(parts)
+        if missing := [name for name in parts if name not in held]:
+            raise InputError(f"holds no {missing[0]}, but {', '.join(sorted(held))}")
+        kept = {key: settings[key] for key in ("_target_", *parts) if key in settings}
+        return Weights(kept, {k: v for k, v in tensors.items() if _part_of(k) in parts}, parts)
 
 
 def settings_of(module: nn.Module) -> Settings:
@@ -116,10 +171,55 @@ def settings_of(module: nn.Module) -> Settings:
     named = (name for name, known in BUILT_IN.items() if known is kind)
     settings: Settings = {"_target_": next(named, f"{kind.__module__}.{kind.__qualname__}")}
     for name in inspect.signature(kind).parameters:
-        if hasattr(module, name):
-            value = getattr(module, name)
-            settings[name] = settings_of(value) if isinstance(value, nn.Module) else value
+        value = getattr(module, name, None)
+        if isinstance(value, nn.ModuleDict):
+            settings[name] = {key: settings_of(each) for key, each in value.items()}
+        elif isinstance(value, nn.Module):
+            settings |= {name: settings_of(value)} if value in module.children() else {}
+        elif hasattr(module, name):
+            settings[name] = value
     return settings
+
+
+def is_config(value: object) -> bool:
+    return isinstance(value, dict) and "_target_" in value
+
+
+def _take_settings(model: Model, weights: Weights, path: object) -> None:
+    """Give the model the file's parts, where it has none of that class or has them at defaults."""
+    if weights.parts is None:
+        _restore(model, weights.settings, f"{path}: model")
+    for name, stored in weights.settings.items():
+        part, key = dict(model.named_children()).get(name), f"{path}: model.{name}"
+        if not is_config(stored) and isinstance(part, nn.ModuleDict):
+            for inner in part.keys() & stored.keys():
+                _restore(part[inner], stored[inner], f"{key}.{inner}")
+        elif is_config(stored) and hasattr(model, name):
+            if part is None or (weights.parts and type(part) in BUILT_IN.values()):
+                setattr(model, name, _built(stored))
+            else:
+                _restore(part, stored, key)
+
+
+def _restore(module: nn.Module, stored: Settings, key: str) -> None:
+    """Make a module of the user's anew, in place, if the saved settings are not its defaults."""
+    kind, current = type(module), settings_of(module)
+    if kind.__name__ != stored["_target_"].rpartition(".")[2]:
+        return
+    parameters, restored = inspect.signature(kind).parameters, {}
+    for name, parameter in parameters.items():
+        now = current.get(name, parameter.default)
+        if name not in stored or isinstance(getattr(module, name, None), nn.Module):
+            continue
+        if stored[name] == json.loads(json.dumps(now, default=repr)):
+            continue
+        if kind not in BUILT_IN.values() and (now is parameter.default or now == parameter.default):
+            restored[name] = stored[name]
+        else:
+            log.warning("%s.%s was saved as %r, but is %r here", key, name, stored[name], now)
+    if restored:
+        kept = {name: getattr(module, name) for name in parameters if name in current}
+        vars(module).update(vars(kind(**kept | restored)))
 
 
 def _built(settings: Settings) -> nn.Module:
@@ -127,11 +227,13 @@ def _built(settings: Settings) -> nn.Module:
         raise InputError(
             f"needs {target}, which is not built in: make the model and pass it as model="
         )
-    arguments = {
-        key: _built(value) if isinstance(value, dict) and "_target_" in value else value
-        for key, value in settings.items()
-        if key != "_target_"
-    }
+
+    def argument(value: Any) -> Any:
+        if is_config(value):
+            return _built(value)
+        return {k: argument(v) for k, v in value.items()} if isinstance(value, dict) else value
+
+    arguments = {key: argument(value) for key, value in settings.items() if key != "_target_"}
     try:
         inspect.signature(kind).bind(**arguments)
     except TypeError as error:
@@ -139,6 +241,14 @@ def _built(settings: Settings) -> nn.Module:
             f"has settings that {kind.__name__} lacks ({error}): upgrade torchphase"
         ) from error
     return kind(**arguments)
+
+
+def _is_a(model: Model, name: str) -> bool:
+    return name in [kind.__name__ for kind in type(model).__mro__]
+
+
+def _part_of(name: str) -> str:
+    return name.partition(".")[0]
 
 
 def _checksum(settings: str, tensors: Mapping[str, Tensor]) -> str:

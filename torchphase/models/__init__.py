@@ -1,7 +1,15 @@
 """The signal models. Each is a `Model`; none knows of files, Hydra or Lightning."""
 
 from torchphase.models.base import Model
-from torchphase.models.complex_basis import ComplexBasis
+from torchphase.models.complex_basis import (
+    ComplexBasis,
+    ComplexBasisFit,
+    Component,
+    Initialiser,
+    Partials,
+    Scene,
+    Start,
+)
 from torchphase.models.embedding_ica import EmbeddingICA
 from torchphase.models.harmonic_ar import HarmonicAR
 from torchphase.models.nmf import NMF
@@ -25,18 +33,24 @@ __all__ = [
     "NMF",
     "Analysis",
     "ComplexBasis",
+    "ComplexBasisFit",
+    "Component",
     "Curves",
     "Dictionary",
     "EmbeddingICA",
     "Fit",
     "HarmonicAR",
     "Heatmap",
+    "Initialiser",
     "Model",
+    "Partials",
     "Periodic",
     "PhaseOffsets",
     "SMethod",
+    "Scene",
     "Separation",
     "Series",
+    "Start",
     "Templates",
     "Transcription",
     "Yin",

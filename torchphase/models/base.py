@@ -1,12 +1,9 @@
 """The contract that all models keep."""
 
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
-from functools import partial, wraps
-from inspect import signature
-from typing import Any, Literal, TypeVar, cast
+from types import MappingProxyType
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -14,16 +11,11 @@ from torch import Tensor, nn
 from torchphase.dsp import Stft
 from torchphase.dsp.waveform import checked_audio, checked_batch
 from torchphase.errors import InputError, check_number
-from torchphase.models.results import (
-    Analysis,
-    Fit,
-    Panel,
-    Separation,
-    Table,
-    Transcription,
-    cost_panels,
-)
+from torchphase.models.legacy import adopt_released_hooks
+from torchphase.models.results import Analysis, Fit, Separation, Transcription, cost_panels
 from torchphase.optim.descent import Moves, descend
+from torchphase.optim.gradients import refuse_approximate
+from torchphase.optim.parameters import full_precision
 from torchphase.priors.dictionary import Dictionary, Templates
 from torchphase.progress import Progress, no_progress, part_of
 from torchphase.score import Notes
@@ -36,41 +28,35 @@ SOLVERS = ("closed_form", "autograd")
 Hide = Callable[[Tensor, Stft], Tensor]
 """From a spectrogram and its transform to a mask of bins."""
 
+SEARCHED = {
+    "pitch": "it only starts a search for the frequency. Detach it, and differentiate the fit",
+    "onset": "it only chooses frames. Detach it",
+    "offset": "it only chooses frames. Detach it",
+    "velocity": "the fit finds each note's level for itself. Detach it",
+}
+"""The fields of notes to which no model has a gradient, with the reasons."""
+
 AnyFit = Any
 """Each model's own subclass of `Fit`."""
-
-
-Method = TypeVar("Method", bound=Callable[..., Any])
-
-
-def _full_precision(method: Method) -> Method:
-    """Phases need all of float32, so the method runs with autocast off."""
-
-    @wraps(method)
-    def exact(*arguments: Any, **keywords: Any) -> Any:
-        with ExitStack() as stack:
-            for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
-                stack.enter_context(torch.autocast(device, enabled=False))
-            return method(*arguments, **keywords)
-
-    return cast(Method, exact)
 
 
 class Model(nn.Module):
     """A signal model with its cost and solver. It holds parameters, and no state of a recording.
 
-    A subclass gives ``forward``, `cost` and the hook ``_fit``, and ``_stems`` if it separates.
-    With ``_step_sizes`` it can `descend` too. Other tasks have the hooks ``_analyze``,
-    ``_transcribe`` and ``_measure``, and a model with no fit may override ``_separate``. Hooks get
-    checked audio as ``[channels, samples]``. The public methods take that or ``[samples]``, in
-    float32 or float64 with a sample rate in Hz, and work in the audio's type and on its device.
+    The calls `fit`, `stems`, `separate`, `analyze`, `transcribe` and `measure` take ``[samples]``
+    or ``[channels, samples]`` in float32 or float64, check it, and pass ``[channels, samples]`` to
+    the hook ``make_<their result>``. A subclass overrides the hooks of its `tasks`. A model with a
+    fit also gives ``forward(fit)``, the synthesis, and `cost`, which compares that with the audio.
 
     The parameters of the built-in models are frozen until ``requires_grad_(True)``.
 
     Attributes:
-        needs_notes: Whether `separate` needs notes. The commands then transcribe if none exist.
+        tasks: What it can do, of ``separate``, ``analyze``, ``transcribe`` and ``measure``.
+        needs_notes: Whether `separate` needs notes. Without any, they are then transcribed.
         analyzes_notes: The same for `analyze`.
         polyphonic: Whether `measure` takes mixtures. If not, training gives it isolated stems.
+        shares_passes: Whether `separate_batch` is quicker than one recording at a time.
+        refused_gradients: The inputs to which the fit has no gradient, each with the reason.
 
     Examples:
         >>> from torchphase.data import Synthetic
@@ -84,16 +70,22 @@ class Model(nn.Module):
         True
     """
 
+    tasks: Collection[Task] = ("separate",)
     needs_notes: bool = True
     analyzes_notes: bool = False
     polyphonic: bool = True
+    shares_passes: bool = False
+    refused_gradients: Mapping[str, str] = MappingProxyType({})
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        adopt_released_hooks(cls, Model)
 
     def supports(self, task: Task) -> bool:
-        """Whether it can ``separate``, ``analyze``, ``transcribe`` or ``measure``."""
-        hooks = ("_separate", "_stems") if task == "separate" else (f"_{task}",)
-        return any(getattr(type(self), hook) is not getattr(Model, hook) for hook in hooks)
+        """Whether it is one of `tasks`."""
+        return task in self.tasks
 
-    @_full_precision
+    @full_precision
     def fit(
         self,
         audio: Tensor,
@@ -109,42 +101,42 @@ class Model(nn.Module):
         With ``start``, an earlier or edited fit of the same recording and notes, this is
         `descend` from there, whatever the model's own solver.
         """
-        channels = checked_audio(audio, sample_rate)
-        if start is not None:
-            if not isinstance(start, Fit) or not start.audio.reshape(-1).equal(audio.reshape(-1)):
-                raise InputError("start must be a fit of the same audio")
-            return self.descend(replace(start, audio=audio), progress=progress)
-        if notes is not None:
-            notes.check_polyphony()
-        fit = self._fit(channels, sample_rate, notes, dictionary, progress or no_progress)
-        return replace(fit, audio=audio)
+        channels = self.checked(audio, sample_rate, notes)
+        if start is None:
+            fit = self.make_fit(channels, sample_rate, notes, dictionary, progress or no_progress)
+            return replace(fit, audio=audio, given=notes)
+        if not isinstance(start, Fit) or not start.audio.reshape(-1).equal(audio.reshape(-1)):
+            raise InputError("start must be a fit of the same audio")
+        if notes is not None and not (start.given is not None and notes.equals(start.given)):
+            raise InputError("start is a fit of other notes; leave out start to fit these")
+        return self.descend(replace(start, audio=audio), progress=progress)
 
     def cost(self, fit: AnyFit) -> Tensor:
-        """The scalar that fitting lowers. `descend` follows an override of it."""
+        """The scalar that fitting lowers. `descend` follows an override of it or of ``forward``."""
         raise InputError(f"{type(self).__name__} has no cost")
 
-    @_full_precision
+    @full_precision
     def descend(self, fit: AnyFit, steps: int = 100, *, progress: Progress | None = None) -> AnyFit:
-        """The ``autograd`` solver: so many steps of Adam on `cost`. It never ends higher."""
-        check_number("steps", steps, 1, whole=True)
-        cost: Callable[..., Tensor] = self.cost
-        given = [p for p in signature(cost).parameters.values() if p.default is p.empty]
-        audio = [torch.atleast_2d(fit.audio)] * (len(given) > 1 and given[1].kind is given[0].kind)
-        moves, costs = descend(  # an override of the form cost(fit, audio) gets the audio too
-            lambda moves: cost(self._moved(fit, moves), *audio),
-            self._step_sizes(fit),
-            steps,
-            progress,
-        )
-        return replace(self._moved(fit, moves), costs=costs)
+        """The ``autograd`` solver: so many steps of Adam on `cost`. It never ends higher.
 
-    @_full_precision
+        Its gradient is approximate, so outside `truncated_gradients` it refuses one to the audio.
+        """
+        check_number("steps", steps, 1, whole=True)
+        refuse_approximate(audio=fit.audio)
+
+        def cost(moves: Moves) -> Tensor:
+            return self.cost(self.moved(fit, moves))
+
+        moves, costs = descend(cost, self.step_sizes(fit), steps, progress)
+        return replace(self.moved(fit, moves), costs=costs)
+
+    @full_precision
     def stems(self, fit: AnyFit) -> Tensor:
         """What `separate` gives as its stems, ``[stems, *audio.shape]``."""
-        stems = self._stems(fit)
+        stems = self.make_stems(fit)
         return stems[:, 0] if fit.audio.dim() == 1 else stems
 
-    @_full_precision
+    @full_precision
     def separate(
         self,
         audio: Tensor,
@@ -155,11 +147,15 @@ class Model(nn.Module):
         progress: Progress | None = None,
     ) -> Separation:
         """Split the audio into one stem per part of ``notes``, or into components."""
-        notes, channels = self._checked_notes(notes), checked_audio(audio, sample_rate)
-        result = self._separate(channels, sample_rate, notes, dictionary, progress or no_progress)
-        return _shaped_as(audio, result)
+        if notes is None and self.needs_notes:
+            if not self.supports("transcribe"):
+                raise InputError(f"{type(self).__name__} needs notes to separate")
+            notes = self.transcribe(audio, sample_rate, dictionary=dictionary).notes
+        channels, told = self.checked(audio, sample_rate, notes), progress or no_progress
+        some = Notes.from_rows([]) if notes is None else notes
+        result = self.make_separation(channels, sample_rate, some, dictionary, told)
+        return result.of(audio, notes)
 
-    @_full_precision
     def separate_batch(
         self,
         recordings: Sequence[Tensor],
@@ -181,30 +177,16 @@ class Model(nn.Module):
             >>> [result.stems.shape for result in ComplexBasis().separate_batch(audio, 8000, notes)]
             [torch.Size([4, 1, 22607]), torch.Size([4, 1, 24678])]
         """
-        if notes is not None and len(notes) != len(recordings):
-            raise InputError(f"there are {len(recordings)} recordings, but notes for {len(notes)}")
-        batch = [self._checked_notes(some) for some in notes or [None] * len(recordings)]
-        channels, groups = checked_batch(recordings, sample_rate), defaultdict(list)
-        for index, (audio, some) in enumerate(zip(channels, batch, strict=True)):
-            key = self._batch_key(sample_rate, some)
-            layout = index if key is None else (len(audio), audio.dtype, audio.device)
-            groups[key, layout].append(index)
-        results: dict[int, Separation] = {}
-        for (key, _), group in groups.items():
-            done, share = len(results) / len(batch), len(group) / len(batch)
-            told = part_of(progress or no_progress, done, done + share)
-            if len(group) == 1:
-                given = recordings[group[0]], sample_rate, notes[group[0]] if notes else None
-                results[group[0]] = self.separate(*given, dictionary=dictionary, progress=told)
-                continue
-            some_audio, some_notes = [channels[i] for i in group], [batch[i] for i in group]
-            found = self._separate_batch(some_audio, key, some_notes, dictionary, told)
-            results |= {
-                i: _shaped_as(recordings[i], one) for i, one in zip(group, found, strict=True)
-            }
-        return [results[index] for index in range(len(batch))]
+        batch, results = notes_of_each(recordings, notes), []
+        checked_batch(recordings, sample_rate)
+        for index, (audio, some) in enumerate(zip(recordings, batch, strict=True)):
+            told = part_of(progress or no_progress, index / len(batch), (index + 1) / len(batch))
+            results.append(
+                self.separate(audio, sample_rate, some, dictionary=dictionary, progress=told)
+            )
+        return results
 
-    @_full_precision
+    @full_precision
     def analyze(
         self,
         audio: Tensor,
@@ -214,10 +196,10 @@ class Model(nn.Module):
         progress: Progress | None = None,
     ) -> Analysis:
         """Describe the audio in tables and figures."""
-        channels = checked_audio(audio, sample_rate)
-        return self._analyze(channels, sample_rate, notes, progress or no_progress)
+        channels = self.checked(audio, sample_rate, notes)
+        return self.make_analysis(channels, sample_rate, notes, progress or no_progress)
 
-    @_full_precision
+    @full_precision
     def transcribe(
         self,
         audio: Tensor,
@@ -228,38 +210,23 @@ class Model(nn.Module):
     ) -> Transcription:
         """Find the notes."""
         channels = checked_audio(audio, sample_rate)
-        return self._transcribe(channels, sample_rate, dictionary, progress or no_progress)
+        return self.make_transcription(channels, sample_rate, dictionary, progress or no_progress)
 
-    @_full_precision
+    @full_precision
     def measure(
         self, audio: Tensor, sample_rate: int, notes: Notes, *, dictionary: Dictionary | None = None
     ) -> Templates:
         """Measure each note's partials. ``dictionary`` is what has been learned so far."""
-        notes.check_polyphony()
-        return self._measure(checked_audio(audio, sample_rate), sample_rate, notes, dictionary)
+        channels = self.checked(audio, sample_rate, notes)
+        return self.make_templates(channels, sample_rate, notes, dictionary)
 
-    def _checked_notes(self, notes: Notes | None) -> Notes:
-        if notes is None and self.needs_notes:
-            raise InputError(f"{type(self).__name__} needs notes to separate")
-        notes = Notes.from_rows([]) if notes is None else notes
-        notes.check_polyphony()
-        return notes
+    def checked(self, audio: Tensor, sample_rate: int, notes: Notes | None) -> Tensor:
+        """The audio as ``[channels, samples]``, if it and the notes can be fitted as they are."""
+        channels = checked_audio(audio, sample_rate)
+        check_inputs(self, audio, notes)
+        return channels
 
-    def _batch_key(self, sample_rate: int, notes: Notes) -> Hashable | None:
-        """Recordings with equal keys go to ``_separate_batch`` together; with None, alone."""
-        return None
-
-    def _separate_batch(
-        self,
-        recordings: Sequence[Tensor],
-        key: Any,
-        batch: Sequence[Notes],
-        dictionary: Dictionary | None,
-        progress: Progress,
-    ) -> list[Separation]:
-        raise NotImplementedError
-
-    def _fit(
+    def make_fit(
         self,
         audio: Tensor,
         sample_rate: int,
@@ -267,35 +234,22 @@ class Model(nn.Module):
         dictionary: Dictionary | None,
         progress: Progress,
     ) -> AnyFit:
+        """The hook of `fit`: a subclass of `Fit`."""
         raise InputError(f"{type(self).__name__} has nothing to fit")
 
-    def _step_sizes(self, fit: AnyFit) -> Moves:
+    def step_sizes(self, fit: AnyFit) -> Moves:
         """How far one step of `descend` may move each unknown, in its shape and type."""
         raise InputError(f"{type(self).__name__} has no autograd solver")
 
-    def _moved(self, fit: AnyFit, moves: Moves) -> AnyFit:
+    def moved(self, fit: AnyFit, moves: Moves) -> AnyFit:
         """The fit after such moves, which by default are added to the fields of their names."""
         return replace(fit, **{name: getattr(fit, name) + move for name, move in moves.items()})
 
-    def _stems(self, fit: AnyFit) -> Tensor:
-        """``[stems, channels, samples]``."""
+    def make_stems(self, fit: AnyFit) -> Tensor:
+        """The hook of `stems`: ``[stems, channels, samples]``."""
         raise InputError(f"{type(self).__name__} cannot make stems of a fit")
 
-    def _panels(self, fit: AnyFit) -> list[Panel]:
-        """The figures of a separation."""
-        return cost_panels(fit.costs)
-
-    def _describe(self, fit: AnyFit) -> Mapping[str, Table]:
-        """The tables of `Separation.describe`."""
-        return {}
-
-    def _held_out_cost(self, audio: Tensor, sample_rate: int, notes: Notes, hide: Hide) -> Tensor:
-        """The mean cost of the bins that ``hide`` picks, under a fit that has not seen them."""
-        raise InputError(
-            f"{type(self).__name__} cannot hold bins out of its fit; use objective=si_sdr"
-        )
-
-    def _separate(
+    def make_separation(
         self,
         audio: Tensor,
         sample_rate: int,
@@ -303,43 +257,63 @@ class Model(nn.Module):
         dictionary: Dictionary | None,
         progress: Progress,
     ) -> Separation:
-        """``notes`` may be empty, and may reach past either end of the audio."""
+        """The hook of `separate`, by default the stems of a fit.
+
+        ``notes`` may be empty, and may reach past either end of the audio.
+        """
         if not self.supports("separate"):
             raise InputError(f"{type(self).__name__} cannot separate")
         if self.needs_notes and not len(notes):
             return nothing_separated(audio, notes)
-        fit = self._fit(audio, sample_rate, notes, dictionary, progress)
-        stems, parts = self.stems(fit), notes.parts if self.needs_notes else None
+        fit = self.make_fit(audio, sample_rate, notes, dictionary, progress)
+        stems = self.stems(fit)
         return Separation(
             stems=stems,
             residual=audio - stems.sum(0),
-            parts=parts,
-            panels=self._panels(fit),
-            describe=partial(self._describe, fit),
+            parts=notes.parts if self.needs_notes else None,
+            panels=cost_panels(fit.costs),
             fit=fit,
         )
 
-    def _analyze(
+    def make_analysis(
         self, audio: Tensor, sample_rate: int, notes: Notes | None, progress: Progress
     ) -> Analysis:
+        """The hook of `analyze`."""
         raise InputError(f"{type(self).__name__} cannot analyze")
 
-    def _transcribe(
+    def make_transcription(
         self, audio: Tensor, sample_rate: int, dictionary: Dictionary | None, progress: Progress
     ) -> Transcription:
+        """The hook of `transcribe`."""
         raise InputError(f"{type(self).__name__} cannot transcribe")
 
-    def _measure(
+    def make_templates(
         self, audio: Tensor, sample_rate: int, notes: Notes, dictionary: Dictionary | None
     ) -> Templates:
+        """The hook of `measure`."""
         raise InputError(f"{type(self).__name__} cannot learn a dictionary")
 
 
-def _shaped_as(audio: Tensor, result: Separation) -> Separation:
-    if audio.dim() == 2:
-        return result
-    fit = replace(result.fit, audio=audio) if isinstance(result.fit, Fit) else result.fit
-    return replace(result, stems=result.stems[:, 0], residual=result.residual[0], fit=fit)
+adopt_released_hooks(Model, Model)
+
+
+def check_inputs(model: Model, audio: Tensor, notes: Notes | None) -> None:
+    """Raise if the notes are past the limits, or a gradient is asked for that has no meaning."""
+    inputs = {"audio": audio}
+    if notes is not None:
+        notes.check_polyphony()
+        inputs |= {name: notes.column(name) for name in (*SEARCHED, "confidence")}
+    for name, reason in {**SEARCHED, **model.refused_gradients}.items():
+        if name in inputs and inputs[name].requires_grad and torch.is_grad_enabled():
+            raise InputError(f"{type(model).__name__} has no gradient to the {name}: {reason}")
+
+
+def notes_of_each(
+    recordings: Sequence[Tensor], notes: Sequence[Notes | None] | None
+) -> list[Notes | None]:
+    if notes is not None and len(notes) != len(recordings):
+        raise InputError(f"there are {len(recordings)} recordings, but notes for {len(notes)}")
+    return list(notes or [None] * len(recordings))
 
 
 def nothing_separated(audio: Tensor, notes: Notes) -> Separation:

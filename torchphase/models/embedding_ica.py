@@ -79,6 +79,8 @@ class EmbeddingICA(Model):
         ['A4', 'A4']
     """
 
+    tasks = ("analyze",)
+
     def __init__(
         self,
         *,
@@ -114,23 +116,23 @@ class EmbeddingICA(Model):
         excerpt = signal[fit.start : fit.start + columns + (rows - 1) * fit.delay]
         return (ica.delay_embedding(excerpt, rows, fit.delay) - given_back).square().sum()
 
-    def _step_sizes(self, fit: EmbeddingFit) -> Moves:
+    def step_sizes(self, fit: EmbeddingFit) -> Moves:
         return {
             name: ADAM_RATE * getattr(fit.components, name).abs() for name in ("mixing", "sources")
         }
 
-    def _moved(self, fit: EmbeddingFit, moves: Moves) -> EmbeddingFit:
+    def moved(self, fit: EmbeddingFit, moves: Moves) -> EmbeddingFit:
         found = fit.components
         mixing, sources = found.mixing + moves["mixing"], found.sources + moves["sources"]
         return replace(fit, components=found._replace(mixing=mixing, sources=sources))
 
-    def _analyze(
+    def make_analysis(
         self, audio: Tensor, sample_rate: int, notes: Notes | None, progress: Progress
     ) -> Analysis:
-        fit = self._fit(audio, sample_rate, notes, None, progress)
+        fit = self.make_fit(audio, sample_rate, notes, None, progress)
         return Analysis(tables=_tables(fit, sample_rate), panels=_panels(fit, sample_rate), fit=fit)
 
-    def _fit(
+    def make_fit(
         self,
         audio: Tensor,
         sample_rate: int,

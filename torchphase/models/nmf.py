@@ -101,7 +101,7 @@ class NMF(Model):
         target = magnitude(factors.spectrogram) if magnitudes is None else magnitudes
         return kl_divergence(target, factors.total() + FLOOR)
 
-    def _fit(
+    def make_fit(
         self,
         audio: Tensor,
         sample_rate: int,
@@ -132,25 +132,25 @@ class NMF(Model):
             return fit
         return self.descend(fit, ADAM_STEPS * self.iterations, progress=progress)
 
-    def _held_out_cost(self, audio: Tensor, sample_rate: int, notes: Notes, hide: Hide) -> Tensor:
-        fit = self._fit(audio, sample_rate, notes, None, no_progress, hide)
+    def held_out_cost(self, audio: Tensor, sample_rate: int, notes: Notes, hide: Hide) -> Tensor:
+        fit = self.make_fit(audio, sample_rate, notes, None, no_progress, hide)
         hidden, target = hide(fit.spectrogram, fit.stft), magnitude(fit.spectrogram)
         return kl_divergence(target * hidden, (fit.total() + FLOOR) * hidden) / target.sum()
 
-    def _step_sizes(self, fit: NMFFit) -> Moves:
+    def step_sizes(self, fit: NMFFit) -> Moves:
         step = ADAM_RATE * self.constants(fit.level).activation_step
         return {
             "activations": step.expand_as(fit.activations),
             "templates": torch.full_like(fit.templates, ADAM_RATE),
         }
 
-    def _moved(self, fit: NMFFit, moves: Moves) -> NMFFit:
+    def moved(self, fit: NMFFit, moves: Moves) -> NMFFit:
         activations, templates = (moves[name].exp() for name in ("activations", "templates"))
         return replace(
             fit, activations=fit.activations * activations, templates=fit.templates * templates
         )
 
-    def _stems(self, fit: NMFFit) -> Tensor:
+    def make_stems(self, fit: NMFFit) -> Tensor:
         exponent = self.exponent * self.constants(fit.level).sharpening
         masks = soft_masks(((self(fit) + FLOOR**2).log() * exponent).exp(), FLOOR**exponent)
         length = fit.audio.shape[-1]

@@ -1,7 +1,7 @@
 """What models return. Panels describe figures as data, so that no model imports a plotter."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import torch
@@ -99,6 +99,7 @@ class Fit:
     Attributes:
         audio: The recording, as it was given.
         costs: The cost at the start and after each iteration, where the solver tracks it.
+        given: The notes, as they were given.
 
     Examples:
         >>> from dataclasses import replace
@@ -114,6 +115,7 @@ class Fit:
 
     audio: Tensor
     costs: Tensor | None = None
+    given: Notes | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -167,6 +169,7 @@ class Separation(Analysis):
         stems: ``[stems, *audio.shape]``.
         residual: Shaped as the audio.
         parts: The stems' names, or None for unnamed components by falling energy.
+        notes: Those that were given or transcribed, or None if there were none.
         describe: Gives further tables of the fit on demand. `ComplexBasis` has ``stems``,
             ``performance`` and ``pitch_tracks``, which docs/report.md explains.
 
@@ -186,3 +189,13 @@ class Separation(Analysis):
     residual: Tensor
     parts: tuple[str, ...] | None
     describe: Callable[[], Mapping[str, Table]] = dict
+    notes: Notes | None = None
+
+    def of(self, audio: Tensor, notes: Notes | None) -> "Separation":
+        """A hook's result in the shape of the caller's audio, with the notes that it was given."""
+        result = replace(self, notes=notes) if self.notes is None else self
+        if isinstance(self.fit, Fit):
+            result = replace(result, fit=replace(self.fit, audio=audio, given=notes))
+        if audio.dim() == 2:
+            return result
+        return replace(result, stems=self.stems[:, 0], residual=self.residual[0])

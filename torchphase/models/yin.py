@@ -29,6 +29,8 @@ class Yin(Model):
         440
     """
 
+    tasks = ("analyze",)
+
     def __init__(
         self,
         *,
@@ -55,7 +57,7 @@ class Yin(Model):
             voicing=self.voicing,
         )
 
-    def _analyze(
+    def make_analysis(
         self, audio: Tensor, sample_rate: int, notes: Notes | None, progress: Progress
     ) -> Analysis:
         track = self(downmix(audio), sample_rate)

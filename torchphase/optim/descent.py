@@ -1,14 +1,22 @@
 """Gradient descent for any cost: Adam, keeping the best point that it has seen."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim.adam import adam
 
+from torchphase.optim.gradients import APPROXIMATE, is_truncated
 from torchphase.progress import Progress, iterate
 
 Moves = dict[str, Tensor]
+
+ADAM: dict[str, Any] = {
+    **{"beta1": 0.8, "beta2": 0.98, "eps": 1e-30},
+    **{"weight_decay": 0.0, "amsgrad": False, "maximize": False},
+}
 
 
 def descend(
@@ -21,7 +29,7 @@ def descend(
 
     If the cost depends on tensors that require gradients, so do the moves. Their gradient is that
     of one more step of steepest descent, which approximates the implicit gradient of a minimum.
-    Unrolling all of Adam would cost memory for each step.
+    Unrolling all of Adam would cost memory for each step. Outside `truncated_gradients` it warns.
 
     Args:
         cost: From moves by name to a scalar.
@@ -38,25 +46,28 @@ def descend(
         return {name: sizes[name] * value for name, value in point.items()}
 
     best = {name: torch.zeros_like(size) for name, size in sizes.items()}
-    history = [cost(scaled(best))]
-    differentiable, history = history[0].requires_grad, [history[0].detach()]
+    first = cost(scaled(best))
+    history = [first.detach()]
     with torch.enable_grad():
         point = {name: value.clone().requires_grad_() for name, value in best.items()}
-        moments = {name: (torch.zeros_like(_real(value)),) * 2 for name, value in best.items()}
+        means = [torch.zeros_like(value) for value in best.values()]
+        squares = [torch.zeros_like(value) for value in best.values()]
+        counts = [torch.zeros((), device="cpu") for _ in best]
         value = cost(scaled(point))
         for index in iterate(steps, progress):
-            for name, gradient in _gradients(value, point).items():
-                slope = _real(gradient).nan_to_num(0.0, 0.0, 0.0)
-                mean, square = moments[name]
-                mean, square = moments[name] = mean.lerp(slope, 0.2), square.lerp(slope**2, 0.02)
-                size = (square / (1 - 0.98 ** (index + 1))).sqrt() + torch.finfo(slope.dtype).tiny
-                rate = (1 - index / steps) / (1 - 0.8 ** (index + 1))
-                _real(point[name].detach()).sub_(rate * mean / size)
+            slopes = [
+                slope.nan_to_num(0.0, 0.0, 0.0) for slope in _gradients(value, point).values()
+            ]
+            with torch.no_grad():  # torch.optim.Adam would import the compiler, which takes seconds
+                state = list[Tensor](point.values()), slopes, means, squares, list[Tensor](), counts
+                adam(*state, has_complex=True, lr=1 - index / steps, **ADAM)
             value = cost(scaled(point))
             better = value.detach() < history[-1]
             best = {name: point[name].detach().where(better, best[name]) for name in best}
             history.append(value.detach().where(better, history[-1]))
-    if differentiable:
+    if first.requires_grad:
+        if not is_truncated():
+            warnings.warn(APPROXIMATE, stacklevel=2)
         best = _with_gradient(lambda point: cost(scaled(point)), best)
     return scaled(best), torch.stack(history)
 
@@ -78,7 +89,3 @@ def _gradients(value: Tensor, point: Moves, **options: Any) -> Moves:
 
 def _dot(first: Moves, second: Moves) -> Tensor:
     return torch.stack([(first[name].conj() * second[name]).real.sum() for name in first]).sum()
-
-
-def _real(values: Tensor) -> Tensor:
-    return torch.view_as_real(values) if values.is_complex() else values

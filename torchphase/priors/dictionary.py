@@ -134,7 +134,7 @@ def best_rotation(templates: Tensor, reference: Tensor) -> Tensor:
     delta = step * (match @ phasor(-step * number[:, None] * grid)).real.argmax(-1, keepdim=True)
     for _ in range(2):  # Newton's method, kept within the grid's step
         turned = match * phasor(-delta * number)
-        curvature = (turned.real * number**2).sum(-1, keepdim=True).clamp(min=1e-20)
+        curvature = (turned.real * number**2).sum(-1, keepdim=True).clamp(min=1e-15)
         slope = (turned.imag * number).sum(-1, keepdim=True)
         delta = delta + (slope / curvature).clamp(-step, step)
     return phasor(delta * number)

@@ -1,6 +1,7 @@
 """The prior of formulas: steady notes are held tight, and lively ones loosely."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -83,8 +84,10 @@ class FixedPrior(Prior):
         factors = Factors(_activations(leftover, c), templates, start.keys)
         for _ in range(TEMPLATE_UPDATES):
             factors = factors.with_new_templates(target)
+        if start.presence is not None:  # the updates have made up for small activations
+            factors = replace(factors, activations=factors.activations * start.presence[:, None])
         reserve = c.unclaimed * target.square() + 1e-12
-        return factors.by_part().square_(), c.leftover_means * power(leftover.means), reserve
+        return factors.by_part().square(), c.leftover_means * power(leftover.means), reserve
 
 
 def _hyperparameters(estimate: Estimate, c: PriorConstants) -> Hyperparameters:

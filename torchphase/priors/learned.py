@@ -12,6 +12,7 @@ from torchphase.dsp.masks import soft_masks
 from torchphase.dsp.phasors import power
 from torchphase.errors import check_number
 from torchphase.optim.chain import difference
+from torchphase.optim.gradients import steering_only
 from torchphase.priors.base import Estimate, Hyperparameters, Leftover
 from torchphase.priors.fixed import FixedPrior
 from torchphase.priors.networks import PartialNetwork, SpectrogramNetwork
@@ -65,7 +66,9 @@ class LearnedPrior(FixedPrior):
 
     def forward(self, estimate: Estimate) -> Hyperparameters:
         usual = super().forward(estimate)
-        of_partial, of_slot = self.partials(estimate.slots, *_partial_features(estimate, usual))
+        with steering_only():
+            features = _partial_features(estimate, usual)
+        of_partial, of_slot = self.partials(estimate.slots, *features)
         variance, drift, anchor, template = _factor(of_partial)[..., None]
         gain, outside, phase = _factor(of_slot.T)
         return replace(
@@ -88,7 +91,8 @@ class LearnedPrior(FixedPrior):
         def refined(means: Tensor, error: Tensor, factorised: Tensor) -> Tensor:
             means = means.contiguous()
             claims = factorised + (fitted := power(means))
-            own, shared = _bin_features(means, error, factorised, fitted, claims)
+            with steering_only():
+                own, shared = _bin_features(means, error, factorised, fitted, claims)
             belief, claim, gate = self.short(own, shared, leftover.stft.bin_width, leftover.live)
             dropped = means * torch.tanh(belief)
             masks = soft_masks(claims * _factor(claim), 1e-6) * torch.tanh(gate)
@@ -104,12 +108,12 @@ class LearnedPrior(FixedPrior):
         low, middle, high = claims.tensor_split([band, fitted.shape[-1]], -1)
 
         def judged(means: Tensor, error: Tensor, low: Tensor, fitted: Tensor) -> tuple[Tensor, ...]:
-            with torch.no_grad():
+            with steering_only():
                 strength, usual = power(means), low + fitted
                 own, shared = _bin_features(means, error, low, strength, usual)
                 ringing = _ringing(strength, stft)
                 own.append(_log(ringing / (ringing.sum(0) + usual.sum(0) + ROUNDING)))
-                tail = (ringing / (usual + 1e-3 * ringing + 1e-9)).add_(1).log_()
+                tail = (1 + ringing / (usual + 1e-3 * ringing + 1e-9)).log()
             belief, first, second, ring = self.long(own, shared, stft.bin_width, leftover.live)
             claim = torch.addcmul(low * _factor(first), fitted, _factor(second))
             return means * (1 + torch.tanh(belief)), claim * (tail * torch.tanh(ring)).exp_()
@@ -127,11 +131,12 @@ def _factor(output: Tensor) -> Tensor:
 
 
 def _log(ratio: Tensor) -> Tensor:
-    """From about −1 for a ratio of 0 to 0.8 for one of 1. It overwrites the ratio."""
+    """From about −1 for a ratio of 0 to 0.8 for one of 1. For speed it may overwrite the ratio."""
+    if ratio.requires_grad:
+        return 0.8 + 0.2 * (ratio + 1e-4).log()
     return torch.add(ratio.new_full((), 0.8), ratio.add_(1e-4).log_(), alpha=0.2, out=ratio)
 
 
-@torch.no_grad()
 def _partial_features(estimate: Estimate, usual: Hyperparameters) -> tuple[Tensor, Tensor, Tensor]:
     slots, energy = estimate.slots, estimate.gain.square()
     shapes = estimate.partials, usual.template, estimate.partials - usual.template
@@ -171,7 +176,6 @@ def _partial_features(estimate: Estimate, usual: Hyperparameters) -> tuple[Tenso
     return partial, torch.stack(slot, 1), weight / weight.sum(1, keepdim=True)
 
 
-@torch.no_grad()
 def _bin_features(
     means: Tensor, error: Tensor, factorised: Tensor, fitted: Tensor, claims: Tensor
 ) -> tuple[list[Tensor], list[Tensor]]:
@@ -180,13 +184,13 @@ def _bin_features(
     total = fitted.sum(0) + left
     frame = total.mean(-1, keepdim=True) + 1e-9
     least = 1e-5 * frame + ROUNDING
-    inverse = 1 / total.add_(least)
+    inverse = 1 / (total := total + least)
     agreement = torch.addcmul(means.real * error.real, means.imag, error.imag)
     own = [
         soft_masks(claims, ROUNDING),
         _log(fitted * inverse),
         _log(factorised / by_nmf),
-        agreement.div_(torch.add(fitted, left + least)).mul_(3),
+        3 * agreement / (fitted + (left + least)),
     ]
     heard = power(means.sum(0) + error)
     ratios = left * inverse, heard * inverse, by_nmf * inverse, total / frame

@@ -40,7 +40,7 @@ class PartialNetwork(nn.Module):
         hidden = _activated(first, (self.slot(slot) + self.partial.bias)[:, None])
         frame, over_note = (weight[:, None] @ hidden)[:, 0], slots.mean(hidden, slots.inside)
         note = slots.mean(frame, slots.inside)
-        sums = pad(note, (0, 1), value=1.0) * slots.count[:, None]
+        sums = pad(note, (0, 1), value=1.0) * (masked(slots.count, slots.presence) + 1e-9)[:, None]
         part = sums.new_zeros(len(slots.notes.parts), sums.shape[1])
         part = part.index_add(0, slots.note_part, sums)[slots.note_part]
         whole = slots.expand(torch.cat([note, part[:, :-1] / part[:, -1:]], 1))

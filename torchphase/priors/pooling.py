@@ -6,7 +6,9 @@ This is what settles octaves and unisons: a partial that is buried in one note i
 import torch
 from torch import Tensor
 
-from torchphase.dsp.phasors import magnitude, phasor
+from torchphase.dsp.masks import masked
+from torchphase.dsp.phasors import angle, magnitude, phasor
+from torchphase.optim.gradients import steering
 from torchphase.priors.base import Estimate
 from torchphase.priors.constants import PriorConstants
 from torchphase.priors.dictionary import best_rotation
@@ -19,6 +21,8 @@ class Pool:
         slots, trust, known = estimate.slots, estimate.trust, estimate.known
         self.slots, self.constants = slots, constants
         self.trust = trust + constants.least_trust
+        if slots.presence is not None:
+            self.trust = self.trust * (slots.presence[:, None] + 1e-6)
         part, pitch = slots.key_part, slots.key_pitch
         closeness = torch.exp(-(pitch[..., None] - pitch[:, None]).abs() / constants.pitch_reach)
         self.kinship = (part[:, None] == part) * closeness
@@ -43,23 +47,24 @@ class Pool:
         pooled = pooled * (pooled / amplitude.square()) ** constants.pool_contrast + 1e-6
         if own.shape[-1] == 1:
             return pooled[..., None]
+        present = None if slots.presence is None else slots.presence[:, None]
         balance = own.new_zeros(len(slots.notes.parts), own.shape[-1])
-        balance = balance.index_add_(0, slots.note_part, own.sum(1)) + 1e-6
+        balance = balance.index_add_(0, slots.note_part, masked(own.sum(1), present)) + 1e-6
         return pooled[..., None] * (balance / balance.sum(1, keepdim=True))[slots.note_part, None]
 
     def directions(self, basis: Tensor) -> Tensor:
         """The expected exp(jΔφ_p) in each note's own gauge, shorter where it is less sure."""
         key, trust, basis = self.slots.note_key, self.trust[:, None], basis.mT
-        fixed, weight = basis.detach(), self.known_weight[:, None]
+        fixed, weight = steering(basis), self.known_weight[:, None]
         known = weight * self.known_direction[:, None]
-        votes, steer = basis * (trust / magnitude(basis)), fixed * trust.detach()
-        turn = phasor(-self.slots.number * fixed[..., :1].angle())
-        consensus = (self._by_key(votes * turn)[key] + known).detach()
+        votes, steer = basis * (trust / magnitude(basis)), fixed * steering(trust)
+        turn = phasor(-self.slots.number * angle(fixed[..., :1]))
+        consensus = steering(self._by_key(votes * turn)[key] + known)
         votes = votes * best_rotation(steer, consensus)
         others = self._by_key(votes)[key] - votes + known
         count = self._by_key(trust)[key] - trust + weight + self.constants.chance_notes
         direction = others / count
-        direction = direction * best_rotation(direction.detach(), steer)
+        direction = direction * best_rotation(steering(direction), steer)
         return direction.mT
 
     def _by_key(self, values: Tensor) -> Tensor:

@@ -2,6 +2,8 @@
 
 from torchphase.score.alignment import align
 from torchphase.score.checking import Checked, check_notes
+from torchphase.score.factors import Factors
 from torchphase.score.notes import Notes
+from torchphase.score.slots import Slots
 
-__all__ = ["Checked", "Notes", "align", "check_notes"]
+__all__ = ["Checked", "Factors", "Notes", "Slots", "align", "check_notes"]

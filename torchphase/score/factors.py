@@ -1,7 +1,7 @@
 """Score-informed KL-NMF on a magnitude spectrogram: the ``nmf`` model's core, and a start."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import torch
@@ -12,6 +12,9 @@ from torchphase.score.notes import Notes
 
 TUNING_WIDTH = 0.03
 """A partial may lie this far from its written frequency, as a ratio: half a semitone."""
+
+ABSENT = 1e-3
+"""A note of less presence counts for nothing in what is decided by yes or no."""
 
 FLOOR = 1e-9
 """Added to the model of a spectrogram of audio whose peak is 1."""
@@ -33,8 +36,8 @@ class Keys:
     @classmethod
     def of(cls, notes: Notes) -> "Keys":
         codes, of_note = (notes.part * 128 + notes.pitch.round().long()).unique(return_inverse=True)
-        pitch = notes.pitch.new_zeros(len(codes))
-        pitch.scatter_reduce_(0, of_note, notes.pitch, "mean", include_self=False)
+        weight = (notes.presence().detach() > ABSENT) + 1e-12
+        pitch = of_note.bincount(weight * notes.pitch.detach()) / of_note.bincount(weight.double())
         part = codes // 128
         return cls(part, pitch, of_note, part.bincount(minlength=len(notes.parts)).tolist())
 
@@ -58,7 +61,9 @@ def joined(batch: Sequence[Notes]) -> Notes:
     onset, offset, pitch, part = (torch.cat(column) for column in zip(*columns, strict=True))
     recording = torch.repeat_interleave(torch.tensor([len(n) for n in batch], device="cpu"))
     names = [name for n in batch for name in (*n.parts, *[""] * (planes - len(n.parts)))]
-    return Notes(onset, offset, pitch, part + planes * recording, tuple(names))
+    weighed = any(notes.confidence is not None for notes in batch)
+    confidence = torch.cat([n.column("confidence").to(onset) for n in batch]) if weighed else None
+    return Notes(onset, offset, pitch, part + planes * recording, tuple(names), confidence)
 
 
 @dataclass(frozen=True)
@@ -69,13 +74,24 @@ class Factors:
         activations: ``[..., frames, keys]``, shared by the channels.
         templates: ``[..., channels, keys, bins]``. The leading axis, if any, is of recordings.
         keys: The part and pitch of each template.
+        presence: ``[..., keys]``: the mean over each key's notes, or None if all are certain.
+
+    Examples:
+        >>> from torchphase import ComplexBasis
+        >>> from torchphase.data import Synthetic
+        >>> piece = Synthetic(1, chords=3, sample_rate=8000)[0]
+        >>> fit = ComplexBasis().fit(piece.audio, 8000, piece.notes)
+        >>> fit.factors.total().shape == (1, *fit.spectrogram.shape)
+        True
     """
 
     activations: Tensor
     templates: Tensor
     keys: Keys
+    presence: Tensor | None = field(default=None, kw_only=True)
 
     def total(self) -> Tensor:
+        """The magnitudes of all parts together."""
         return self.activations.unsqueeze(-3) @ self.templates
 
     def by_part(self) -> Tensor:
@@ -95,6 +111,7 @@ class Factors:
         return replace(self, activations=_flushed(self.activations * (gain + FLOOR**2) ** step))
 
     def with_new_templates(self, target: Tensor) -> Self:
+        """The same update of the templates."""
         ratio = target / self.total().add_(FLOOR)
         shared = self.activations.unsqueeze(-3).mT
         gain = shared @ ratio / (shared.sum(-1, keepdim=True) + FLOOR)

@@ -1,6 +1,7 @@
-"""The Lightning modules that learn dictionaries and weights, and their objectives."""
+"""The Lightning module that learns weights, and its objectives."""
 
-from torchphase.training.objectives import HeldOutLikelihood, SiSdr
+from torchphase.training.learner import Learner
+from torchphase.training.objectives import HeldOutLikelihood, Objective, SiSdr, TranscriptionLoss
 from torchphase.training.schedules import trapezoid
 
-__all__ = ["HeldOutLikelihood", "SiSdr", "trapezoid"]
+__all__ = ["HeldOutLikelihood", "Learner", "Objective", "SiSdr", "TranscriptionLoss", "trapezoid"]

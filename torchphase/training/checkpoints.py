@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import lightning
 import torch
+from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from torchphase.errors import InputError
-from torchphase.io.atomic import flush
+from torchphase.io.atomic import replacing
 
 CHECKPOINT = "last.ckpt"
 KEY = "torchphase"
@@ -36,13 +36,15 @@ def read_state(path: Path) -> dict[str, Any]:
     return state
 
 
-def save_checkpoint(trainer: lightning.Trainer, folder: Path, name: str = CHECKPOINT) -> None:
-    """A kill at any moment leaves the last checkpoint whole. All processes call this together."""
-    scratch = folder / f".{name}.partial"
-    trainer.save_checkpoint(scratch, weights_only=False)
-    if trainer.is_global_zero:
-        flush(scratch)
-        scratch.replace(folder / name)
+class AtomicCheckpoints(TorchCheckpointIO):
+    """A kill at any moment leaves the last checkpoint whole."""
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as scratch:
+            torch.save(checkpoint, scratch)
 
 
 def state_to_resume(

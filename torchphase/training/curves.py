@@ -1,30 +1,30 @@
 """The plot that a training run leaves."""
 
-import math
 from collections.abc import Mapping
 from pathlib import Path
 
-import torch
+import numpy as np
 
 from torchphase.io.atomic import replacing
-from torchphase.models import Curves, Series
 
 CURVES = "curves.png"
+FIGURES = {"val_si_sdr": ("Validation SI-SDR", "dB"), "val_note_f": ("Validation note F", "F")}
 
 
 def draw_curves(folder: Path, table: Mapping[str, list]) -> None:
-    """The losses over the table's first column, and the validation SI-SDR if it has any."""
-    from torchphase.report.figures import render  # matplotlib is slow to import
+    """The losses over the table's first column, and the validation figures that it has."""
+    from matplotlib.figure import Figure  # slow to import
 
-    def series(name: str) -> Series:
-        values = [math.nan if value is None else value for value in table[name]]
-        return Series(name, x, torch.tensor(values), "line" if len(x) > 2 else "points")
-
-    unit = next(iter(table))
-    x = torch.tensor(table[unit])
-    panels = [Curves("Loss", unit, "loss", [series("train_loss"), series("val_loss")])]
-    if (start := table.get("val_si_sdr", [None])[0]) is not None:
-        untrained = Series("untrained", x, torch.full(x.shape, start))
-        panels.append(Curves("Validation SI-SDR", unit, "dB", [series("val_si_sdr"), untrained]))
+    unit, panels = next(iter(table)), {("Loss", "loss"): ["train_loss", "val_loss"]}
+    panels |= {FIGURES[k]: [k] for k in FIGURES if table.get(k, [None])[0] is not None}
+    figure = Figure(figsize=(10, 3.2 * len(panels)), layout="constrained")
+    for axes, (title, scale) in zip(
+        figure.subplots(len(panels), squeeze=False)[:, 0], panels, strict=True
+    ):
+        for name in panels[title, scale]:
+            axes.plot(table[unit], np.array(table[name], float), ".-", label=name)
+        axes.set(title=title, xlabel=unit, ylabel=scale)
+        axes.grid(alpha=0.25)
+        axes.legend(frameon=False)
     with replacing(folder / CURVES) as scratch:
-        scratch.write_bytes(render(panels))
+        figure.savefig(scratch)

@@ -27,7 +27,12 @@ from torchphase.io.tables import write_table
 from torchphase.models import Dictionary
 from torchphase.priors.dictionary_learning import empty_statistics, estimate, mismatch, statistics
 from torchphase.score import Notes
-from torchphase.training.checkpoints import CHECKPOINT, add_state, save_checkpoint, state_to_resume
+from torchphase.training.checkpoints import (
+    CHECKPOINT,
+    AtomicCheckpoints,
+    add_state,
+    state_to_resume,
+)
 from torchphase.training.curves import draw_curves
 
 DICTIONARY = "dictionary.safetensors"
@@ -94,7 +99,7 @@ class DictionaryLearner(PieceLoop):
     def on_train_epoch_end(self) -> None:
         if not len(self.learned()):
             raise InputError("no note could be measured: the recordings are silent at their notes")
-        save_checkpoint(self.trainer, self.plan.output)
+        self.trainer.save_checkpoint(self.plan.output / CHECKPOINT, weights_only=False)
         if self.trainer.is_global_zero:
             write_config(self.plan.output, self.plan.config)
             with replacing(self.plan.output / "losses.csv") as scratch:
@@ -158,6 +163,7 @@ def train(
         "enable_checkpointing": False,
         "num_sanity_val_steps": 0,
         "log_every_n_steps": 1,
+        "plugins": [AtomicCheckpoints()],
     }
     fixed |= {"limit_val_batches": 1.0 if data.held_out else 0, "default_root_dir": plan.output}
     with running({"logger": False, **trainer}, **fixed) as loop:

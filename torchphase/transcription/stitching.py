@@ -1,50 +1,52 @@
 """The notes of consecutive chunks as those of one recording."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 
 from torchphase.dsp.chunks import Chunk
-from torchphase.score.notes import Notes, Row
-from torchphase.transcription.voices import group_voices, voice_names
+from torchphase.score import Notes
+from torchphase.transcription.base import Candidates
+from torchphase.transcription.features import FRAME_PERIOD
 
 SEAM_GAP = 0.05
 """Two chunks' notes of one pitch are one note if both come this near to the seam, in seconds."""
 
 
-SURE = 100.0
-"""Log odds at which no note is left out when voices are regrouped."""
-
-
-def stitched(found: Iterable[tuple[Chunk, Notes]]) -> Notes:
+def stitched(found: Sequence[tuple[Chunk, Candidates]]) -> Candidates:
     """Join what was found in each chunk, whose times count from that chunk's start."""
-    rows: list[Row] = []
-    casts: dict[tuple[str, ...], None] = {}
-    for chunk, notes in found:
-        casts[notes.parts] = None
-        _join_notes(rows, chunk, notes.shifted(chunk.offset))
-    notes = Notes.from_rows(rows, parts=[part for cast in casts for part in cast])
-    if sum(map(bool, casts)) > 1 and notes.parts == voice_names(len(notes.parts)):
-        # Chunks that heard different numbers of voices mean different things by one name.
-        return group_voices(notes, torch.full_like(notes.pitch, SURE))
-    return notes
+    pieces = [_owned(chunk, some) for chunk, some in found]
+    notes = Notes.concatenated([piece.notes for piece in pieces])
+    names = set.intersection(*(set(piece.traits()) for piece in pieces))
+    traits = {name: torch.cat([piece.traits()[name] for piece in pieces]) for name in names}
+    rolls = [piece.roll for piece in pieces if piece.roll is not None]
+    onset, offset, kept = notes.onset.clone(), notes.offset.clone(), torch.ones_like(notes.part) > 0
+    first = 0
+    for (chunk, _), piece in zip(found, pieces, strict=True):
+        seam = chunk.own_start / chunk.sample_rate
+        held = (kept & (offset > seam - SEAM_GAP))[:first].clone()
+        for index in (first + (piece.notes.onset < seam + SEAM_GAP).nonzero()[:, 0]).tolist():
+            alike = held & ((notes.pitch[:first] - notes.pitch[index]).abs() < 0.5)
+            # A note that sounds through the seam goes on, and one that starts there was heard twice.
+            alike &= (onset[index] < seam - SEAM_GAP) | (onset[:first] > seam - 2 * SEAM_GAP)
+            if alike.any():
+                before = int(alike.nonzero()[-1])
+                offset[before], kept[index], held[before] = offset[index], False, False
+            else:
+                onset[index] = onset[index].clamp(min=seam)
+        first += len(piece)
+    roll = torch.cat(rolls) if len(rolls) == len(pieces) else None
+    whole = Candidates(replace(notes, onset=onset, offset=offset), **traits, roll=roll)[kept]
+    return whole[whole.notes.order()]
 
 
-def _join_notes(rows: list[Row], chunk: Chunk, notes: Notes) -> None:
-    """Add a chunk's own notes to ``rows``. One that sounds through the seam goes on as it was."""
-    seam, end = chunk.own_start / chunk.sample_rate, chunk.own_end / chunk.sample_rate
-    held: Mapping[int, int] = {
-        round(row[2]): i for i, row in enumerate(rows) if row[1] > seam - SEAM_GAP
-    }
-    for onset, offset, pitch, part in notes[(notes.offset > seam) & (notes.onset < end)]:
-        if onset < seam - SEAM_GAP and round(pitch) in held:
-            before = rows[held[round(pitch)]]
-            rows[held[round(pitch)]] = (before[0], min(offset, end), *before[2:])
-        elif (
-            onset < seam + SEAM_GAP
-            and round(pitch) in held
-            and rows[held[round(pitch)]][0] > seam - SEAM_GAP
-        ):
-            rows[held[round(pitch)]] = (onset, min(offset, end), pitch, part)
-        else:
-            rows.append((max(onset, seam), min(offset, end), pitch, part))
+def _owned(chunk: Chunk, found: Candidates) -> Candidates:
+    """What reaches into the chunk's own span, cut at its end and in the recording's time."""
+    start, end = chunk.own_start / chunk.sample_rate, chunk.own_end / chunk.sample_rate
+    notes, roll = found.notes.shifted(chunk.offset), found.roll
+    if roll is not None:
+        frames = torch.arange(round(start / FRAME_PERIOD), round(end / FRAME_PERIOD), device="cpu")
+        roll = roll[(frames - round(chunk.offset / FRAME_PERIOD)).clamp(0, len(roll) - 1)]
+    cut = replace(found, notes=replace(notes, offset=notes.offset.clamp(max=end)), roll=roll)
+    return cut[(notes.offset > start) & (notes.onset < end)]

@@ -1,4 +1,4 @@
-"""What a dictionary knows: the templates of its instruments, and which of them played a note."""
+"""Which of a dictionary's instruments played each note, by its partials and its range."""
 
 import math
 
@@ -6,27 +6,31 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, normalize
 
+from torchphase.dsp.phasors import magnitude
+from torchphase.dsp.stft import Stft
 from torchphase.dsp.tuning import midi_to_hz
+from torchphase.dsp.waveform import downmix, peak_level
 from torchphase.priors.dictionary import Dictionary
+from torchphase.score.factors import note_frames
 from torchphase.score.notes import Notes
-from torchphase.transcription.note_tracking import pitch_roll
-from torchphase.transcription.salience import (
-    HIGHEST,
-    LOWEST,
-    PARTIALS,
-    STEPS,
-    TINY,
-    generic_heights,
-    meets,
-    partial_frequencies,
-)
-from torchphase.transcription.spectrum import COMPRESSION, Spectrum
+from torchphase.transcription.maps import cells_of
+
+WINDOW, HOP, TOP = 0.1, 0.04, 5500.0
+"""Seconds of the transform, and the Hz above which the least vibrato smears partials."""
+
+PARTIALS, SLOPE, CUTOFF = 20, 0.8, 2500.0
+"""Generic partials fall as p^-0.8, and faster above 2500 Hz."""
+
+SHARED_BINS, SHARED_RATIO = 1.5, 0.003
+"""Two partials disturb each other within this many bins, plus 5 cents of doubt about pitch."""
+
+TINY = 1e-9
 
 RANGE_WIDTH = 2.0
 """Semitones over which the notes that a part was heard to play are spread into its range."""
 
-UNHEARD, RARE = 1e-4, 1e-3
-"""The chance of a pitch far outside a part's range, and of one at its very edge."""
+UNHEARD = 1e-4
+"""The chance of a pitch far outside a part's range."""
 
 POOL_WIDTH, POOL_REACH = 1.5, 7.0
 """Semitones over which a part's templates are pooled, since most rest on a few notes, and
@@ -34,9 +38,6 @@ beyond which they fade."""
 
 GENERIC_NOTES = 0.05
 """The generic template counts as this many notes, so it fills in where nothing is known."""
-
-LEARNED_SHARE = 0.3
-"""Of the templates that find pitches. One template serves all parts, so it must stay general."""
 
 SPREAD = 0.6
 """How far the natural logarithm of a partial's amplitude strays from its template."""
@@ -48,95 +49,87 @@ TILT = 0.5
 """Partial p counts p^-0.5 towards a timbre: high ones change most with loudness."""
 
 TIMBRE_WEIGHT, RANGE_WEIGHT = 2.5, 0.7
-"""Against the costs of overlaps and leaps in `assign_parts`."""
+"""Against the costs of overlaps and leaps in `best_path`."""
 
-SAMPLES, NEIGHBOURS = 8, 8
-"""A note's partials are measured at this many frames, among at most this many other notes."""
+SAMPLES, NEIGHBOURS, LIKELY = 8, 8, 0.5
+"""A note's partials are measured at this many frames, among at most this many other likely notes."""
 
 BURIED, LEAST_WEIGHT = 0.3, 0.05
 """What a shared partial counts for when it is too loud, and in a mean."""
 
 
-class Instruments:
-    """A dictionary, smoothed and laid out for every part and semitone.
+@torch.no_grad()
+def dictionary_misfit(
+    dictionary: Dictionary, audio: Tensor, sample_rate: int, notes: Notes
+) -> Tensor:
+    """How badly each part's timbre and range suit each note, ``[notes, parts]`` in nats."""
+    if not len(notes):
+        return torch.zeros(0, len(dictionary.parts), device="cpu")
+    level, clean, in_band = _note_partials(audio, sample_rate, notes)
+    chance, template, known = _templates(dictionary, level)
+    key, number = notes.pitch.round().long().to(level.device), _numbers(level)
+    error = (normalize(level, dim=1) + QUIETEST).log() - template[:, key]
+    timbre = _robust_distance(error, in_band * known[:, key].amax(0) * number**-TILT, clean)
+    return (TIMBRE_WEIGHT * timbre - RANGE_WEIGHT * chance[:, key].log()).T.float().cpu()
 
-    Attributes:
-        parts: The parts' names.
-        chance: How likely each part is to play each semitone, ``[parts, semitones]``.
-        log_amplitude: ``[parts, semitones, partials]``, of about unit norm.
-        known: From 0 for a partial that is only the generic template's, to 1.
+
+def _templates(dictionary: Dictionary, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The dictionary, smoothed, as ``[parts, MIDI numbers, ...]``.
+
+    These are how likely each part is to play each pitch, the logarithms of its partials at about
+    unit norm, and for each of those from 0 if it is only the generic template's to 1.
     """
+    semitone = torch.arange(128, dtype=like.dtype, device=like.device)
+    entries = dictionary.lookup(
+        dictionary.parts, dictionary.part, dictionary.pitch, partials=PARTIALS
+    )
+    evidence, amplitude = entries.evidence.to(like), entries.amplitude.to(like)
+    part = torch.arange(len(dictionary.parts), device=like.device)
+    own = (part[:, None] == entries.part.to(like.device))[:, None]
+    distance = semitone[:, None] - entries.pitch.to(like)
 
-    def __init__(self, dictionary: Dictionary, like: Tensor) -> None:
-        self.parts = dictionary.parts
-        semitone = torch.arange(LOWEST, HIGHEST + 1, dtype=like.dtype, device=like.device)
-        entries = dictionary.lookup(
-            dictionary.parts, dictionary.part, dictionary.pitch, partials=PARTIALS
-        )
-        evidence, amplitude = entries.evidence.to(like), entries.amplitude.to(like)
-        part = torch.arange(len(dictionary.parts), device=like.device)
-        own = (part[:, None] == entries.part.to(like.device))[:, None]
-        distance = semitone[:, None] - entries.pitch.to(like)
+    heard = (own * torch.exp(-0.5 * (distance / RANGE_WIDTH) ** 2)) @ evidence.amax(1)
+    chance = heard / heard.sum(1, keepdim=True).clamp(min=TINY) + UNHEARD
 
-        heard = (own * torch.exp(-0.5 * (distance / RANGE_WIDTH) ** 2)) @ evidence.amax(1)
-        self.chance = heard / heard.sum(1, keepdim=True).clamp(min=TINY) + UNHEARD
-
-        generic = generic_heights(semitone) ** (1 / COMPRESSION)
-        generic = (generic / generic.norm(dim=1, keepdim=True)).log()
-        near = own * torch.exp(-distance.abs() / POOL_WIDTH)
-        near = near / near.amax(2, keepdim=True).clamp(min=math.exp(-POOL_REACH / POOL_WIDTH))
-        notes = near @ evidence.sqrt()
-        summed = near @ (evidence.sqrt() * (amplitude + QUIETEST).log())
-        self.log_amplitude = (summed + GENERIC_NOTES * generic) / (notes + GENERIC_NOTES)
-        self.known = notes / (notes + GENERIC_NOTES)
-
-    def heights(self, pitch: Tensor) -> Tensor:
-        """Compressed partials for the grid of pitches: the mean of the parts that play there."""
-        share = self.chance / self.chance.sum(0)
-        learned = (share[..., None] * (COMPRESSION * self.log_amplitude).exp()).sum(0)
-        learned = learned[:, None].expand(-1, STEPS, -1).flatten(0, 1)
-        generic = generic_heights(pitch)
-        learned, generic = (h / h.sum(1, keepdim=True) for h in (learned, generic))
-        return torch.lerp(generic, learned, LEARNED_SHARE)
-
-    def playable(self, pitch: Tensor) -> Tensor:
-        """From 0 at a pitch that no part was heard near, to 1."""
-        best = self.chance.amax(0)[_row(pitch)]
-        return best / (best + RARE)
-
-    def misfit(self, spectrum: Spectrum, notes: Notes) -> Tensor:
-        """How badly each part's timbre and range suit each note, ``[notes, parts]``, in nats."""
-        level, clean = note_partials(spectrum, notes)
-        pitch = notes.pitch.to(level)
-        row, number = _row(pitch), torch.arange(1, PARTIALS + 1, device=level.device)
-        weight = (partial_frequencies(pitch) < spectrum.top) * self.known[:, row].amax(0)
-        error = (normalize(level, dim=1) + QUIETEST).log() - self.log_amplitude[:, row]
-        timbre = _robust_distance(error, weight * number**-TILT, clean)
-        return (TIMBRE_WEIGHT * timbre - RANGE_WEIGHT * self.chance[:, row].log()).T
+    number = _numbers(like)
+    generic = number**-SLOPE / (1 + (midi_to_hz(semitone)[:, None] * number / CUTOFF) ** 2)
+    near = own * torch.exp(-distance.abs() / POOL_WIDTH)
+    near = near / near.amax(2, keepdim=True).clamp(min=math.exp(-POOL_REACH / POOL_WIDTH))
+    notes = near @ evidence.sqrt()
+    summed = near @ (evidence.sqrt() * (amplitude + QUIETEST).log())
+    template = (summed + GENERIC_NOTES * normalize(generic, dim=1).log()) / (notes + GENERIC_NOTES)
+    return chance, template, notes / (notes + GENERIC_NOTES)
 
 
-def note_partials(spectrum: Spectrum, notes: Notes) -> tuple[Tensor, Tensor]:
-    """Each note's partial amplitudes and how clean they are, ``[notes, partials]``.
+def _note_partials(audio: Tensor, sample_rate: int, notes: Notes) -> tuple[Tensor, Tensor, Tensor]:
+    """Each note's partial amplitudes, how clean they are, and which are in band.
 
-    A partial that is free of other notes for half of the time is wholly clean.
+    All are ``[notes, partials]``. One that is free of other notes for half of the time is clean.
     """
-    level, stft = spectrum.magnitude, spectrum.stft
-    onset, offset, pitch = (values.to(level) for values in (notes.onset, notes.offset, notes.pitch))
-    share = (torch.arange(SAMPLES, device=level.device) + 1) / (SAMPLES + 1)
-    time = onset[:, None] + share * (offset - onset)[:, None]
-    frame = (time / stft.frame_period).round().long().clamp(max=len(level) - 1)
-    centre = partial_frequencies(pitch) / stft.bin_width
+    stft, mono = Stft.from_seconds(sample_rate, window=WINDOW, hop=HOP), downmix(audio)
+    level = magnitude(stft(mono / peak_level(mono))[:, : round(TOP / stft.bin_width)])
+    share = (torch.arange(SAMPLES, device="cpu") + 1) / (SAMPLES + 1)
+    time = notes.onset[:, None] + share * (notes.offset - notes.onset)[:, None]
+    frame = (time / stft.frame_period).round().long().clamp(0, len(level) - 1).to(level.device)
+    pitch = notes.pitch.to(level)
+    centre = midi_to_hz(pitch)[:, None] * _numbers(level) / stft.bin_width
     bins = centre.round().long().clamp(max=level.shape[1] - 1)
     amplitude = max_pool1d(level, 3, 1, 1)[frame[..., None], bins[:, None]]
 
-    roll = pitch_roll(notes, stft.frame_period, len(level)).to(level)
-    other = roll.topk(NEIGHBOURS).values[frame]
+    likely = notes[notes.column("confidence") > LIKELY]
+    first, count = note_frames(likely, stft, len(level), 0, 0)
+    note, when = cells_of(first, count)
+    roll = notes.pitch.new_zeros(len(level), 128)
+    roll[when, likely.pitch.round().long()[note]] = likely.pitch[note]
+    other = roll.to(level).topk(NEIGHBOURS).values[frame]
     present = (other > 0) & ((other - pitch[:, None, None]).abs() > 0.5)
-    shared = meets(centre[:, None, None], midi_to_hz(other)[..., None] / stft.bin_width)
+    position, fundamental = centre[:, None, None], midi_to_hz(other)[..., None] / stft.bin_width
+    nearest = (position / fundamental).round().clamp(1, PARTIALS) * fundamental
+    shared = (position - nearest).abs() < SHARED_BINS + SHARED_RATIO * position
     clean = 1 - (shared & present[..., None]).any(2).to(level)
     weight = clean + LEAST_WEIGHT
     mean = (weight * amplitude.log()).sum(1) / weight.sum(1)
-    return mean.exp(), (2 * clean.mean(1)).clamp(max=1)
+    return mean.exp(), (2 * clean.mean(1)).clamp(max=1), centre < level.shape[1] - 2
 
 
 def _robust_distance(error: Tensor, weight: Tensor, clean: Tensor) -> Tensor:
@@ -153,5 +146,5 @@ def _robust_distance(error: Tensor, weight: Tensor, clean: Tensor) -> Tensor:
     return (trust * square.log1p()).sum(-1)
 
 
-def _row(pitch: Tensor) -> Tensor:
-    return pitch.round().long().clamp(LOWEST, HIGHEST) - LOWEST
+def _numbers(like: Tensor) -> Tensor:
+    return torch.arange(1, PARTIALS + 1, dtype=like.dtype, device=like.device)

@@ -1,6 +1,7 @@
 """Players for whom no notes were given."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -8,8 +9,16 @@ from torch import Tensor
 from torchphase.dsp import Stft
 from torchphase.dsp.phasors import power
 from torchphase.score import Notes
-from torchphase.score.factors import Keys, harmonic_templates, joined, note_frames, piano_roll
-from torchphase.transcription.polyphonic import transcribe
+from torchphase.score.factors import (
+    ABSENT,
+    TUNING_WIDTH,
+    Keys,
+    harmonic_templates,
+    joined,
+    note_frames,
+    piano_roll,
+)
+from torchphase.score.slots import Slots
 
 UNWRITTEN = "(unwritten)"
 
@@ -19,14 +28,16 @@ MARGINS = 0.15, 0.4
 TOP = 2200.0
 """Hz. Above this, the partials of any few notes cover all bins."""
 
-SAME_PITCH = 0.7
-"""Semitones within which a transcribed note may be a written one."""
-
 
 @torch.no_grad()
 def unexplained_share(spectrogram: Tensor, stft: Stft, batch: Sequence[Notes]) -> Tensor:
     """Of the power in ``[recordings, channels, frames, bins]``, what lies off all partials."""
-    heard, notes = power(spectrogram[..., : round(TOP / stft.bin_width)]).sum(1), joined(batch)
+    heard, notes = (
+        power(spectrogram[..., : round(TOP / stft.bin_width)]).sum(1),
+        joined(list(map(_present, batch))),
+    )
+    if not len(notes):
+        return heard.new_ones(len(batch))
     keys, frames = Keys.of_batch(notes, len(batch)), heard.shape[1]
     roll = piano_roll(notes, keys, note_frames(notes, stft, frames, *MARGINS), frames).to(heard)
     bins = torch.arange(heard.shape[2], dtype=heard.dtype, device=heard.device)
@@ -35,28 +46,23 @@ def unexplained_share(spectrogram: Tensor, stft: Stft, batch: Sequence[Notes]) -
     return (heard * (covered == 0)).sum((1, 2)) / heard.sum((1, 2)).clamp(min=1e-20)
 
 
-def with_unwritten(audio: Tensor, sample_rate: int, notes: Notes) -> Notes:
-    """The notes, and after them as one more part the transcribed notes that are not among them."""
-    heard = transcribe(audio, sample_rate).notes
-    new = heard[_written_seconds(heard, notes) < (heard.offset - heard.onset) / 2]
+def other_partials(slots: Slots) -> Notes:
+    """A note at each partial that the series puts off the harmonics of its own note."""
+    ratio = slots.ratio.expand(len(slots), -1)[slots.start].double().cpu()
+    note, partial = ((ratio / ratio.round().clamp(min=1) - 1).abs() > TUNING_WIDTH).nonzero().T
+    pitch = slots.notes.pitch[note] + 12 * ratio[note, partial].log2()
+    return replace(slots.notes[note], pitch=pitch)[(pitch >= 0) & (pitch <= 127)]
+
+
+def with_unwritten(notes: Notes, heard: Notes, explained: Notes) -> Notes:
+    """The notes, and after them as one more part those ``heard`` that are not ``explained``."""
+    new = heard[heard.seconds_with(_present(explained)) < (heard.offset - heard.onset) / 2]
     if not len(new):
         return notes
-    return Notes(
-        torch.cat([notes.onset, new.onset]),
-        torch.cat([notes.offset, new.offset]),
-        torch.cat([notes.pitch, new.pitch]),
-        torch.cat([notes.part, torch.full_like(new.part, len(notes.parts))]),
-        (*notes.parts, UNWRITTEN),
+    return Notes.concatenated(
+        [notes, replace(new, part=torch.zeros_like(new.part), parts=(UNWRITTEN,))]
     )
 
 
-def _written_seconds(heard: Notes, notes: Notes) -> Tensor:
-    """For how long each heard note meets written ones of its pitch."""
-    seconds = [heard.onset[:0]]
-    for rows in torch.arange(len(heard), device="cpu").split(1024):  # bounds the memory
-        some = heard[rows]
-        start = some.onset[:, None].maximum(notes.onset)
-        end = some.offset[:, None].minimum(notes.offset)
-        same = (some.pitch[:, None] - notes.pitch).abs() < SAME_PITCH
-        seconds.append(((end - start).clamp(min=0) * same).sum(1))
-    return torch.cat(seconds)
+def _present(notes: Notes) -> Notes:
+    return notes if notes.confidence is None else notes[notes.presence() > ABSENT]

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchphase.dsp.stft import HANN_ENERGY
 from torchphase.score.slots import Slots
 
 LOBE_BINS = 4
@@ -26,12 +27,12 @@ def main_lobe(fraction: Tensor) -> Tensor:
 class Atoms:
     """Partials are ``[slots, partials, channels]``; spectrograms ``[frames * bins, channels]``."""
 
-    def __init__(self, slots: Slots, fundamental: Tensor, channels: int) -> None:
-        """``fundamental`` is ω_1 for each slot, in bins."""
-        bins, device = slots.stft.bins, fundamental.device
-        centre = (fundamental[:, None] * slots.ratio).clamp(1, bins - 2.001)
+    def __init__(self, slots: Slots, centre: Tensor, audible: Tensor, channels: int) -> None:
+        """``centre`` is each partial's frequency in bins, and ``audible`` 0 for one to leave out."""
+        bins, device = slots.stft.bins, centre.device
+        centre = centre.clamp(1, bins - 2.001)
         second = centre.detach().floor()
-        self.lobe = (main_lobe(centre - second) * slots.in_band)[..., None]
+        self.lobe = (main_lobe(centre - second) * audible)[..., None]
         self._square = self.lobe.square()
         self._complex_lobe = self.lobe.to(self.lobe.dtype.to_complex())
         first = second.long() + (slots.frame * bins - 1)[:, None]
@@ -40,24 +41,30 @@ class Atoms:
             self._entry = self._entry * channels + torch.arange(channels, device=device)
         self._shape, self._slots = (slots.frames * bins, channels), slots
 
+    @classmethod
+    def of_notes(cls, slots: Slots, fundamental: Tensor, channels: int) -> "Atoms":
+        """Of each slot's partials, where ``fundamental`` is ω_1 in bins."""
+        return cls(slots, fundamental[:, None] * slots.ratio, slots.in_band, channels)
+
     def place(self, partials: Tensor) -> Tensor:
         """The spectrogram of complex partials."""
         return self._scatter(partials * self._complex_lobe, self._entry, 1)[0]
 
     def place_by_part(self, partials: Tensor) -> Tensor:
-        """The same with a leading axis of parts, which the recordings of a batch share."""
+        """The same as ``[parts, channels, frames, bins]``. The recordings of a batch share parts."""
         slots = self._slots
         start = slots.expand(slots.note_part % slots.planes) * math.prod(self._shape)
         entry = self._entry + start[:, None, None]
-        return self._scatter(partials * self._complex_lobe, entry, slots.planes)
+        rows = self._scatter(partials * self._complex_lobe, entry, slots.planes)
+        return rows.mT.unflatten(-1, (slots.frames, -1))
 
     def place_power(self, powers: Tensor) -> Tensor:
         """The power spectrogram of uncorrelated partials."""
         return self._scatter(powers * self._square, self._entry, 1)[0]
 
-    def pick(self, spectrogram: Tensor) -> Tensor:
-        """The adjoint of `place`."""
-        return (self.under(spectrogram) * self._complex_lobe).sum(0)
+    def amplitudes(self, spectrogram: Tensor) -> Tensor:
+        """Each partial's, if it were alone: the adjoint of `place` over a lobe's energy."""
+        return (self.under(spectrogram) * self._complex_lobe).sum(0) / HANN_ENERGY
 
     def pick_power(self, spectrogram: Tensor) -> Tensor:
         """The adjoint of `place_power`."""

@@ -11,6 +11,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchphase.dsp import Stft
 from torchphase.dsp.masks import masked
+from torchphase.optim.gradients import steering
 from torchphase.score import Notes
 
 WINDOW, HOP = 0.058, 0.0232
@@ -36,7 +37,8 @@ def window_scale(notes: Notes) -> float:
     onset, offset, pitch = (t.numpy(force=True) for t in (notes.onset, notes.offset, notes.pitch))
     length = (offset - onset).clip(0.05, 4)
     octaves = np.log2(length / USUAL_SECONDS) + (USUAL_PITCH - pitch) / 12
-    return 2 ** (min(max(round(float(octaves @ length / length.sum()) / 2), -2), 1) / 2)
+    weight = length * notes.presence().numpy(force=True) + 1e-12
+    return 2 ** (min(max(round(float(octaves @ weight / weight.sum()) / 2), -2), 1) / 2)
 
 
 class Transforms(NamedTuple):
@@ -95,7 +97,7 @@ class Bands:
         peak = peak.where(peak > torch.finfo(peak.dtype).tiny, 1.0)
         centred = audio / peak
         centred = masked(centred - centred.sum(-1, keepdim=True) / count, inside)
-        rms = (centred.detach().square().sum((1, 2), keepdim=True) / count).sqrt().clamp(min=1e-6)
+        rms = (steering(centred).square().sum((1, 2), keepdim=True) / count).clamp(min=1e-12).sqrt()
         self.level = (peak * rms).flatten() / WORKING_RMS
         self.spectrogram = self.full(centred * (WORKING_RMS / rms), self.ends)
         self.spectrogram[..., :2] = 0  # the main lobe of what is left of an offset

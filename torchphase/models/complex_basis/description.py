@@ -12,7 +12,8 @@ from torchphase.dsp.phasors import phasor, power
 from torchphase.dsp.stft import HANN_ENERGY
 from torchphase.models.complex_basis.atoms import Atoms
 from torchphase.models.complex_basis.bands import Bands
-from torchphase.models.complex_basis.objective import State, flattened, in_a_row
+from torchphase.models.complex_basis.objective import flattened, in_a_row
+from torchphase.models.complex_basis.partials import State
 from torchphase.models.complex_basis.solver import FREQUENCY_SECONDS
 from torchphase.models.results import Table
 from torchphase.score import Notes
@@ -98,8 +99,8 @@ class Description:
         The cues are the energy that it shares with other parts, the error of the fit at its
         partials, all of the recording's error, and all of the recording.
         """
-        slots, values = self.slots, self.state.activation() * self.state.partials
-        atoms = Atoms(slots, self.frequency / slots.stft.bin_width, values.shape[2])
+        slots, values = self.slots, self.state.amplitudes()
+        atoms = Atoms.of_notes(slots, self.frequency / slots.stft.bin_width, values.shape[2])
         observed = flattened(in_a_row(self.bands.band))
         error, own = power(observed - atoms.place(values)), power(values) * slots.in_band[..., None]
         total = atoms.pick_power(atoms.place_power(own)) / ATOM_OVERLAP

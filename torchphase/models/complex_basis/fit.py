@@ -1,13 +1,14 @@
 """The unknowns of Eq. 8, open to the user."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from torchphase.dsp import Stft, hann_spectrum
 from torchphase.models.complex_basis.bands import Bands
-from torchphase.models.complex_basis.objective import State, rotation
+from torchphase.models.complex_basis.components import Scene, Unknowns
+from torchphase.models.complex_basis.partials import State
 from torchphase.models.results import Fit
 from torchphase.priors import Hyperparameters
 from torchphase.score import Notes
@@ -33,6 +34,15 @@ class ComplexBasisFit(Fit):
         trust: ``[notes, partials]``, from 0 for a buried partial to 1 for a clean one.
         bands: The recording's transforms.
         factors: The NMF that started the fit.
+        unknowns: Those of the other components, by name, at the working level.
+
+    Examples:
+        >>> from torchphase import ComplexBasis
+        >>> from torchphase.data import Synthetic
+        >>> piece = Synthetic(1, chords=3, sample_rate=8000)[0]
+        >>> fit = ComplexBasis().fit(piece.audio, 8000, piece.notes)
+        >>> fit.basis.shape, fit.gain[fit.rows(0)].dim()
+        (torch.Size([12, 12, 1]), 1)
     """
 
     notes: Notes
@@ -48,12 +58,26 @@ class ComplexBasisFit(Fit):
     trust: Tensor
     bands: Bands
     factors: Factors
+    unknowns: dict[str, Unknowns] = field(default_factory=dict)
+
+    def scene(self) -> Scene:
+        """What the components are shown."""
+        return Scene(self.slots, self.spectrogram / self.level, self.prior)
+
+    def partials(self) -> Unknowns:
+        """The unknowns of Eq. 8 as `Partials` takes them, at the working level."""
+        partials = self.slots.expand(self.basis) + self.drift
+        gain = self.gain / self.level
+        return {
+            "gain": gain,
+            "phase": self.phase,
+            "partials": partials,
+            "frequency": self.frequency,
+        }
 
     def state(self) -> State:
         """The unknowns as the solver holds them, at the working level."""
-        partials = self.slots.expand(self.basis) + self.drift
-        turn = rotation(self.slots, self.phase)
-        return State(self.gain / self.level, self.phase, partials, turn)
+        return State.of(self.slots, self.partials())
 
     @property
     def stft(self) -> Stft:

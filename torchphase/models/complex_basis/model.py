@@ -1,52 +1,51 @@
 """The module that ties the signal model, its cost and its solvers together."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from torchphase.dsp.phasors import power
+from torchphase.dsp.waveform import checked_batch
 from torchphase.errors import InputError, check_choice, check_number
 from torchphase.losses.likelihoods import Gaussian, Likelihood, checked_likelihood
-from torchphase.models.base import SOLVERS, Hide, Model, required
+from torchphase.models.base import SOLVERS, Hide, Model, check_inputs, notes_of_each, required
 from torchphase.models.complex_basis import updates
-from torchphase.models.complex_basis.atoms import Atoms
 from torchphase.models.complex_basis.bands import HOP, WINDOW, Bands, Transforms, window_scale
+from torchphase.models.complex_basis.components import Component, Scene, named_components
 from torchphase.models.complex_basis.constants import SolverConstants
 from torchphase.models.complex_basis.description import Description
 from torchphase.models.complex_basis.fit import ComplexBasisFit
-from torchphase.models.complex_basis.objective import (
-    Objective,
-    State,
-    flattened,
-    rotation,
-)
-from torchphase.models.complex_basis.panels import salience_panel
+from torchphase.models.complex_basis.mixture import ADAM_STEPS, Mixture, moved
+from torchphase.models.complex_basis.objective import Objective, flattened, in_a_row
+from torchphase.models.complex_basis.panels import roll_panels
+from torchphase.models.complex_basis.partials import Partials, rotation
 from torchphase.models.complex_basis.problem import Problem
 from torchphase.models.complex_basis.solver import solve
-from torchphase.models.complex_basis.start import initialise
+from torchphase.models.complex_basis.start import Initialiser, Start
 from torchphase.models.complex_basis.stems import stems_of
 from torchphase.models.results import Analysis, Separation, Table, Transcription, cost_panels
 from torchphase.optim.descent import Moves
-from torchphase.optim.parameters import Constants, placed
+from torchphase.optim.gradients import refuse_approximate
+from torchphase.optim.parameters import Constants, full_precision, placed
 from torchphase.priors import PretrainedPrior, Prior, Series, StiffString
 from torchphase.priors.dictionary import Dictionary, Templates
 from torchphase.priors.pretrained import shipped
-from torchphase.progress import Progress, no_progress
+from torchphase.progress import Progress, no_progress, part_of
 from torchphase.score import Notes
+from torchphase.score.factors import ABSENT
 from torchphase.score.slots import Slots
-from torchphase.transcription.polyphonic import transcribe
-from torchphase.transcription.unwritten import unexplained_share, with_unwritten
-
-ADAM_STEPS = 25
-"""Steps of the ``autograd`` solver that count as one iteration."""
+from torchphase.transcription import Transcriber
+from torchphase.transcription.hearing import heard
+from torchphase.transcription.pretrained import shared_transcriber
+from torchphase.transcription.unwritten import other_partials, unexplained_share, with_unwritten
 
 FEWEST_PARTIALS = 5
 """The fitted band widens until it holds this many partials of the highest note."""
-
-BYPASSED = ("separate", "_separate", "_fit", "forward", "stems", "_stems", "_describe", "_panels")
-"""A shared pass calls none of these, so a subclass that overrides one separates one at a time."""
 
 
 class ComplexBasis(Model):
@@ -59,6 +58,10 @@ class ComplexBasis(Model):
         likelihood: How far the recording is from the synthesis; `Gaussian` by default.
         prior: Gives the variances, stiffnesses and shares; `PretrainedPrior` by default.
         series: Where each note's partials lie; `StiffString` by default.
+        components: Terms of the signal model beside Eq. 8, as a list or by name.
+        initialiser: Starts Eq. 8; `Initialiser` by default.
+        transcriber: Finds the notes where none are given. By default the model borrows the shipped
+            one, whose weights are then not among its parameters.
         solver: ``closed_form``, or ``autograd`` to continue from there by Adam on `cost`.
         iterations: Passes of the solver.
         window: Seconds of the Hann window.
@@ -83,7 +86,9 @@ class ComplexBasis(Model):
         torch.Size([12, 12, 1])
     """
 
+    tasks = ("separate", "analyze", "transcribe", "measure")
     analyzes_notes = True
+    transcriber: Transcriber
 
     def __init__(
         self,
@@ -91,6 +96,9 @@ class ComplexBasis(Model):
         likelihood: Likelihood | None = None,
         prior: Prior | None = None,
         series: Series | None = None,
+        components: Sequence[Component] | Mapping[str, Component] | Component | None = None,
+        initialiser: Initialiser | None = None,
+        transcriber: Transcriber | None = None,
         solver: str = "closed_form",
         iterations: int = 5,
         window: float = WINDOW,
@@ -116,91 +124,135 @@ class ComplexBasis(Model):
         self.solver, self.iterations, self.window, self.hop = solver, iterations, window, hop
         self.partials, self.bandwidth, self.lead, self.release = partials, bandwidth, lead, release
         self.adaptive_window, self.unwritten = adaptive_window, unwritten
-        for part, kind in ((prior, Prior), (series, Series)):
+        for part, kind, home in (
+            (prior, Prior, "priors"),
+            (series, Series, "priors"),
+            (initialiser, Initialiser, "models"),
+            (transcriber, Transcriber, "transcription"),
+        ):
             if part is not None and not isinstance(part, kind):
                 name = kind.__name__
-                raise InputError(f"{name.lower()} must be a torchphase.priors.{name}, not {part!r}")
+                raise InputError(f"{name.lower()} must be a torchphase.{home}.{name}, not {part!r}")
         self.likelihood = checked_likelihood(likelihood, Gaussian())
         self.prior = PretrainedPrior() if prior is None else prior
         self.series = StiffString() if series is None else series
         self.constants = Constants(SolverConstants())
         if isinstance(self.prior, PretrainedPrior):
             self.constants.load_state_dict(shipped("constants."))
+        self.components = nn.ModuleDict(_with_partials(named_components(components)))
+        self.initialiser = Initialiser() if initialiser is None else initialiser
+        if transcriber is not None:
+            self.transcriber = transcriber
+        # A shared pass calls no hook, so a subclass has to ask for it.
+        self.shares_passes = self.shares_passes or type(self) is ComplexBasis
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "transcriber" and name not in self._modules:
+            return shared_transcriber()
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "transcriber" and isinstance(value, Transcriber):
+            self._modules[name] = value
+        else:
+            super().__setattr__(name, value)
 
     def forward(self, fit: ComplexBasisFit) -> Tensor:
-        """V̂ of Eq. 8 per part, ``[parts, channels, frames, bins]``. An unwritten part is last."""
-        atoms = Atoms(fit.slots, fit.frequency / fit.stft.bin_width, fit.basis.shape[-1])
-        return _by_part(atoms, fit.slots, fit.state()._replace(gain=fit.gain))
+        """The sum of the components, ``[parts, channels, frames, bins]``. An unwritten part is last."""
+        mixture = self._mixture(fit.gain)
+        return fit.level * mixture.sound(
+            fit.scene(), {mixture.first: fit.partials(), **fit.unknowns}
+        )
 
     def cost(self, fit: ComplexBasisFit) -> Tensor:
-        """The likelihood's cost plus the prior's penalties, in nats per bin."""
-        return self._objective(fit)(fit.state())[0] / fit.spectrogram.numel()
+        """The likelihood's cost of `forward` plus the components' own, in nats per bin."""
+        objective, mixture = self._objective(fit), self._mixture(fit.gain)
+        total = objective.data_cost(flattened(self(fit).sum(0) / fit.level), None)
+        total = total + mixture.cost(fit.scene(), {mixture.first: fit.partials(), **fit.unknowns})
+        if fit.slots.presence is not None:
+            total = total + objective.doubt_cost(fit.state())
+        return total[0] / fit.spectrogram.numel()
 
-    def _objective(self, fit: ComplexBasisFit) -> Objective:
-        observed, fundamental = fit.spectrogram / fit.level, fit.frequency / fit.stft.bin_width
-        likelihood = placed(self.likelihood, fit.gain)
-        return Objective(fit.slots, flattened(observed), fundamental, fit.prior, likelihood)
-
-    def _held_out_cost(self, audio: Tensor, sample_rate: int, notes: Notes, hide: Hide) -> Tensor:
-        fit = self._fit(audio, sample_rate, notes, None, no_progress, hide)
+    def held_out_cost(self, audio: Tensor, sample_rate: int, notes: Notes, hide: Hide) -> Tensor:
+        """The mean cost of the bins that ``hide`` picks, under a fit that has not seen them."""
+        fit = self.make_fit(audio, sample_rate, notes, None, no_progress, hide)
         whole = fit.bands.band[0]
         objective = self._objective(replace(fit, spectrogram=whole * fit.level))
         hidden = flattened(hide(whole, fit.stft))
-        total = objective.data_cost(objective.mean(fit.state()), hidden)[0]
+        total = objective.data_cost(flattened(self(fit).sum(0) / fit.level), hidden)[0]
         return total / hidden.sum().clamp(min=1)
 
-    def _step_sizes(self, fit: ComplexBasisFit) -> Moves:
-        return updates.step_sizes(self._objective(fit), fit.state(), self.constants(fit.gain))
+    def step_sizes(self, fit: ComplexBasisFit) -> Moves:
+        sizes = updates.step_sizes(self._objective(fit), fit.state(), self.constants(fit.gain))
+        return sizes | self._mixture(fit.gain).step_sizes(fit.scene(), fit.unknowns)
 
-    def _moved(self, fit: ComplexBasisFit, moves: Moves) -> ComplexBasisFit:
+    def moved(self, fit: ComplexBasisFit, moves: Moves) -> ComplexBasisFit:
         """A move of the gauge turns Θ one way and the partials the other, which leaves V̂."""
         slots, basis = fit.slots, fit.basis + moves["basis"]
         shared = slots.expand(basis)
         partials = (shared + fit.drift + moves["drift"]) * rotation(slots, -moves["gauge"])
-        gain = (fit.gain + fit.level * moves["gain"]).abs()
-        phase = fit.phase + moves["phase"] + moves["gauge"]
-        return replace(fit, gain=gain, phase=phase, basis=basis, drift=partials - shared)
+        return replace(
+            fit,
+            gain=(fit.gain + fit.level * moves["gain"]).abs(),
+            phase=fit.phase + moves["phase"] + moves["gauge"],
+            basis=basis,
+            drift=partials - shared,
+            unknowns=moved(fit.unknowns, moves),
+        )
 
-    def _stems(self, fit: ComplexBasisFit) -> Tensor:
-        means, prior = self(replace(fit, gain=fit.gain / fit.level)), placed(self.prior, fit.gain)
+    def make_stems(self, fit: ComplexBasisFit) -> Tensor:
+        means, prior = self(fit) / fit.level, placed(self.prior, fit.gain)
         stems = stems_of(fit.bands, means, fit.factors, prior, [len(means)], len(fit.notes.parts))
         return stems[:, 0]
 
-    def _describe(self, fit: ComplexBasisFit) -> dict[str, Table]:
+    def describe(self, fit: ComplexBasisFit) -> Mapping[str, Table]:
+        """The tables of `Separation.describe`."""
         return Description(fit.bands, fit.slots, fit.state(), fit.frequency, [fit.notes]).tables(0)
 
-    def _analyze(
+    def make_separation(
+        self,
+        audio: Tensor,
+        sample_rate: int,
+        notes: Notes,
+        dictionary: Dictionary | None,
+        progress: Progress,
+    ) -> Separation:
+        result = super().make_separation(audio, sample_rate, notes, dictionary, progress)
+        return (
+            replace(result, describe=partial(self.describe, result.fit)) if result.fit else result
+        )
+
+    def make_analysis(
         self, audio: Tensor, sample_rate: int, notes: Notes | None, progress: Progress
     ) -> Analysis:
         if notes is None:
-            notes = self._transcribe(audio, sample_rate, None, no_progress).notes
+            notes = self.transcribe(audio, sample_rate).notes
         if not len(notes):
             return Analysis()
-        fit = self._fit(audio, sample_rate, notes, None, progress)
-        tables = {name: table for name, table in self._describe(fit).items() if name != "stems"}
-        return Analysis(tables=tables, panels=self._panels(fit), fit=fit)
+        fit = self.make_fit(audio, sample_rate, notes, None, progress)
+        tables = {name: table for name, table in self.describe(fit).items() if name != "stems"}
+        return Analysis(tables=tables, panels=cost_panels(fit.costs), fit=fit)
 
-    def _transcribe(
+    def make_transcription(
         self, audio: Tensor, sample_rate: int, dictionary: Dictionary | None, progress: Progress
     ) -> Transcription:
-        found = transcribe(audio, sample_rate, dictionary, progress)
-        return Transcription(
-            notes=found.notes, panels=[salience_panel(found)], fit=found.candidates
-        )
+        found = heard(placed(self.transcriber, audio), audio, sample_rate, dictionary)
+        progress(1.0)
+        return Transcription(notes=found.notes, panels=roll_panels(found.candidates), fit=found)
 
-    def _measure(
+    def make_templates(
         self, audio: Tensor, sample_rate: int, notes: Notes, dictionary: Dictionary | None
     ) -> Templates:
         if not len(notes):
             empty = audio.new_zeros(0, self.partials)
             return Templates(notes, empty + 0j, empty)
-        fit = self._fit(audio, sample_rate, notes, dictionary, no_progress)
+        fit = self.make_fit(audio, sample_rate, notes, dictionary, no_progress)
         loudest = power(fit.basis).sum(1).argmax(1)
         basis = fit.basis.take_along_dim(loudest[:, None, None], 2)[..., 0]
         sounding = fit.slots.mean(fit.gain / fit.level, fit.slots.inside) > 0.01
         return Templates(notes, basis[: len(notes)], (fit.trust * sounding[:, None])[: len(notes)])
 
-    def _fit(
+    def make_fit(
         self,
         audio: Tensor,
         sample_rate: int,
@@ -214,8 +266,12 @@ class ComplexBasis(Model):
             [audio], self._transforms(sample_rate, notes), [notes], dictionary, hide
         )
         by_gradient = not hide and self._by_gradient()  # `cost` takes hidden bins for silence
+        if by_gradient:
+            refuse_approximate(confidence=notes.confidence)
         told, bands, start = no_progress if by_gradient else progress, problem.bands, problem.start
-        state, objective, costs = solve(problem, self.constants(audio), self.iterations, told)
+        state, objective, unknowns, costs = solve(
+            problem, self.constants(audio), self.iterations, told
+        )
         basis = start.slots.mean(state.partials, state.gain.square())
         fit = ComplexBasisFit(
             audio=audio,
@@ -223,7 +279,7 @@ class ComplexBasis(Model):
             costs=costs[:, 0],
             gain=state.gain * bands.level,
             phase=state.phase,
-            frequency=objective.fundamental * bands.short.bin_width,
+            frequency=unknowns.pop(problem.mixture.first)["frequency"],
             basis=basis,
             drift=state.partials - start.slots.expand(basis),
             spectrogram=problem.spectrogram[0] * bands.level,
@@ -233,37 +289,69 @@ class ComplexBasis(Model):
             trust=start.trust,
             bands=bands,
             factors=start.factors,
+            unknowns=unknowns,
         )
         if not by_gradient:
             return fit
         lowered = self.descend(fit, ADAM_STEPS * self.iterations, progress=progress)
         return replace(lowered, costs=lowered.costs[::ADAM_STEPS])
 
-    def _by_gradient(self) -> bool:
-        return self.solver == "autograd" or not self.likelihood.reweightable
-
-    def _batch_key(self, sample_rate: int, notes: Notes) -> Transforms | None:
-        own = all(getattr(type(self), hook) is getattr(ComplexBasis, hook) for hook in BYPASSED)
-        together = own and len(notes) and not self._by_gradient()
-        return self._transforms(sample_rate, notes) if together else None
-
-    def _separate_batch(
+    @full_precision
+    def separate_batch(
         self,
         recordings: Sequence[Tensor],
-        key: Transforms,
+        sample_rate: int,
+        notes: Sequence[Notes | None] | None = None,
+        *,
+        dictionary: Dictionary | None = None,
+        progress: Progress | None = None,
+    ) -> list[Separation]:
+        """Recordings with the same transforms share a pass, if Eq. 8 alone fits them in closed form."""
+        if not self.shares_passes or self._by_gradient() or len(self.components) > 1:
+            return super().separate_batch(
+                recordings, sample_rate, notes, dictionary=dictionary, progress=progress
+            )
+        batch, groups = notes_of_each(recordings, notes), defaultdict(list)
+        channels = checked_batch(recordings, sample_rate)
+        for index, (audio, some) in enumerate(zip(channels, batch, strict=True)):
+            check_inputs(self, audio, some)
+            layout = len(audio), audio.dtype, audio.device
+            groups[(self._transforms(sample_rate, some), layout) if some else (None, index)].append(
+                index
+            )
+        results: dict[int, Separation] = {}
+        for (transforms, _), group in groups.items():
+            done, share = len(results) / len(batch), len(group) / len(batch)
+            told = part_of(progress or no_progress, done, done + share)
+            if transforms is None or len(group) == 1:
+                given = recordings[group[0]], sample_rate, batch[group[0]]
+                results[group[0]] = self.separate(*given, dictionary=dictionary, progress=told)
+                continue
+            written = [required(batch[index]) for index in group]
+            problem = self._problem([channels[i] for i in group], transforms, written, dictionary)
+            found = self._shared_pass(problem, [channels[i] for i in group], written, told)
+            results |= {
+                i: one.of(recordings[i], batch[i]) for i, one in zip(group, found, strict=True)
+            }
+        return [results[index] for index in range(len(batch))]
+
+    def _shared_pass(
+        self,
+        problem: Problem,
+        recordings: Sequence[Tensor],
         batch: Sequence[Notes],
-        dictionary: Dictionary | None,
         progress: Progress,
     ) -> list[Separation]:
-        problem = self._problem(recordings, key, batch, dictionary)
-        constants = self.constants(recordings[0])
-        state, objective, costs = solve(problem, constants, self.iterations, progress)
-        bands = problem.bands
-        slots = objective.slots
-        parts = max(len(notes.parts) for notes in batch)
-        means, prior = _by_part(objective.atoms, slots, state), placed(self.prior, state.gain)
+        state, objective, unknowns, costs = solve(
+            problem, self.constants(recordings[0]), self.iterations, progress
+        )
+        bands, slots, mixture = problem.bands, objective.slots, problem.mixture
+        means = mixture.sound(
+            Scene(slots, in_a_row(problem.spectrogram), objective.prior), unknowns
+        )
+        prior, parts = placed(self.prior, state.gain), max(len(notes.parts) for notes in batch)
         stems = stems_of(bands, means, problem.start.factors, prior, problem.planes, parts)
-        found = Description(bands, slots, state, objective.fundamental * key.short.bin_width, batch)
+        found = Description(bands, slots, state, unknowns[mixture.first]["frequency"], batch)
         results = []
         for index, (audio, notes) in enumerate(zip(recordings, batch, strict=True)):
             own = stems[: len(notes.parts), index, :, : audio.shape[-1]]
@@ -278,9 +366,21 @@ class ComplexBasis(Model):
             )
         return results
 
+    def _by_gradient(self) -> bool:
+        return self.solver == "autograd" or not self.likelihood.reweightable
+
+    def _mixture(self, like: Tensor) -> Mixture:
+        return Mixture(named_components(placed(self.components, like)))
+
+    def _objective(self, fit: ComplexBasisFit) -> Objective:
+        observed, fundamental = fit.spectrogram / fit.level, fit.frequency / fit.stft.bin_width
+        likelihood = placed(self.likelihood, fit.gain)
+        return Objective(fit.slots, flattened(observed), fundamental, fit.prior, likelihood)
+
     def _transforms(self, sample_rate: int, notes: Notes) -> Transforms:
         adaptive = self.adaptive_window and (self.window, self.hop) == (WINDOW, HOP)
-        scale, highest = window_scale(notes) if adaptive else 1.0, max(notes.pitch.tolist())
+        scale = window_scale(notes) if adaptive else 1.0
+        highest = max((notes.pitch * (notes.presence() > ABSENT)).tolist())
         bandwidth = max(self.bandwidth, FEWEST_PARTIALS * 440 * 2 ** ((highest - 69) / 12))
         return Transforms.of(sample_rate, scale * self.window, scale * self.hop, bandwidth)
 
@@ -296,11 +396,7 @@ class ComplexBasis(Model):
         if self.unwritten < 1:
             shares = unexplained_share(bands.spectrogram, bands.full, batch).tolist()
             for index in (index for index, share in enumerate(shares) if share > self.unwritten):
-                band = bands.audio[index, :, : bands.band_lengths[index]]
-                batch[index] = with_unwritten(band, round(bands.short.sample_rate), batch[index])
-        slots = Slots(
-            batch, bands.band_lengths, bands.short, like, self.partials, (self.lead, self.release)
-        )
+                batch[index] = self._with_unwritten(recordings[index], transforms, batch[index])
         spectrogram, seen = bands.band, None
         if hide:
             seen = ~hide(spectrogram, bands.short)
@@ -308,17 +404,46 @@ class ComplexBasis(Model):
         elif bands.band_ends is not None:
             live = bands.short.live(bands.band_ends, spectrogram.shape[2])
             seen = live[..., None].expand(spectrogram.shape)
-        start = initialise(slots, spectrogram, placed(self.series, like), self.constants(like))
-        known, notes = None, slots.notes
+        start = self._start(bands, spectrogram, batch)
+        known, notes = None, start.slots.notes
         if dictionary is not None:
             known = dictionary.lookup(
                 notes.parts, notes.part, notes.pitch, partials=self.partials
             ).to(like)
         likelihood = placed(self.likelihood, like) if self.likelihood.reweightable else Gaussian()
         planes, prior = [len(notes.parts) for notes in batch], placed(self.prior, like)
-        return Problem(bands, spectrogram, seen, planes, start, known, prior, likelihood)
+        return Problem(
+            bands, spectrogram, seen, planes, start, known, prior, likelihood, self._mixture(like)
+        )
+
+    def _start(self, bands: Bands, spectrogram: Tensor, batch: Sequence[Notes]) -> Start:
+        like, margins = bands.audio, (self.lead, self.release)
+        slots = Slots(batch, bands.band_lengths, bands.short, like, self.partials, margins)
+        if (voiced := self._mixture(like).voiced(slots.notes.parts, like)) is not None:
+            slots = slots.only(voiced)
+        series = placed(self.series, like)
+        return placed(self.initialiser, like)(slots, spectrogram, series, self.constants(like))
+
+    @torch.no_grad()
+    def _with_unwritten(self, audio: Tensor, transforms: Transforms, notes: Notes) -> Notes:
+        """The notes, and any that are heard beside them and their series' own partials."""
+        explained, voiced = notes, self._mixture(audio).voiced(notes.parts, audio)
+        if voiced is not None and not voiced.all():
+            return notes  # another component's sound need not lie on any series
+        if type(self.series) not in (Series, StiffString):
+            bands = Bands([audio], transforms)
+            explained = Notes.concatenated(
+                [notes, other_partials(self._start(bands, bands.band, [notes]).slots)]
+            )
+            if unexplained_share(bands.spectrogram, bands.full, [explained]) <= self.unwritten:
+                return notes
+        found = self.transcribe(audio, int(transforms.full.sample_rate)).notes
+        return with_unwritten(notes, found, explained)
 
 
-def _by_part(atoms: Atoms, slots: Slots, state: State) -> Tensor:
-    means = atoms.place_by_part(state.activation() * state.partials)
-    return means.mT.unflatten(-1, (slots.frames, -1))
+def _with_partials(components: dict[str, Component]) -> dict[str, Component]:
+    """With Eq. 8 first, once."""
+    own = {name: one for name, one in components.items() if isinstance(one, Partials)}
+    if len(own) > 1 or ("partials" in components and not own):
+        raise InputError("components may hold one Partials, and nothing else of that name")
+    return (own or {"partials": Partials()}) | components

@@ -1,18 +1,13 @@
 """The figure of a transcription."""
 
 from torchphase.models.results import Heatmap
-from torchphase.transcription.polyphonic import Multipitch
-from torchphase.transcription.salience import HIGHEST, LOWEST, TINY
+from torchphase.transcription import Candidates
+from torchphase.transcription.features import FRAME_PERIOD, LOWEST, PITCHES
 
 
-def salience_panel(found: Multipitch) -> Heatmap:
-    salience, period = found.salience, found.frame_period
-    return Heatmap(
-        "Pitch salience",
-        "time (s)",
-        "pitch (MIDI)",
-        (salience / salience.amax().clamp(min=TINY**0.5)).sqrt(),
-        (-period / 2, (len(salience) - 0.5) * period),
-        (LOWEST - 0.5, HIGHEST + 0.5),
-        limits=(0.0, 1.0),
-    )
+def roll_panels(candidates: Candidates | None) -> list[Heatmap]:
+    if candidates is None or (roll := candidates.roll) is None:
+        return []
+    time = -FRAME_PERIOD / 2, (len(roll) - 0.5) * FRAME_PERIOD
+    pitch = LOWEST - 0.5, LOWEST + PITCHES - 0.5
+    return [Heatmap("Pitch salience", "time (s)", "pitch (MIDI)", roll, time, pitch, limits=(0, 1))]

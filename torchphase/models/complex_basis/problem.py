@@ -9,7 +9,9 @@ from torch import Tensor
 from torchphase.dsp.phasors import power
 from torchphase.losses import Likelihood
 from torchphase.models.complex_basis.bands import Bands
-from torchphase.models.complex_basis.objective import Objective, State, flattened, in_a_row
+from torchphase.models.complex_basis.mixture import Mixture
+from torchphase.models.complex_basis.objective import Objective, flattened, in_a_row
+from torchphase.models.complex_basis.partials import State
 from torchphase.models.complex_basis.start import Start
 from torchphase.priors import Estimate, Hyperparameters
 from torchphase.priors.dictionary import Dictionary
@@ -28,6 +30,7 @@ class Problem:
         known: A dictionary's entry for each note.
         prior: Is consulted before each of the first iterations.
         likelihood: What the closed-form steps lower.
+        mixture: The components.
     """
 
     bands: Bands
@@ -38,6 +41,7 @@ class Problem:
     known: Dictionary | None
     prior: Callable[[Estimate], Hyperparameters]
     likelihood: Likelihood
+    mixture: Mixture
 
     def objective(
         self, state: State, fundamental: Tensor, misfit: Tensor, error: Tensor, noise: Tensor

@@ -1,15 +1,20 @@
 """The iterations: the prior follows the fit, and the unknowns follow the prior."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from torchphase.dsp.phasors import power
 from torchphase.dsp.stft import HANN_ENERGY
+from torchphase.models.complex_basis.components import Scene, Unknowns
 from torchphase.models.complex_basis.constants import SolverConstants
-from torchphase.models.complex_basis.objective import Objective, State
+from torchphase.models.complex_basis.objective import Objective, Quadratic, flattened
+from torchphase.models.complex_basis.partials import State, rotation
 from torchphase.models.complex_basis.problem import Problem
 from torchphase.models.complex_basis.updates import fit_partials, move_activations
 from torchphase.optim.chain import difference
+from torchphase.optim.gradients import steering
 from torchphase.progress import Progress, iterate
 from torchphase.score.slots import HIGHEST_BEND, Slots
 
@@ -20,45 +25,55 @@ FREQUENCY_SECONDS = 0.03
 """The slope of Θ is smoothed over this long."""
 
 
-def solve(
-    problem: Problem,
-    constants: SolverConstants,
-    iterations: int,
-    progress: Progress,
-) -> tuple[State, Objective, Tensor]:
-    """The last state and objective, and the costs at the start and after each iteration.
+class Solution(NamedTuple):
+    """The last state and objective of Eq. 8, and the unknowns of all components by name.
 
-    Costs are ``[iterations + 1, recordings]``, in nats per bin.
+    ``costs`` are ``[iterations + 1, recordings]``, in nats per bin.
     """
+
+    state: State
+    objective: Objective
+    unknowns: dict[str, Unknowns]
+    costs: Tensor
+
+
+def solve(
+    problem: Problem, constants: SolverConstants, iterations: int, progress: Progress
+) -> Solution:
+    """In each iteration the other components take a step, and then Eq. 8 does on what they leave."""
     start, slots = problem.start, problem.start.slots
 
     def consult(state: State, misfit: Tensor, error: Tensor, noise: Tensor) -> Objective:
-        return problem.objective(state, fundamental_of(slots, state).detach(), misfit, error, noise)
+        return problem.objective(
+            state, steering(fundamental_of(slots, state)), misfit, error, noise
+        )
 
-    state = normalised(slots, start.state)
+    state = normalised(
+        slots, State(start.gain, start.phase, start.partials, rotation(slots, start.phase))
+    )
     objective = consult(state, torch.zeros_like(start.heard), start.heard, start.heard)
-    observed, mean, size = objective.observed, objective.mean(state), torch.ones_like(state.gain)
-    bound = objective.quadratic(observed - mean)
-    with torch.no_grad():
-        costs = [objective(state, mean)]
+    others = _Others(problem, objective, state)
+    mean, size = objective.mean(state), torch.ones_like(state.gain)
+    bound = objective.quadratic(others.left - mean)
+    costs = [others.cost(objective, state, mean)]
     for index in iterate(iterations, progress):
+        if others.present:
+            others.step(objective, state)
+            costs[-1] = costs[-1].minimum(others.cost(objective, state, mean))
         moved, new_mean = state, mean
         if index:
-            pull = bound.pull(observed - mean)
+            pull = bound.pull(others.left - mean)
             moved = move_activations(objective, bound, state, pull, constants, size)
             if index < ADAPTIVE_ITERATIONS:
                 moved = normalised(slots, moved)
-                pulled, noise = power(pull), 1 / (bound.precision.detach() + 1e-9)
-                misfit = pulled * (objective.prior.variance / HANN_ENERGY).square()
-                objective = consult(moved, misfit, pulled.detach() * noise.square(), noise)
+                objective = consult(moved, *_errors(objective, bound, pull))
             new_mean = objective.mean(moved)
-        residual = observed - new_mean
+        residual = others.left - new_mean
         if index:
             bound = objective.quadratic(residual)
         moved = fit_partials(objective, bound, moved, residual)
         new_mean = objective.mean(moved)
-        with torch.no_grad():
-            cost = objective(moved, new_mean)
+        cost = others.cost(objective, moved, new_mean)
         if index >= ADAPTIVE_ITERATIONS:
             better = cost < costs[-1]
             kept = better[slots.recording]
@@ -68,8 +83,59 @@ def solve(
         state, mean = moved, new_mean
         costs.append(cost)
     frames = [slots.stft.frames(length) for length in problem.bands.band_lengths]
-    bins = torch.tensor(frames, device="cpu").to(costs[0]) * (slots.stft.bins * observed.shape[1])
-    return state, objective, torch.stack(costs) / bins
+    bins = torch.tensor(frames, device="cpu").to(costs[0]) * (slots.stft.bins * mean.shape[1])
+    return Solution(
+        state, objective, others.with_partials(objective, state), torch.stack(costs) / bins
+    )
+
+
+class _Others:
+    """The components after Eq. 8. ``left`` is the recording less their sound, `flattened`."""
+
+    def __init__(self, problem: Problem, objective: Objective, state: State) -> None:
+        self.mixture, self.left = problem.mixture, objective.observed
+        self.present, self.unknowns = bool(self.mixture.others), dict[str, Unknowns]()
+        if self.present:
+            partials = self.with_partials(objective, state)[self.mixture.first]
+            self._take(objective, self.mixture.started(_scene(objective), partials))
+
+    def with_partials(self, objective: Objective, state: State) -> dict[str, Unknowns]:
+        frequency = objective.fundamental * objective.slots.stft.bin_width
+        return {self.mixture.first: state.unknowns(frequency), **self.unknowns}
+
+    def step(self, objective: Objective, state: State) -> None:
+        def misfit(mean: Tensor) -> Tensor:
+            return objective.data_cost(flattened(mean), objective.seen)[0]
+
+        unknowns, variance = (
+            self.with_partials(objective, state),
+            objective.shaped(objective.variance),
+        )
+        self._take(objective, self.mixture.stepped(_scene(objective), unknowns, variance, misfit))
+
+    @torch.no_grad()
+    def cost(self, objective: Objective, state: State, mean: Tensor) -> Tensor:
+        """Of all components, where ``mean`` is the sound of Eq. 8."""
+        if not self.present:
+            return objective(state, mean)
+        own = self.mixture.cost(_scene(objective), self.unknowns)
+        return objective(state, mean + objective.observed - self.left) + own
+
+    def _take(self, objective: Objective, unknowns: dict[str, Unknowns]) -> None:
+        sounds = self.mixture.sounds(_scene(objective), unknowns)[1:]
+        self.left = objective.observed - flattened(torch.stack(sounds).sum((0, 1)))
+        self.unknowns = {name: unknowns[name] for name in self.mixture.others}
+
+
+def _scene(objective: Objective) -> Scene:
+    return Scene(objective.slots, objective.shaped(objective.observed), objective.prior)
+
+
+def _errors(objective: Objective, bound: Quadratic, pull: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The ``misfit``, ``error`` and ``noise`` of an `Estimate`."""
+    pulled, noise = power(pull), 1 / (steering(bound.certain) + 1e-9)
+    misfit = pulled * (objective.prior.variance / HANN_ENERGY).square()
+    return misfit, steering(pulled) * noise.square(), noise
 
 
 def _where(chosen: Tensor, new: Tensor, old: Tensor) -> Tensor:

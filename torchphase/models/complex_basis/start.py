@@ -1,17 +1,19 @@
 """A first fit, close enough that the solvers do not fall into a wrong turn of a high partial."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchphase.dsp.peaks import harmonic_sum
-from torchphase.dsp.phasors import magnitude, power
+from torchphase.dsp.phasors import angle, magnitude, power
 from torchphase.dsp.stft import HANN_ENERGY
 from torchphase.models.complex_basis.atoms import Atoms
 from torchphase.models.complex_basis.constants import SolverConstants
-from torchphase.models.complex_basis.objective import State, flattened, in_a_row, rotation
+from torchphase.models.complex_basis.objective import flattened, in_a_row
+from torchphase.models.complex_basis.partials import rotation
+from torchphase.optim.gradients import steering
 from torchphase.priors import Series
 from torchphase.score.factors import Factors, harmonic_templates
 from torchphase.score.slots import Slots
@@ -25,26 +27,64 @@ REFINING_PARTIALS = (4, 8, 16)
 """Θ is refined from low partials first, because their phase differences cannot wrap."""
 
 
-class Start(NamedTuple):
+@dataclass(frozen=True)
+class Start:
+    """A first fit of Eq. 8, at the working level.
+
+    Attributes:
+        slots: With their partials where the series puts them.
+        gain: g_r(n), ``[slots]``.
+        phase: Θ_r(n), ``[slots]``, unwrapped radians in float64.
+        partials: a_p·exp(jΔφ_p), ``[slots, partials, channels]``.
+        trust: ``[notes, partials]``: how much of each partial's bins is its own, from 0 to 1.
+        factors: An NMF of the recording.
+        heard: ``[slots, partials, channels]``: the recording's power at each partial.
+        background: ``[channels, frames, bins]``: the power of the factors.
+
+    Examples:
+        >>> from dataclasses import fields
+        >>> from torchphase.models import Start
+        >>> [field.name for field in fields(Start)][:4]
+        ['slots', 'gain', 'phase', 'partials']
+    """
+
     slots: Slots
-    """With their partials where the series puts them."""
-    state: State
+    gain: Tensor
+    phase: Tensor
+    partials: Tensor
     trust: Tensor
-    """``[notes, partials]``: how much of each partial's bins is its own, from 0 to 1."""
     factors: Factors
     heard: Tensor
-    """``[slots, partials, channels]``: the recording's power at each partial."""
     background: Tensor
-    """``[channels, frames, bins]``: the power of the factors."""
 
 
-def initialise(
-    slots: Slots, spectrogram: Tensor, series: Series, constants: SolverConstants
-) -> Start:
-    """From a short NMF, a harmonic-sum search and phase differences between frames.
+class Initialiser(nn.Module):
+    """Starts Eq. 8 from a short NMF, a harmonic-sum search and phase differences between frames.
 
-    ``spectrogram`` is ``[recordings, channels, frames, bins]``.
+    Examples:
+        >>> from dataclasses import replace
+        >>> from torchphase import ComplexBasis
+        >>> from torchphase.data import Synthetic
+        >>> from torchphase.models import Initialiser
+        >>> class Silent(Initialiser):
+        ...     def forward(self, *arguments):
+        ...         usual = super().forward(*arguments)
+        ...         return replace(usual, gain=1e-3 * usual.gain)
+        >>> piece = Synthetic(1, chords=3, sample_rate=8000)[0]
+        >>> models = ComplexBasis(initialiser=Silent()), ComplexBasis()
+        >>> silent, usual = (model.fit(piece.audio, 8000, piece.notes) for model in models)
+        >>> bool(silent.costs[0] > usual.costs[0])
+        True
     """
+
+    def forward(
+        self, slots: Slots, spectrogram: Tensor, series: Series, constants: SolverConstants
+    ) -> Start:
+        """``spectrogram`` is ``[recordings, channels, frames, bins]``."""
+        return _start(slots, spectrogram, series, constants)
+
+
+def _start(slots: Slots, spectrogram: Tensor, series: Series, constants: SolverConstants) -> Start:
     target = magnitude(spectrogram)
     factors, activations = _factorise(slots, target, constants)
     if (ratio := series(slots, factors)) is not None:
@@ -56,32 +96,46 @@ def initialise(
     total = _at_partials(slots, background.mean(0), slots.frame)
     fundamental = _search(slots, target.mean(0), (expected / (total + 1e-9)).detach())
 
-    atoms, channels = Atoms(slots, fundamental, len(spectrogram)), len(spectrogram)
+    atoms, channels = Atoms.of_notes(slots, fundamental, len(spectrogram)), len(spectrogram)
     claim = ((expected + 1e-6) ** constants.start_claim)[..., None].expand(-1, -1, channels)
     share = claim * atoms.pick_power(1 / (atoms.place_power(claim) + 1e-12)) / HANN_ENERGY
     share = share.clamp(1e-6, 1)
-    heard = atoms.pick(flattened(spectrogram)) / HANN_ENERGY
+    heard = atoms.amplitudes(flattened(spectrogram))
     seen = heard * share**constants.start_share
     trust = share.mean(-1) ** constants.start_trust * slots.in_band
-    phase = _track_phase(slots, fundamental, seen.detach(), trust.detach())
+    phase = _track_phase(slots, fundamental, steering(seen), steering(trust))
     gain = (slots.smooth(power(seen).sum((1, 2)), 0.03) + 1e-8).sqrt()
     turn = rotation(slots, phase)
     partials = slots.expand(slots.mean(seen * turn.conj() / gain[:, None, None], gain.square()))
-    state, trust = State(gain, phase, partials, turn), slots.mean(trust, gain.square())
-    return Start(slots, state, trust, factors, power(heard), background.square())
+    trust = slots.mean(trust, gain.square())
+    if slots.presence is not None:
+        gain = gain * slots.expand(slots.presence)
+    return Start(slots, gain, phase, partials, trust, factors, power(heard), background.square())
 
 
 def _factorise(slots: Slots, target: Tensor, constants: SolverConstants) -> tuple[Factors, Tensor]:
     """The factors, and each slot's activation: repeated notes divide their key's."""
     keys, inside = len(slots.keys.part), slots.inside * slots.live
     cell = slots.frame * keys + slots.expand(slots.note_key) % keys
-    roll = target.new_zeros(slots.frames * keys).index_add_(0, cell, inside)
+
+    def rolled(values: Tensor) -> Tensor:
+        return (
+            target.new_zeros(slots.frames * keys)
+            .index_add_(0, cell, values)
+            .view(len(target), -1, keys)
+        )
+
+    weight = inside if slots.presence is None else inside * slots.expand(slots.presence)
+    roll = rolled(weight)
     combs = harmonic_templates(slots.keys, slots.stft, target, constants.start_between)
-    templates = combs[:, None].expand(-1, target.shape[1], -1, -1)
-    factors = Factors(roll.view(len(target), -1, keys), templates, slots.keys)
+    factors = Factors(roll, combs[:, None].expand(-1, target.shape[1], -1, -1), slots.keys)
     for _ in range(NMF_ITERATIONS):
         factors = factors.with_new_activations(target).with_new_templates(target)
-    return factors, factors.activations.take(cell) * inside / (roll[cell] + 1e-9)
+    if slots.presence is not None:  # the updates have made up for a lone note's small start
+        present = rolled(weight * slots.expand(slots.presence)) / (roll + 1e-9)
+        of_keys = (present * roll).sum(1) / (roll.sum(1) + 1e-9)
+        factors = replace(factors, activations=factors.activations * present, presence=of_keys)
+    return factors, factors.activations.take(cell) * weight / (roll.take(cell) + 1e-9)
 
 
 def _at_partials(slots: Slots, rows: Tensor, row: Tensor) -> Tensor:
@@ -109,8 +163,8 @@ def _track_phase(slots: Slots, fundamental: Tensor, seen: Tensor, trust: Tensor)
     change = (seen * seen.roll(1, 0).conj()).sum(-1)
     weight = magnitude(change).sqrt() * trust * slots.link[:, None]
     for top in REFINING_PARTIALS:
-        error = (change[:, :top] * rotation(slots, -advance)[:, :top, 0]).angle()
-        sums = (weight[:, :top] * error).sum(1), weight[:, :top] @ slots.number[:top]
+        error = angle(change[:, :top] * rotation(slots, -advance)[:, :top, 0])
+        sums = (weight[:, :top] * error).sum(1), (weight * slots.ratio)[:, :top].sum(1)
         error, total = slots.smooth(torch.stack(sums, 1), 0.03).unbind(1)
         advance = advance + error / (total + 1e-3)  # in silence the step stays
     return slots.running_sum(advance * slots.link)

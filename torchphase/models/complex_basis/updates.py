@@ -5,12 +5,8 @@ from torch import Tensor
 
 from torchphase.dsp.phasors import magnitude, power
 from torchphase.models.complex_basis.constants import SolverConstants
-from torchphase.models.complex_basis.objective import (
-    Objective,
-    Quadratic,
-    State,
-    rotation,
-)
+from torchphase.models.complex_basis.objective import Objective, Quadratic
+from torchphase.models.complex_basis.partials import State, phase_error, rotation
 from torchphase.optim.chain import ChainSolver, chain_force
 from torchphase.optim.conjugate_gradients import conjugate_gradients
 from torchphase.optim.descent import Moves
@@ -43,12 +39,18 @@ def fit_partials(objective: Objective, bound: Quadratic, state: State, residual:
 
     def curvature(direction: Tensor) -> Tensor:
         push = torch.addcmul(chain_force(stiffness, direction), anchor, direction)
-        return push.addcmul(back, bound.pull(objective.atoms.place(carrier * direction)))
+        change = carrier * direction
+        resistance = bound.pull(objective.atoms.place(change))
+        if bound.doubt is not None:
+            resistance = resistance + bound.doubt * change
+        return push.addcmul(back, resistance)
 
     force = torch.addcmul(chain_force(stiffness, partials), anchor, partials - prior.template)
     solve = ChainSolver(weight, prior.drift_stiffness)
-    target, inner = bound.pull(residual) * back - force, objective.slots.inner
-    step = conjugate_gradients(curvature, target, CONJUGATE_STEPS, solve, inner=inner)
+    target = bound.held_back(bound.pull(residual), state) * back - force
+    step = conjugate_gradients(
+        curvature, target, CONJUGATE_STEPS, solve, inner=objective.slots.inner
+    )
     return state._replace(partials=partials + step)
 
 
@@ -62,12 +64,8 @@ def move_activations(
 ) -> State:
     """A Gauss-Newton step on each note's gain and phase, ``size`` times the usual length."""
     slots, prior, (gain, phase, partials, _) = objective.slots, objective.prior, state
-    match = (pull * (partials * state.turn).conj()).sum(-1)
     gain_weight, phase_weight = _curvatures(objective, bound, state)
-    forces = (
-        match.real.sum(1) - chain_force(prior.gain_stiffness, gain) - prior.gain_weight * gain,
-        gain * (match.imag @ slots.number) - _phase_force(objective, phase),
-    )
+    forces = activation_forces(objective, state, bound.held_back(pull, state))
     solve = ChainSolver(
         torch.stack([gain_weight, phase_weight], 1),
         torch.stack([prior.gain_stiffness, prior.phase_stiffness], 1),
@@ -78,13 +76,22 @@ def move_activations(
 
     # Drift that turns all partials in lockstep belongs to Θ. Moving it there leaves V̂ as it is.
     change = (partials * partials.roll(1, 0).conj() * prior.drift_stiffness).sum(-1)
-    stiffness = magnitude(change) @ slots.number.square() + prior.phase_stiffness + TINY
+    stiffness = (magnitude(change) * slots.ratio.square()).sum(1) + prior.phase_stiffness + TINY
     common = slots.running_sum(
-        size * constants.gauge_step * (change.imag @ slots.number) / stiffness
+        size * constants.gauge_step * (change.imag * slots.ratio).sum(1) / stiffness
     )
     common = common - slots.expand(slots.mean(common, gain.square().double()))
     phase = phase + turn + common
     return State(gain, phase, partials * rotation(slots, -common), rotation(slots, phase))
+
+
+def activation_forces(objective: Objective, state: State, pull: Tensor) -> tuple[Tensor, Tensor]:
+    """Half the cost's downhill gradient in each slot's gain, and in its phase."""
+    prior, gain = objective.prior, state.gain
+    match = (pull * (state.partials * state.turn).conj()).sum(-1)
+    on_gain = match.real.sum(1) - chain_force(prior.gain_stiffness, gain) - prior.gain_weight * gain
+    spring = prior.phase_stiffness * phase_error(prior, state.phase)
+    return on_gain, gain * (match.imag * objective.slots.ratio).sum(1) - spring + spring.roll(-1, 0)
 
 
 def step_sizes(objective: Objective, state: State, constants: SolverConstants) -> Moves:
@@ -94,7 +101,9 @@ def step_sizes(objective: Objective, state: State, constants: SolverConstants) -
     energy = bound.precision * state.gain.square()[:, None, None] + prior.template_weight
     stiffnesses = prior.drift_stiffness, prior.gain_stiffness, prior.phase_stiffness
     drift, gain, phase = map(_diagonal, stiffnesses)
-    gauge = (drift * power(state.partials)).sum(2) @ objective.slots.number.square() + phase + 1
+    gauge = (
+        ((drift * power(state.partials)).sum(2) * objective.slots.ratio.square()).sum(1) + phase + 1
+    )
 
     def size(curvature: Tensor, like: Tensor) -> Tensor:
         return (ADAM_RATE * curvature.detach().rsqrt()).to(like)
@@ -111,13 +120,8 @@ def step_sizes(objective: Objective, state: State, constants: SolverConstants) -
 def _curvatures(objective: Objective, bound: Quadratic, state: State) -> tuple[Tensor, Tensor]:
     """Gauss-Newton curvatures along each slot's gain and phase, stiffness aside."""
     energy = (power(state.partials) * bound.precision).sum(-1)
-    phase = state.gain.square() * (energy @ objective.slots.number.square())
+    phase = state.gain.square() * (energy * objective.slots.ratio.square()).sum(1)
     return energy.sum(1) + objective.prior.gain_weight, phase + 0.01
-
-
-def _phase_force(objective: Objective, phase: Tensor) -> Tensor:
-    pull = objective.prior.phase_stiffness * objective.phase_error(phase)
-    return pull - pull.roll(-1, 0)
 
 
 def _diagonal(stiffness: Tensor) -> Tensor:

@@ -73,6 +73,8 @@ class HarmonicAR(Model):
         (220.0, tensor([1.0000, 0.5000, 0.0000]))
     """
 
+    tasks = ("separate", "analyze")
+
     def __init__(
         self,
         *,
@@ -184,7 +186,7 @@ class HarmonicAR(Model):
         return sampler(cut_into_excerpts(signal, sample_rate)[0], sample_rate, progress)
 
     @torch.no_grad()
-    def _analyze(
+    def make_analysis(
         self, audio: Tensor, sample_rate: int, notes: Notes | None, progress: Progress
     ) -> Analysis:
         melody = None
@@ -206,7 +208,7 @@ class HarmonicAR(Model):
         ]
         return Analysis(tables=tables, panels=figures, fit=fit)
 
-    def _fit(
+    def make_fit(
         self,
         audio: Tensor,
         sample_rate: int,
@@ -220,13 +222,13 @@ class HarmonicAR(Model):
             notes = melody.notes
         return self._solve(audio, sample_rate, notes, melody, progress)
 
-    def _step_sizes(self, fit: HarmonicFit) -> Moves:
+    def step_sizes(self, fit: HarmonicFit) -> Moves:
         return solver.step_sizes(fit)
 
-    def _moved(self, fit: HarmonicFit, moves: Moves) -> HarmonicFit:
+    def moved(self, fit: HarmonicFit, moves: Moves) -> HarmonicFit:
         return solver.moved(fit, moves)
 
-    def _stems(self, fit: HarmonicFit) -> Tensor:
+    def make_stems(self, fit: HarmonicFit) -> Tensor:
         atoms, notes = fit.atoms(), fit.grid.notes
         part = notes.part.to(fit.f0.device)[fit.grid.note, None]
         alone = (

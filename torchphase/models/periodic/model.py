@@ -114,13 +114,13 @@ class Periodic(Model):
         """Eq. 6: the energy that the model leaves of the recording, or of other ``audio``."""
         return ((fit.audio if audio is None else audio) - self(fit).sum(0)).square().sum()
 
-    def _step_sizes(self, fit: PeriodicFit) -> Moves:
+    def step_sizes(self, fit: PeriodicFit) -> Moves:
         return step_sizes(fit)
 
-    def _moved(self, fit: PeriodicFit, moves: Moves) -> PeriodicFit:
+    def moved(self, fit: PeriodicFit, moves: Moves) -> PeriodicFit:
         return moved(fit, moves, self._limit(fit.grid))
 
-    def _stems(self, fit: PeriodicFit) -> Tensor:
+    def make_stems(self, fit: PeriodicFit) -> Tensor:
         if not self.share_residual:
             return self(fit)
         level, audio = peak_level(fit.audio), torch.atleast_2d(fit.audio)
@@ -128,7 +128,7 @@ class Periodic(Model):
         left = (audio - audio.mean(1, keepdim=True)) / level - fit.images(sources).sum(0)
         return fit.images(with_shares(fit, sources, left, self.constants(level).reserve)) * level
 
-    def _separate(
+    def make_separation(
         self,
         audio: Tensor,
         sample_rate: int,
@@ -154,7 +154,7 @@ class Periodic(Model):
             fit=fit,
         )
 
-    def _fit(
+    def make_fit(
         self,
         audio: Tensor,
         sample_rate: int,

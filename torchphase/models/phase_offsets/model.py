@@ -75,6 +75,8 @@ class PhaseOffsets(Model):
 
     polyphonic = False
 
+    tasks = ("analyze", "transcribe", "measure")
+
     def __init__(
         self,
         *,
@@ -119,10 +121,10 @@ class PhaseOffsets(Model):
         variance = power(seen.value).where(used, 1) / seen.weight.where(used, 1)
         return (placed(self.likelihood, variance)(seen.value, self(fit), variance) * used).sum()
 
-    def _step_sizes(self, fit: PhaseOffsetFit) -> Moves:
+    def step_sizes(self, fit: PhaseOffsetFit) -> Moves:
         return {name: torch.full_like(getattr(fit, name), size) for name, size in STEPS.items()}
 
-    def _moved(self, fit: PhaseOffsetFit, moves: Moves) -> PhaseOffsetFit:
+    def moved(self, fit: PhaseOffsetFit, moves: Moves) -> PhaseOffsetFit:
         return replace(
             fit,
             gain=fit.gain * moves["gain"].exp(),
@@ -131,7 +133,7 @@ class PhaseOffsets(Model):
             phase_offset=fit.phase_offset + moves["phase_offset"],
         )
 
-    def _fit(
+    def make_fit(
         self,
         audio: Tensor,
         sample_rate: int,
@@ -139,9 +141,9 @@ class PhaseOffsets(Model):
         dictionary: Dictionary | None,
         progress: Progress,
     ) -> PhaseOffsetFit:
-        return self._analyze(audio, sample_rate, notes, progress).fit
+        return self.make_analysis(audio, sample_rate, notes, progress).fit
 
-    def _analyze(
+    def make_analysis(
         self, audio: Tensor, sample_rate: int, notes: Notes | None, progress: Progress
     ) -> Analysis:
         voice = _one_voice(audio)
@@ -163,7 +165,7 @@ class PhaseOffsets(Model):
         ]
         return Analysis(tables=tables, panels=panels, fit=fit)
 
-    def _measure(
+    def make_templates(
         self, audio: Tensor, sample_rate: int, notes: Notes, dictionary: Dictionary | None
     ) -> Templates:
         voice = _one_voice(audio)
@@ -175,14 +177,14 @@ class PhaseOffsets(Model):
         trust = fit.coherence() * (seconds / FULL_TRUST).clamp(max=1)
         return Templates(notes, fit.templates, trust)
 
-    def _transcribe(
+    def make_transcription(
         self, audio: Tensor, sample_rate: int, dictionary: Dictionary | None, progress: Progress
     ) -> Transcription:
         """Without a dictionary, one is learned from the notes that YIN finds in the audio."""
         voice = _one_voice(audio)
         if dictionary is None:
             notes = self._segmented(voice, sample_rate, self._track(voice, sample_rate))
-            dictionary = learn_dictionary([self._measure(audio, sample_rate, notes, None)])
+            dictionary = learn_dictionary([self.make_templates(audio, sample_rate, notes, None)])
             if not len(dictionary):
                 return Transcription(notes=notes)
         if not len(dictionary):

@@ -62,6 +62,8 @@ class SMethod(Model):
 
     needs_notes = False
 
+    tasks = ("separate", "analyze")
+
     def __init__(
         self,
         *,
@@ -109,7 +111,7 @@ class SMethod(Model):
             return replace(result, components=result.components[:, 0], residual=result.residual[0])
         return result
 
-    def _fit(
+    def make_fit(
         self,
         audio: Tensor,
         sample_rate: int,
@@ -119,10 +121,10 @@ class SMethod(Model):
     ) -> Shares:
         return self.decompose(audio, sample_rate, progress=progress).fit
 
-    def _step_sizes(self, fit: Shares) -> Moves:
+    def step_sizes(self, fit: Shares) -> Moves:
         return {"spectra": (ADAM_RATE * fit.spectra.detach().abs()).to(fit.spectra)}
 
-    def _stems(self, fit: Shares) -> Tensor:
+    def make_stems(self, fit: Shares) -> Tensor:
         return self(fit)
 
     def _shares(self, signal: Tensor, sample_rate: int, progress: Progress | None) -> Shares:
@@ -152,7 +154,7 @@ class SMethod(Model):
             spectra * gain, owner, tracks.spans(most), scale, segments, length, audio=signal
         )
 
-    def _separate(
+    def make_separation(
         self,
         audio: Tensor,
         sample_rate: int,
@@ -173,7 +175,7 @@ class SMethod(Model):
         )
 
     @torch.no_grad()
-    def _analyze(
+    def make_analysis(
         self, audio: Tensor, sample_rate: int, notes: Notes | None, progress: Progress
     ) -> Analysis:
         result = self.decompose(audio, sample_rate, progress=progress)

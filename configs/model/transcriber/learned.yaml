@@ -1,0 +1,5 @@
+# An untrained network, for train objective=transcription.
+_target_: torchphase.transcription.LearnedTranscriber
+width: 64  # channels for each frame and pitch
+phase: lockstep  # or frequency, or none for magnitudes alone
+seed: 0  # of its first weights

@@ -1,0 +1,80 @@
+"""Subclasses that were written for earlier releases, whose hooks began with an underscore."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial, wraps
+from inspect import signature
+from typing import Any
+
+import torch
+
+from torchphase.models.results import cost_panels
+
+RENAMED = {
+    "_fit": "make_fit",
+    "_stems": "make_stems",
+    "_separate": "make_separation",
+    "_analyze": "make_analysis",
+    "_transcribe": "make_transcription",
+    "_measure": "make_templates",
+    "_step_sizes": "step_sizes",
+    "_moved": "moved",
+    "_held_out_cost": "held_out_cost",
+    "_describe": "describe",
+}
+TASKS = {
+    "_stems": "separate",
+    "_separate": "separate",
+    "_analyze": "analyze",
+    "_transcribe": "transcribe",
+    "_measure": "measure",
+}
+
+
+def adopt_released_hooks(kind: Any, base: Any) -> None:
+    """Give each hook of a new class both of its names, so that ``super()`` works by either."""
+    own = {
+        name
+        for part in kind.__mro__
+        if part is kind or not issubclass(part, base)
+        for name in vars(part)
+    }
+    for names in RENAMED.items():
+        found = [vars(part)[name] for part in kind.__mro__ for name in names if name in vars(part)]
+        for name in names if own & set(names) else ():
+            setattr(kind, name, found[0])
+    if kind is base:
+        kind._panels = lambda model, fit: cost_panels(fit.costs)
+        kind._describe = lambda model, fit: {}
+        return
+    if "tasks" not in own and (tasks := {TASKS[name] for name in own & TASKS.keys()}):
+        kind.tasks = tasks | set(() if kind.tasks is base.tasks else kind.tasks)
+    if own & {"_panels", "_describe"}:
+        kind.make_separation = kind._separate = _described(kind.make_separation)
+    if "cost" in vars(kind):
+        needed = [p for p in signature(kind.cost).parameters.values() if p.default is p.empty]
+        if len(needed) > 2 and needed[2].kind is needed[1].kind:
+            kind.cost = _with_audio(kind.cost)
+
+
+def _described(separation: Callable[..., Any]) -> Callable[..., Any]:
+    def hook(model: Any, *arguments: Any) -> Any:
+        result = separation(model, *arguments)
+        if result.fit is None:
+            return result
+        tables = partial(model._describe, result.fit)
+        return replace(result, panels=model._panels(result.fit), describe=tables)
+
+    return hook
+
+
+def _with_audio(cost: Callable[..., Any]) -> Callable[..., Any]:
+    """For an override of the form ``cost(fit, audio)``."""
+
+    @wraps(cost)
+    def call(model: Any, fit: Any, *more: Any, **keywords: Any) -> Any:
+        return cost(
+            model, fit, *(more if more or keywords else [torch.atleast_2d(fit.audio)]), **keywords
+        )
+
+    return call

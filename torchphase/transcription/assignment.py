@@ -1,0 +1,150 @@
+"""Who plays which note: timbre, range and voice leading, with each player's sound learned anew."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchphase.score.instruments import INSTRUMENTS
+from torchphase.transcription.base import Candidates
+from torchphase.transcription.ensemble import Player
+from torchphase.transcription.maps import TIMBRES
+from torchphase.transcription.voice_leading import best_path
+
+ROUNDS = 3
+"""Of searching, and of learning each player's sound and register from what was found."""
+
+FULL_NOTE, LONGEST = 0.4, 1.5
+"""A note's evidence counts in proportion to its length over this, up to that much."""
+
+INSTRUMENT, FAMILY, KIND = 0.5, 0.3, 1.0
+"""Per nat against a player's instrument, its family, and its being struck or held."""
+
+LIKENESS, REGISTER, REGISTER_WIDTH, CHORD_REGISTER = 5.0, 0.5, 7.0, 0.7
+"""Per unit of cosine from a player's mean embedding, and per squared width from its mean pitch."""
+
+OUT_OF_RANGE, MISFIT = 1.0, 1.0
+"""Per semitone outside an instrument's range, and per nat against a dictionary's template."""
+
+KEEP, EVEN_ODDS = 2.5, 0.45
+"""Leaving a note out costs this much per unit of its log odds over those of this confidence."""
+
+EXAMPLE = 5.0
+"""An example counts as so many notes towards its player's sound."""
+
+FAMILIES = np.array([INSTRUMENTS[name].family for name in TIMBRES])
+CHORDAL = np.array([INSTRUMENTS[name].chords for name in TIMBRES])
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """Of candidates to players.
+
+    Attributes:
+        part: ``[notes]``: the player's index, or the number of players for none.
+        cost: ``[notes, players]``: how badly each suits each note, in nats per full note.
+        centres: ``[players]``: the mean pitch of each.
+        total: The cost of the whole.
+    """
+
+    part: np.ndarray
+    cost: np.ndarray
+    centres: np.ndarray
+    total: float
+
+
+class Evidence:
+    """Candidates as arrays, with neutral values for what their transcriber does not tell."""
+
+    def __init__(self, found: Candidates) -> None:
+        notes, count = found.notes, len(found)
+        self.notes, self.pitch = notes, notes.pitch.numpy(force=True)
+        self.seconds = (notes.offset - notes.onset).numpy(force=True)
+        self.confidence = notes.column("confidence").numpy(force=True)
+        self.weight = np.minimum(self.seconds / FULL_NOTE, LONGEST)
+        self.knows_timbre = found.instrument is not None
+        self.instrument = np.full((count, len(TIMBRES)), 1 / len(TIMBRES))
+        if found.instrument is not None:
+            self.instrument = found.instrument.double().exp().numpy(force=True)
+        self.embedding = np.zeros((count, 1))
+        if found.embedding is not None:
+            self.embedding = found.embedding.double().numpy(force=True)
+        self.misfit = None if found.misfit is None else found.misfit.double().numpy(force=True)
+
+    def share_of(self, timbres: np.ndarray) -> np.ndarray:
+        """Each note's probability of being of one of those timbres."""
+        return self.instrument[:, timbres].sum(1)
+
+    def sounds(self, share: np.ndarray) -> np.ndarray:
+        """The mean embedding of each column of ``share[notes, any]``, of unit length."""
+        total = share.T @ self.embedding
+        return total / (np.linalg.norm(total, axis=1, keepdims=True) + 1e-9)
+
+
+def assign(
+    evidence: Evidence, players: Sequence[Player], pinned: np.ndarray | None = None
+) -> Assignment:
+    """``pinned[notes]`` holds the player of each example, and −1 for all other notes."""
+    count, lines = len(players), np.array([not player.chords for player in players])
+    pinned = np.full(len(evidence.pitch), -1) if pinned is None else pinned
+    examples = pinned[:, None] == np.arange(count)
+    fixed = np.stack([_unsuited(evidence, player) for player in players], 1)
+    if evidence.misfit is not None:
+        fixed = fixed + MISFIT * evidence.misfit
+    sure = np.clip(evidence.confidence, 0.01, 0.995)
+    worth = KEEP * (np.log(sure / (1 - sure)) - np.log(EVEN_ODDS / (1 - EVEN_ODDS)))
+    barred = 1e3 * ((pinned[:, None] >= 0) & (pinned[:, None] != np.arange(count + 1)))
+
+    centres = _first_centres(evidence, players, fixed, examples)
+    share = examples * float(examples.any(0).all())
+    for _ in range(ROUNDS if count > 1 else 1):
+        distance = np.square((evidence.pitch[:, None] - centres) / REGISTER_WIDTH)
+        cost = fixed + np.where(lines, np.minimum(REGISTER * distance, 3), CHORD_REGISTER)
+        cost = cost + LIKENESS * (1 - evidence.embedding @ evidence.sounds(share).T)
+        extra = evidence.weight[:, None] * (cost - cost.min(1, keepdims=True))
+        options = np.c_[extra, worth * np.sqrt(evidence.weight)] + barred
+        part, total = best_path(
+            evidence.notes, options, np.minimum(evidence.weight, 1), lines, centres
+        )
+        share = (part[:, None] == np.arange(count)) * (evidence.weight * sure)[:, None]
+        share = share + EXAMPLE * examples
+        centres = (evidence.pitch @ share + 1e-3 * centres) / (share.sum(0) + 1e-3)
+    return Assignment(part, cost, centres, total + float(evidence.weight @ cost.min(1)))
+
+
+def _unsuited(evidence: Evidence, player: Player) -> np.ndarray:
+    """The cost of each note for a player, before anything is learned of the recording."""
+    if (instrument := player.instrument) is None:
+        alike = evidence.share_of(player.chords == CHORDAL)
+        return -KIND * np.log(alike + 0.02) * evidence.knows_timbre
+    pitch = evidence.pitch
+    outside = np.maximum(0, np.maximum(instrument.low - 0.5 - pitch, pitch - instrument.high - 3))
+    own = evidence.instrument[:, TIMBRES.index(instrument.timbre)]
+    family = evidence.share_of(instrument.family == FAMILIES)
+    kind = evidence.share_of((instrument.family == "struck") == (FAMILIES == "struck"))
+    against = (
+        INSTRUMENT * np.log(own + 0.01)
+        + FAMILY * np.log(family + 0.02)
+        + KIND * np.log(kind + 0.02)
+    )
+    return OUT_OF_RANGE * outside - against * evidence.knows_timbre
+
+
+def _first_centres(
+    evidence: Evidence, players: Sequence[Player], cost: np.ndarray, examples: np.ndarray
+) -> np.ndarray:
+    """Players of one instrument share the notes that suit it, from the top down."""
+    odds = np.exp(cost.min(1, keepdims=True) - cost)
+    weights = odds / odds.sum(1, keepdims=True) * (evidence.seconds * evidence.confidence)[:, None]
+    kinds = [(player.instrument, player.chords) for player in players]
+    order, centres = np.argsort(evidence.pitch), []
+    for index, (player, kind) in enumerate(zip(players, kinds, strict=True)):
+        rank = (kinds[:index].count(kind) + 0.5) / kinds.count(kind)
+        below = np.cumsum(weights[order, index] + 1e-9)
+        centre = evidence.pitch[order][np.searchsorted(below, (1 - rank) * below[-1])]
+        if examples[:, index].any():
+            centre = evidence.pitch[examples[:, index]].mean()
+        elif (one := player.instrument) and kinds.count(kind) == 1:
+            centre = (centre + one.low + 0.45 * (one.high - one.low)) / 2
+        centres.append(centre - 0.01 * index)
+    return np.array(centres)

@@ -1,0 +1,86 @@
+"""What the network answers for each frame and pitch."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from torchphase.optim.parameters import full_precision
+from torchphase.score.layout import spans
+from torchphase.transcription.features import LOWEST, PITCHES
+
+TIMBRES = (
+    *("violin", "viola", "cello", "double_bass", "flute", "oboe", "clarinet", "bassoon"),
+    *("saxophone", "trumpet", "horn", "trombone", "tuba", "voice", "piano", "harpsichord"),
+    *("guitar", "bass_guitar", "harp", "vibraphone", "organ"),
+)
+"""The instruments that the network tells apart. `Instrument.timbre` maps the others to them."""
+
+EMBEDDING = 24
+
+
+@dataclass(frozen=True)
+class Maps:
+    """Tensors are ``[recordings, frames, 88]``, for frames of 20 ms and the pitches from A0 to C8.
+
+    Attributes:
+        sounding: The log odds that a note sounds.
+        onset: The log odds that one starts.
+        doubled: The log odds that two parts play it, if one does.
+        deviation: Semitones by which the note lies above the row, in the running tuning.
+        tuning: ``[recordings, frames]``: semitones by which that lies above A = 440 Hz.
+        level: Of the pitch's first partials, in dB from a full-scale sinusoid.
+        state: The network's last layer, with one more axis.
+        timbre: The linear map from that to the instruments' log odds and the player's embedding.
+        frames: How many each recording has. The others are padding.
+    """
+
+    sounding: Tensor
+    onset: Tensor
+    doubled: Tensor
+    deviation: Tensor
+    tuning: Tensor
+    level: Tensor
+    state: Tensor
+    timbre: Callable[[Tensor], Tensor]
+    frames: list[int]
+
+    @property
+    def pitch(self) -> Tensor:
+        """The fractional MIDI number of the note that may sound."""
+        rows = torch.arange(LOWEST, LOWEST + PITCHES, device=self.tuning.device)
+        return rows + self.tuning[..., None] + self.deviation
+
+    @property
+    def instrument(self) -> Tensor:
+        """The log probability of each of `TIMBRES`, along one more axis."""
+        return self.described(self.state)[0]
+
+    @property
+    def embedding(self) -> Tensor:
+        """Unit vectors along one more axis, which lie close together for one player."""
+        return self.described(self.state)[1]
+
+    @full_precision
+    def described(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """`instrument` and `embedding` of any states, such as the mean over each note."""
+        odds, vector = self.timbre(state.to(self.tuning)).split([len(TIMBRES), EMBEDDING], -1)
+        return odds.log_softmax(-1), normalize(vector, dim=-1)
+
+
+def cells_of(first: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+    """For spans of ``count`` frames from ``first``: the span and the frame of each of their cells."""
+    span, step = spans(count)
+    return span, first[span] + step
+
+
+def pooled(values: Tensor, span: Tensor, spans: int, weight: Tensor | None = None) -> Tensor:
+    """The mean of ``values[cells, ...]`` over each span."""
+    weight = torch.ones_like(span) if weight is None else weight
+    weight = weight.to(values).view(-1, *[1] * (values.dim() - 1))
+    total = values.new_zeros(spans, *values.shape[1:]).index_add(0, span, values * weight)
+    return total / weight.new_zeros(spans, *weight.shape[1:]).index_add(0, span, weight).clamp(
+        min=1e-9
+    )

@@ -1,0 +1,107 @@
+"""How far the network's maps are from the true notes."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
+
+from torchphase.optim.parameters import full_precision
+from torchphase.score import Notes
+from torchphase.score.instruments import instruments_of
+from torchphase.transcription.features import FRAME_PERIOD, LOWEST, PITCHES
+from torchphase.transcription.maps import TIMBRES, Maps, cells_of, pooled
+
+WEIGHTS = {
+    "sounding": 20,
+    "onset": 50,
+    "doubled": 0.3,
+    "pitch": 1,
+    "instrument": 0.25,
+    "player": 0.6,
+}
+
+BOTH_ROWS = 0.42
+"""A note that lies this many semitones from its nearest row is in the next row too."""
+
+ONSET_WIDTH, ONSET_REACH = 1.1, 3
+"""An onset is a Gaussian of this standard deviation over so many frames either way."""
+
+SAME_SLOPE, SAME_COSINE = 8.0, 0.5
+"""The log odds that two notes have one player rise so fast with their cosine, and are 0 there."""
+
+FULL_NOTE = 20
+"""Frames. A shorter note's instrument and player count for less."""
+
+
+@full_precision
+def map_losses(maps: Maps, recording: int, notes: Notes) -> dict[str, Tensor]:
+    """The weighted terms of the loss, for one recording of the batch."""
+    frames = maps.frames[recording]
+    device, tuning = maps.tuning.device, maps.tuning[recording].detach().cpu()
+    first = (notes.onset / FRAME_PERIOD).round().long().clamp(min=0)
+    end = (notes.offset / FRAME_PERIOD).round().long().maximum(first + 1).clamp(max=frames)
+    place = notes.pitch - LOWEST - tuning[((first + end) // 2).clamp(0, frames - 1)]
+    inside = (end > first) & (notes.offset > 0) & (place > -0.5) & (place < PITCHES - 0.5)
+    notes, first, end, place = notes[inside], first[inside], end[inside], place[inside]
+    note, frame = cells_of(first, end - first)
+    row = place.round().long()
+    beside = (place + (0.5 - BOTH_ROWS) * (place - row).sign()).round().long().clamp(0, PITCHES - 1)
+
+    count = torch.zeros(frames, PITCHES, device="cpu")
+    count.index_put_((frame, row[note]), count.new_ones(()), accumulate=True)
+    sounding = count.clamp(max=1).index_put_((frame, beside[note]), count.new_ones(()))
+    onset = torch.maximum(_onsets(notes, row, frames), _onsets(notes, beside, frames))
+    cells = recording, frame.to(device), row[note].to(device)
+    both = recording, frame.repeat(2).to(device), torch.cat([row[note], beside[note]]).to(device)
+    deviation = torch.cat([(place - row)[note], (place - beside)[note]]).to(maps.deviation)
+    measured = _has_cents(notes)[note].repeat(2).to(deviation)
+    doubled = (count[frame, row[note]] > 1).to(deviation)
+
+    weight = ((end - first) / FULL_NOTE).clamp(max=1).to(deviation)
+    state = pooled(maps.state[cells].to(deviation), note.to(device), len(notes))
+    instrument, embedding = maps.described(state)
+    truth = _timbres(notes).to(device)
+    same = (notes.part[:, None] == notes.part).to(deviation)
+    pairs = (weight[:, None] * weight).fill_diagonal_(0)
+    together = SAME_SLOPE * (embedding @ embedding.T - SAME_COSINE)
+    terms = {
+        "sounding": cross_entropy(maps.sounding[recording, :frames], sounding.to(deviation)),
+        "onset": cross_entropy(maps.onset[recording, :frames], onset.to(deviation)),
+        "doubled": _mean(cross_entropy(maps.doubled[cells], doubled, reduction="none")),
+        "pitch": _mean((maps.deviation[both] - deviation).abs(), measured),
+        "instrument": _mean(
+            -instrument.gather(1, truth.clamp(min=0)[:, None])[:, 0], weight * (truth >= 0)
+        ),
+        "player": _mean(cross_entropy(together, same, reduction="none"), pairs),
+    }
+    return {name: WEIGHTS[name] * term for name, term in terms.items()}
+
+
+def _onsets(notes: Notes, row: Tensor, frames: int) -> Tensor:
+    centre = (notes.onset / FRAME_PERIOD).float()[:, None]
+    frame = centre.round().long() + torch.arange(-ONSET_REACH, ONSET_REACH + 1, device="cpu")
+    height = (
+        torch.exp(-0.5 * ((frame - centre) / ONSET_WIDTH) ** 2) * (frame >= 0) * (frame < frames)
+    )
+    cell = frame.clamp(0, frames - 1) * PITCHES + row[:, None]
+    roll = height.new_zeros(frames * PITCHES).scatter_reduce_(
+        0, cell.flatten(), height.flatten(), "amax"
+    )
+    return roll.view(frames, PITCHES)
+
+
+def _has_cents(notes: Notes) -> Tensor:
+    """Which notes are of a part that is not labelled in whole semitones, however transposed."""
+    steps = notes.pitch[:, None] - notes.pitch
+    return (((steps - steps.round()).abs() > 1e-4) & (notes.part[:, None] == notes.part)).any(1)
+
+
+def _timbres(notes: Notes) -> Tensor:
+    """Each note's index into `TIMBRES`, or −1 where its part's name is no instrument's."""
+    known = [TIMBRES.index(one.timbre) if one else -1 for one in instruments_of(notes.parts)]
+    return notes.part.new_tensor(known)[notes.part]
+
+
+def _mean(values: Tensor, weight: Tensor | None = None) -> Tensor:
+    """Weighted, and shrunk where there is next to nothing to weigh."""
+    weight = torch.ones_like(values) if weight is None else weight
+    return (values * weight).sum() / (weight.sum() + 2)
