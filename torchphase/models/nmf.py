@@ -15,18 +15,13 @@ from torchphase.losses import kl_divergence
 from torchphase.models.base import SOLVERS, Hide, Model, required
 from torchphase.models.results import Fit
 from torchphase.optim.descent import Moves
+from torchphase.optim.gradients import refuse_approximate
 from torchphase.optim.parameters import Constants, Scalar
 from torchphase.priors.dictionary import Dictionary
 from torchphase.progress import Progress, iterate, no_progress
 from torchphase.score import Notes
-from torchphase.score.factors import (
-    FLOOR,
-    Factors,
-    Keys,
-    harmonic_templates,
-    note_frames,
-    piano_roll,
-)
+from torchphase.score.factors import FLOOR, Factors, Keys, harmonic_templates, note_frames
+from torchphase.score.layout import spans
 
 ADAM_STEPS, ADAM_RATE = 5, 0.3
 """Steps of the ``autograd`` solver to an iteration, and their size in a factor's logarithm."""
@@ -97,9 +92,13 @@ class NMF(Model):
         return factors.by_part()
 
     def cost(self, factors: NMFFit, magnitudes: Tensor | None = None) -> Tensor:
-        """The divergence from the recording, or from ``magnitudes[channels, frames, bins]``."""
+        """The divergence from the recording, or from ``magnitudes[channels, frames, bins]``.
+
+        Notes that may be absent also pay for the magnitudes that they withhold.
+        """
         target = magnitude(factors.spectrogram) if magnitudes is None else magnitudes
-        return kl_divergence(target, factors.total() + FLOOR)
+        cost = kl_divergence(target, self(factors).sum(0) + FLOOR)
+        return cost if factors.presence is None else cost + _withheld(factors).total().sum()
 
     def make_fit(
         self,
@@ -114,28 +113,27 @@ class NMF(Model):
         stft = Stft.from_seconds(sample_rate, window=self.window, hop=self.hop)
         spectrogram = centred_spectrogram(stft, audio / level)
         target, keys, frames = magnitude(spectrogram), Keys.of(notes), spectrogram.shape[1]
-        spans = note_frames(notes, stft, frames, self.lead, self.release)
+        sounding = note_frames(notes, stft, frames, self.lead, self.release)
+        roll, presence = _piano_roll(notes, keys, sounding, frames, audio)
         combs = harmonic_templates(keys, stft, audio, constants.between_partials)
-        roll = piano_roll(notes, keys, spans, frames).to(audio)
-        fit = NMFFit(
-            roll, combs.expand(len(audio), -1, -1), keys, spectrogram, stft, level, audio=audio
-        )
+        combs = combs.expand(len(audio), -1, -1)
+        fit = NMFFit(roll, combs, keys, spectrogram, stft, level, presence=presence, audio=audio)
         hidden = hide(spectrogram, stft) if hide else None
         # Adam needs one update to find the scale.
         closed_form = hide or self.solver == "closed_form"
         for index in iterate(self.iterations, progress) if closed_form else range(1):
             if hidden is not None:  # the model's own guess stands in for them, and at first silence
                 target = target.where(~hidden, fit.total() * (index > 0))
-            fit = fit.with_new_activations(target, constants.activation_step)
-            fit = fit.with_new_templates(target)
+            fit = _updated(fit, target, constants.activation_step)
         if closed_form:
             return fit
+        refuse_approximate(confidence=notes.confidence)
         return self.descend(fit, ADAM_STEPS * self.iterations, progress=progress)
 
     def held_out_cost(self, audio: Tensor, sample_rate: int, notes: Notes, hide: Hide) -> Tensor:
         fit = self.make_fit(audio, sample_rate, notes, None, no_progress, hide)
         hidden, target = hide(fit.spectrogram, fit.stft), magnitude(fit.spectrogram)
-        return kl_divergence(target * hidden, (fit.total() + FLOOR) * hidden) / target.sum()
+        return kl_divergence(target * hidden, (self(fit).sum(0) + FLOOR) * hidden) / target.sum()
 
     def step_sizes(self, fit: NMFFit) -> Moves:
         step = ADAM_RATE * self.constants(fit.level).activation_step
@@ -152,8 +150,43 @@ class NMF(Model):
 
     def make_stems(self, fit: NMFFit) -> Tensor:
         exponent = self.exponent * self.constants(fit.level).sharpening
-        masks = soft_masks(((self(fit) + FLOOR**2).log() * exponent).exp(), FLOOR**exponent)
+
+        def claim(magnitudes: Tensor) -> Tensor:
+            return ((magnitudes + FLOOR**2).log() * exponent).exp()
+
+        withheld = 0 if fit.presence is None else claim(_withheld(fit).total())
+        masks = soft_masks(claim(self(fit)), FLOOR**exponent + withheld)
         length = fit.audio.shape[-1]
         return (
             torch.stack([fit.stft.inverse(m * fit.spectrogram, length) for m in masks]) * fit.level
         )
+
+
+def _piano_roll(
+    notes: Notes, keys: Keys, sounding: Tensor, frames: int, like: Tensor
+) -> tuple[Tensor, Tensor | None]:
+    """The first activations, and the fit's ``presence``. ``sounding`` is from `note_frames`.
+
+    They start at the square of the presence, so that what is withheld vanishes with it too.
+    """
+    note, step = spans(sounding[1])
+    cells = sounding[0, note] + step, keys.of_note[note]
+    blank = notes.onset.new_zeros(frames, len(keys.part))
+    roll = blank.index_put(cells, notes.presence()[note], accumulate=True).clamp(max=1).to(like)
+    return roll.square(), None if notes.confidence is None else roll.where(roll > FLOOR, 1)
+
+
+def _withheld(factors: Factors) -> Factors:
+    """What the notes would add if they were certain: (1 − p)/p of their sound at a presence p."""
+    assert factors.presence is not None
+    return replace(factors, activations=factors.activations * (1 / factors.presence - 1))
+
+
+def _updated(fit: NMFFit, target: Tensor, step: Tensor) -> NMFFit:
+    """Both multiplicative updates of `NMF.cost`. What is withheld adds to their denominators."""
+    fit = fit.with_new_activations(target, step)
+    if fit.presence is None:
+        return fit.with_new_templates(target)
+    fit = replace(fit, activations=fit.activations * fit.presence**step)
+    odds = _withheld(fit).activations.sum(0) / (fit.activations.sum(0) + FLOOR)
+    return replace(fit, templates=fit.with_new_templates(target).templates / (1 + odds[:, None]))
