@@ -52,7 +52,9 @@ def delay_and_sum(spectra: Tensor, response: Tensor) -> Tensor:
     return (spectra * response.conj()).sum(-2) / torch.where(energy > 0, energy, 1.0)
 
 
-def delay_and_gain(observed: Tensor, source: Tensor, *, reach: float) -> tuple[Tensor, Tensor]:
+def delay_and_gain(
+    observed: Tensor, source: Tensor, *, reach: float, ridge: Tensor | float = 0.0
+) -> tuple[Tensor, Tensor]:
     """The τ (Eq. 8) and β (Eq. 9) for which β·source(t − τ) is nearest to what was observed.
 
     The peak of the correlation is found among whole lags, placed by a parabola, and then refined
@@ -62,6 +64,7 @@ def delay_and_gain(observed: Tensor, source: Tensor, *, reach: float) -> tuple[T
         observed: ``[..., bins]``, an ``rfft`` at `padded_size`.
         source: The same, broadcasting with ``observed``.
         reach: The largest delay either way. A periodic source fixes it only modulo its period.
+        ridge: Added to the source's sum of squared samples in Eq. 9.
 
     Returns:
         Delay and gain, each ``[...]``. The gain is negative for a sensor of opposite polarity.
@@ -78,9 +81,10 @@ def delay_and_gain(observed: Tensor, source: Tensor, *, reach: float) -> tuple[T
     value = aligned.real @ count
     slope = -(aligned.imag @ (count * omega))
     bend = -(aligned.real @ (count * omega.square()))
-    step = torch.where(bend.abs() > tiny, -slope / bend, 0.0).clamp(-0.5, 0.5)
+    step = (-slope / bend.where(bend.abs() > tiny, math.inf)).clamp(-0.5, 0.5)
     step = (delay + step).clamp(-reach, reach) - delay
-    gain = (value + step * (slope + step * bend / 2)) / (power(source) @ count).clamp(min=tiny)
+    energy = power(source) @ count + size * ridge
+    gain = (value + step * (slope + step * bend / 2)) / energy.where(energy > tiny, math.inf)
     return torch.where(gain == 0, 0.0, delay + step), gain
 
 

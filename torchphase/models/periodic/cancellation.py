@@ -10,6 +10,7 @@ from torchphase.dsp.delay import delay_and_gain, delay_and_sum, padded_size, ste
 from torchphase.models.periodic.constants import PeriodicConstants
 from torchphase.models.periodic.fit import PeriodicFit
 from torchphase.models.periodic.updates import SILENCE, refit
+from torchphase.optim.gradients import steering_only
 from torchphase.progress import Progress, iterate
 
 
@@ -24,12 +25,15 @@ class Sensor:
         """What is left, as it would sound at the part's source: ``[grid.padded]``."""
         return self._left
 
-    def cancel(self, part: int, left: Tensor) -> None:
-        """Take back the signal from `listen`, less what the part's source has gained since."""
+    def cancel(self, part: int, left: Tensor, doubt: Tensor | float) -> None:
+        """Take back the signal from `listen`, less what the part's source has gained since.
+
+        ``doubt`` is the source's variance, which keeps its gain from making up for a low presence.
+        """
         self._left = left
 
     def residual(self) -> Tensor:
-        return self._left
+        return self._left.clone()  # it changes in place, and a gradient may need this state
 
 
 class SensorArray:
@@ -53,20 +57,23 @@ class SensorArray:
         self._beam = self._signal(delay_and_sum(self._left, self._response))
         return self.grid.pad(self._beam)
 
-    def cancel(self, part: int, left: Tensor) -> None:
+    def cancel(self, part: int, left: Tensor, doubt: Tensor | float) -> None:
         source = self._sources[part]
         alone = torch.addcmul(self._left, self._response, source)
         gained = self._beam - left[: self.grid.length]
         self._sources[part] = source + torch.fft.rfft(gained, self.size)
-        self._left = alone - self._placed(part, alone)
+        self._left = alone - self._placed(part, alone, doubt)
 
     def residual(self) -> Tensor:
         return self._signal(self._left)
 
-    def _placed(self, part: int, observed: Tensor, *, start: bool = False) -> Tensor:
+    def _placed(
+        self, part: int, observed: Tensor, doubt: Tensor | float = 0.0, *, start: bool = False
+    ) -> Tensor:
         """Estimate the part's delays and gains (Eq. 8, 9), and give its image."""
         source = self._sources[part]
-        delay, gain = delay_and_gain(observed.detach(), source.detach(), reach=self.reach)
+        with steering_only():
+            delay, gain = delay_and_gain(observed, source, reach=self.reach, ridge=doubt)
         if start:  # the mixture holds more than the part's share of each partial
             gain = gain / gain.abs().amax().clamp(min=SILENCE)
         self.delay[part], self.gain[part] = delay, gain
@@ -99,12 +106,12 @@ def cancel_successively(
     waves = [one.wave() for one in fit.tones]
     sensors = (Sensor if len(audio) == 1 else SensorArray)(audio, fit, fit.sources(waves))
     tones, parts = list(fit.tones), [one.voice.part for one in fit.tones]
-    energies = [sensors.residual().detach().square().sum()]
+    energies = [sensors.residual().square().sum()]
     for turn in iterate(len(stepped) * len(tones), progress):
         sweep, index = divmod(turn, len(tones))
         voice = tones[index].voice
         if index == 0 or parts[index - 1] != voice.part:
-            left = sensors.listen(voice.part)
+            left, first = sensors.listen(voice.part), index
         tones[index], waves[index], change = refit(
             tones[index],
             waves[index],
@@ -116,8 +123,9 @@ def cancel_successively(
         )
         voice.add(left, change)
         if index == len(tones) - 1 or parts[index + 1] != voice.part:
-            sensors.cancel(voice.part, left)
+            doubt = sum(tones[own].doubt(waves[own]) for own in range(first, index + 1))
+            sensors.cancel(voice.part, left, doubt)
         if index == len(tones) - 1:
-            energies.append(sensors.residual().detach().square().sum())
+            energies.append(sensors.residual().square().sum())
     costs = torch.stack(energies) / (audio.square().sum() + SILENCE)
     return replace(fit, tones=tuple(tones), delay=sensors.delay, gain=sensors.gain, costs=costs)

@@ -46,8 +46,8 @@ class PeriodicFit(Fit):
         """All parts' sources, ``[parts, samples]``. ``waves`` are the tones' own, if at hand."""
         signals = [self.gain.new_zeros(self.grid.padded) for _ in self.gain]
         for index, tones in enumerate(self.tones):
-            wave = tones.wave() if waves is None else waves[index]
-            tones.voice.add(signals[tones.voice.part], tones.envelope() * wave.value)
+            frames = tones.frames() if waves is None else tones.envelope() * waves[index].value
+            tones.voice.add(signals[tones.voice.part], tones.voice.admitted(frames))
         return torch.stack(signals)[:, : self.grid.length]
 
     def images(self, sources: Tensor) -> Tensor:

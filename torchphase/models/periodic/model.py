@@ -21,6 +21,7 @@ from torchphase.models.periodic.updates import SILENCE
 from torchphase.models.periodic.voices import Grid, Voice, arrange
 from torchphase.models.results import Separation
 from torchphase.optim.descent import Moves
+from torchphase.optim.gradients import refuse_approximate
 from torchphase.optim.parameters import Constants
 from torchphase.priors.dictionary import Dictionary
 from torchphase.progress import Progress, no_progress
@@ -111,8 +112,13 @@ class Periodic(Model):
         return fit.images(fit.sources())
 
     def cost(self, fit: PeriodicFit, audio: Tensor | None = None) -> Tensor:
-        """Eq. 6: the energy that the model leaves of the recording, or of other ``audio``."""
-        return ((fit.audio if audio is None else audio) - self(fit).sum(0)).square().sum()
+        """Eq. 6: the energy that the model leaves of the recording, or of other ``audio``.
+
+        With notes that may be absent, it is the mean over their being there or not.
+        """
+        left = (fit.audio if audio is None else audio) - self(fit).sum(0)
+        doubts = (one.doubt() * fit.gain[one.voice.part].square().sum() for one in fit.tones)
+        return left.square().sum() + (0 if fit.notes.confidence is None else sum(doubts))
 
     def step_sizes(self, fit: PeriodicFit) -> Moves:
         return step_sizes(fit)
@@ -182,8 +188,8 @@ class Periodic(Model):
     ) -> PeriodicFit:
         """The ``autograd`` solver starts from one sweep."""
         grid, level, closed_form = voices[0].grid, peak_level(audio), self.solver == "closed_form"
-        scaled = audio.detach() / level
-        scaled -= scaled.mean(1, keepdim=True)
+        scaled = audio / level
+        scaled = scaled - scaled.mean(1, keepdim=True)
         fit = solve(
             scaled,
             notes,
@@ -196,9 +202,10 @@ class Periodic(Model):
             progress=progress if closed_form else no_progress,
         )
         tones = tuple(replace(one, amplitude=one.amplitude * level) for one in fit.tones)
-        fit = replace(fit, tones=tones, audio=audio.detach())
+        fit = replace(fit, tones=tones, audio=audio)
         if closed_form:
             return fit
+        refuse_approximate(confidence=notes.confidence)
         fit = self.descend(fit, STEPS_PER_SWEEP * self.iterations, progress=progress)
         assert fit.costs is not None
         energy = (scaled.square().sum() + SILENCE) * level.double().square()

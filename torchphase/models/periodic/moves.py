@@ -42,9 +42,10 @@ def _moved(
 ) -> Tones:
     voice = tones.voice
     amplitude = voice.smooth(amplitude, SMOOTHING) * voice.expand(voice.mean(tones.amplitude))
+    warp = voice.smooth(warp.to(amplitude), SMOOTHING)
     tones = replace(
         tones,
         amplitude=(tones.amplitude + amplitude).clamp(min=0),
-        warp=rate_limited(voice, tones.warp + voice.smooth(warp, SMOOTHING), limit),
+        warp=rate_limited(voice, tones.warp + warp, limit),
     )
     return with_signature(tones, tones.signature + signature * voice.in_band / voice.number.sqrt())

@@ -18,6 +18,7 @@ from torchphase.models.periodic.updates import SILENCE
 from torchphase.models.periodic.voices import Grid, Voice
 from torchphase.progress import Progress, part_of
 from torchphase.score import Notes
+from torchphase.score.factors import ABSENT
 
 ENERGY_SWEEPS = 1
 """Sweeps with Eq. 12's amplitude, from which §5's starts."""
@@ -60,7 +61,8 @@ def solve(
     """
     stepped = [by_energy or sweep < min(ENERGY_SWEEPS, sweeps - 1) for sweep in range(sweeps)]
     grid, first = voices[0].grid, int(LOW_SHARE * sweeps)
-    band = max(LOW_BAND, FEWEST_PARTIALS * float(midi_to_hz(notes.pitch.max())))
+    highest = notes.pitch[notes.presence() > ABSENT].max()
+    band = max(LOW_BAND, FEWEST_PARTIALS * float(midi_to_hz(highest)))
     low = grid.resampled(math.ceil(2 * band * grid.period))
     if not first or 2 * low.hop > grid.hop:
         low, first = grid, 0

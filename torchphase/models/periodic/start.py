@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchphase.dsp import Stft
 from torchphase.dsp.peaks import harmonic_sum
-from torchphase.dsp.phasors import magnitude, power, wrap
+from torchphase.dsp.phasors import angle, magnitude, power, wrap
 from torchphase.models.periodic.synthesis import Interpolation, Tones
 from torchphase.models.periodic.updates import (
     SILENCE,
@@ -54,14 +54,14 @@ def first_curves(
     size = Stft.from_seconds(grid.sample_rate, window=WINDOW, hop=HOP).size
     stft = Stft(grid.sample_rate, size, stride * grid.hop)
     spectrogram = torch.stack([stft(channel) for channel in audio])
-    roots = magnitude(spectrogram).sqrt()
+    roots = magnitude(spectrogram.detach()).sqrt()  # they only choose among candidates
     coarse = [voice.coarser(stride) for voice in voices]
     shares = _shares(coarse, stft, spectrogram.shape[1])
 
     loudness = audio.new_zeros(parts, len(audio))
     for voice, share in zip(coarse, shares, strict=True):
         heard = power(spectrogram.flatten(1)[:, _nearest(voice, stft, voice.cycles)])
-        loudness[voice.part] += (heard * share[:, :TRACKED]).sum((1, 2))
+        loudness[voice.part] += (heard * voice.admitted(share[:, :TRACKED])).sum((1, 2))
     loudest = loudness.argmax(1)
 
     result, channels = [], loudest.tolist()
@@ -70,11 +70,12 @@ def first_curves(
         cycles = _search_pitch(rough, stft, roots[channels[voice.part]], share[:, :TRACKED])
         cycles, level = _follow_phases(rough, stft, spectrum, share[:, :TRACKED], cycles)
         bend = _refined(cycles / rough.cycles - 1, rough, voice, (stride - 1) / 2)
-        warp = rate_limited(voice, voice.integral(bend * voice.cycles), limit)
+        warp = voice.running_sum((bend * voice.cycles).roll(1))
+        # Centred, or the faint first frames would turn the whole note.
+        warp = rate_limited(voice, warp - voice.expand(voice.mean(warp)), limit)
         level = _refined(level, rough, voice, 0)
-        result.append(
-            Tones(voice, rough.mean(share).sqrt(), level / voice.expand(voice.mean(level)), warp)
-        )
+        root = rough.mean(share).clamp(min=SILENCE**2).sqrt()
+        result.append(Tones(voice, root, level / voice.expand(voice.mean(level)), warp))
     return result, loudest
 
 
@@ -105,14 +106,14 @@ def _shares(voices: list[Voice], stft: Stft, frames: int) -> list[Tensor]:
     for voice in voices:
         place = _bins(voice, stft, voice.cycles, len(voice.number))
         index, upper = place.long() + voice.frame[:, None] * stft.bins, place.frac()
-        claim = voice.expand(voice.in_band) / voice.number * _presence(voice)[:, None]
-        total.index_add_(0, index.flatten(), (claim * (1 - upper)).flatten())
-        total.index_add_(0, index.flatten() + 1, (claim * upper).flatten())
-        claims.append((index, claim))
-    return [claim / (total[index] + total[index + 1] + SILENCE) for index, claim in claims]
+        claim = voice.expand(voice.in_band) / voice.number * _written(voice)[:, None]
+        total.index_add_(0, index.flatten(), voice.admitted(claim * (1 - upper)).flatten())
+        total.index_add_(0, index.flatten() + 1, voice.admitted(claim * upper).flatten())
+        claims.append((index, claim, voice.withheld(claim) + SILENCE))
+    return [claim / (total[index] + total[index + 1] + rest) for index, claim, rest in claims]
 
 
-def _presence(voice: Voice) -> Tensor:
+def _written(voice: Voice) -> Tensor:
     """1 within the written span, fading outside it."""
     return 1 / (1 + (voice.outside / HOP).square())
 
@@ -122,7 +123,7 @@ def _search_pitch(voice: Voice, stft: Stft, roots: Tensor, share: Tensor) -> Ten
     cents = torch.linspace(-REACH, REACH, CANDIDATES, dtype=share.dtype, device=share.device)
     place, ratios = _bins(voice, stft, voice.cycles, TRACKED), torch.exp2(cents / 1200)
     salience = harmonic_sum(roots, voice.frame, place, ratios, share)
-    salience = salience * _presence(voice)[:, None]
+    salience = salience * _written(voice)[:, None]
     overall = voice.total(salience) * torch.exp(-(cents / NOTE_SPREAD).square() / 2)
     centre = voice.expand(cents[overall.argmax(1)])
     prior = torch.exp(-((cents - centre[:, None]) / FRAME_SPREAD).square() / 2)
@@ -139,7 +140,8 @@ def _follow_phases(
     cycles = torch.where(link, (cycles + cycles.roll(-1)) / 2, cycles)
     advance = partials.roll(-1, 0) * partials.conj()
     expected = (cycles[:, None] * number).remainder(1).to(number) * math.tau
-    gained = wrap(advance.angle() - expected) / (math.tau * number)
+    heard = power(partials) > SILENCE  # the phase of silence would jump with the slightest noise
+    gained = wrap(angle(advance) - expected) / (math.tau * number) * (heard & heard.roll(-1, 0))
     trust = magnitude(advance).sqrt() * (share * number).square() + SILENCE**2
     weight = trust
     for _ in range(REWEIGHTINGS):
@@ -147,7 +149,7 @@ def _follow_phases(
         stray = ((gained - mean) * number / AGREEMENT).square()
         weight = trust / (1 + stray) / (1 + voice.expand(voice.mean(stray)))
     cycles = cycles + mean[:, 0]
-    level = ((power(partials) * share.square()).sum(1) + SILENCE).sqrt() * _presence(voice)
+    level = ((power(partials) * share.square()).sum(1) + SILENCE).sqrt() * _written(voice)
     return torch.where(link, cycles, cycles.roll(1)), level
 
 

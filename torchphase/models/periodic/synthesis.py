@@ -29,7 +29,7 @@ class Tones:
         voice: The notes, and where their knots lie.
         signature: θ as the complex amplitudes of its partials, ``[notes, partials]``. One period
             is then defined at every phase, whether or not it lasts a whole number of samples.
-        amplitude: A at the knots.
+        amplitude: A at the knots. A note that may be absent sounds at its presence times this.
         warp: φ at the knots: cycles gained on the written pitch, in float64.
         stepped: Whether A holds through each frame, as in Eq. 12, or glides, as in §5.
     """
@@ -42,7 +42,8 @@ class Tones:
 
     def frames(self) -> Tensor:
         """Eq. 4 as ``[knots, hop]``."""
-        return self.envelope() * self.wave().value
+        interpolation = Interpolation(self.voice, self.warp)
+        return self.envelope() * interpolation.look_up(interpolation.table(self.signature))
 
     def wave(self) -> Wave:
         return Interpolation(self.voice, self.warp).read(self.signature)
@@ -54,10 +55,18 @@ class Tones:
             return held
         return (self.voice.steps(self.amplitude)[:, None] * self.voice.glide).add_(held)
 
+    def doubt(self, wave: Wave | None = None) -> Tensor | float:
+        """p·(1 − p) times the energy of each note of presence p: the variance of its sound."""
+        if self.voice.presence is None:
+            return 0.0
+        frames = self.frames() if wave is None else self.envelope() * wave.value
+        return (self.voice.admitted(frames) * self.voice.withheld(frames)).sum()
+
     def curves(self) -> tuple[Tensor, Tensor, Tensor]:
         """Seconds, amplitude and Hz in the middle of each frame, ``[knots]``."""
         voice, period = self.voice, self.voice.grid.period
         amplitude = self.amplitude + (0 if self.stepped else voice.steps(self.amplitude) / 2)
+        amplitude = voice.admitted(amplitude[:, None])[:, 0]
         frequency = (voice.cycles + voice.steps(self.warp)) / period
         return (voice.frame.double() + 0.5) * period, amplitude, frequency
 
@@ -84,12 +93,18 @@ class Interpolation:
         return torch.fft.rfft(table)[:, 1 : self.partials + 1] * self.voice.in_band
 
     def read(self, signature: Tensor) -> Wave:
+        """The slope is interpolated too. That of the chords would make the fit jump."""
         table = self.table(signature)
-        value, slope = (
+        slopes = (table.roll(-1, 1) - table.roll(1, 1)) * (self.size / 2)
+        return Wave(self.look_up(table), self.look_up(slopes))
+
+    def look_up(self, table: Tensor) -> Tensor:
+        """From ``[notes, size]`` to ``[knots, hop]``."""
+        below, rise = (
             entries.flatten().index_select(0, self.index).view_as(self.fraction)
-            for entries in (table, (table.roll(-1, 1) - table) * self.size)
+            for entries in (table, table.roll(-1, 1) - table)
         )
-        return Wave(value.addcmul_(slope, self.fraction, value=1 / self.size), slope)
+        return below.addcmul_(rise, self.fraction)
 
     def collect(self, frames: Tensor) -> Tensor:
         """Sum ``[knots, hop]`` into the table entry below each sample."""

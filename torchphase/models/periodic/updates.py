@@ -47,8 +47,13 @@ def refit(
     limit: float,
     steps: int,
 ) -> tuple[Tones, Wave, Tensor]:
-    """One cycle over warp, signature and amplitude. Returns the change of the error too."""
+    """One cycle over warp, signature and amplitude. Returns the change of the error too.
+
+    A note that may be absent is fitted as if it were certain, and only its presence is subtracted.
+    """
     voice, envelope = tones.voice, tones.envelope()
+    if voice.presence is not None:
+        error = error - voice.withheld(envelope) * wave.value
     target = torch.addcmul(error, envelope, wave.value)
     level = voice.mean(tones.amplitude.square()) + SILENCE
     misfit = voice.expand((voice.mean(error.square().mean(1)) / level).clamp(*MISFITS))
@@ -63,7 +68,8 @@ def refit(
     else:
         amplitude = least_squares_amplitude(tones, wave.value, target, misfit, c)
     tones = replace(tones, amplitude=amplitude, stepped=stepped)
-    return tones, wave, (target - error).addcmul_(tones.envelope(), wave.value, value=-1)
+    change = (target - error).addcmul_(tones.envelope(), wave.value, value=-1)
+    return tones, wave, voice.admitted(change)
 
 
 def with_signature(tones: Tones, signature: Tensor) -> Tones:
@@ -165,5 +171,5 @@ def rate_limited(voice: Voice, warp: Tensor, limit: float) -> Tensor:
     forward = (both - distance).cummin(1).values + distance
     backward = (both + distance).flip(1).cummin(1).values.flip(1) - distance
     below, above = torch.minimum(forward, backward)
-    change = voice.integral((below - above) / 2 * voice.cycles) - warp
+    change = voice.running_sum(((below - above) / 2 * voice.cycles).roll(1)) - warp
     return warp + change - voice.expand(voice.mean(change))

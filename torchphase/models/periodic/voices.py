@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torchphase.dsp import midi_to_hz
 from torchphase.score import Notes
+from torchphase.score.factors import ABSENT
+from torchphase.score.layout import Layout, spans
 
 HIGHEST_PARTIAL = 0.48
 """In cycles per sample. The gap to the Nyquist frequency leaves room for the warp."""
@@ -43,15 +45,14 @@ class Grid:
         return Grid(self.sample_rate * hop / self.hop, hop, -(-self.length * hop // self.hop))
 
 
-class Voice:
-    """Notes of one part that never sound together. Their knots run note after note.
+class Voice(Layout):
+    """Notes of one part that never sound together. Their knots are its slots.
 
     Attributes:
         index: ``[notes]``, their places among all notes, on the CPU.
         part: The part's index.
-        note: ``[knots]``, index into this voice's notes.
         frame: ``[knots]``, each knot's place on the grid.
-        start: ``[notes]``, each note's first knot.
+        presence: ``[knots]``, that of the note, or None if no confidence is given.
         link: ``[knots]``, 1 where the next knot is of the same note, so that the frame sounds.
         inside: ``[knots]``, seconds from the nearer end of the written span, negative outside it.
         outside: ``[knots]``, seconds before the written onset or after the offset, else 0.
@@ -68,11 +69,12 @@ class Voice:
         """``span[notes, 2]`` holds the first and last knots; ``like`` gives type and device."""
         self.index, self.grid, self._notes, self._span = index, grid, notes, span
         own, (first, last), device = notes[index], span.T, like.device
-        self.part, count = int(own.part[0]), last - first + 1
-        note, start = torch.repeat_interleave(count), count.cumsum(0) - count
-        frame = torch.arange(len(note), device="cpu") + (first - start)[note]
+        super().__init__(last - first + 1, grid.period, like)
+        note, step = spans(last - first + 1)
+        self.part, frame = int(own.part[0]), first[note] + step
         time, hertz = frame.double() * grid.period, midi_to_hz(own.pitch)
-        self.note, self.frame, self.start = note.to(device), frame.to(device), start.to(device)
+        self.frame = frame.to(device)
+        self.presence = None if own.confidence is None else own.presence()[note].to(like)
         self.link = (frame < last[note]).to(like)
         outside = torch.maximum(own.onset[note] - time, time - own.offset[note])
         self.inside = (-outside).to(like)
@@ -83,7 +85,6 @@ class Voice:
         self.in_band = (self.number <= top[:, None]).to(like)
         self.ramp = torch.arange(grid.hop, dtype=like.dtype, device=device) / grid.hop
         self.glide = torch.sin(self.ramp * (torch.pi / 2)).square()
-        self._count = count.to(like)
 
     def on(self, grid: Grid) -> "Voice":
         """The same notes and knots at a lower sample rate, where their tables can be smaller."""
@@ -98,36 +99,17 @@ class Voice:
         span[:, 1] += 1
         return Voice(self._notes, self.index, span, grid, len(self.number), self.link)
 
-    def total(self, values: Tensor) -> Tensor:
-        """Sum ``[knots, ...]`` over each note."""
-        return values.new_zeros(len(self.index), *values.shape[1:]).index_add_(0, self.note, values)
-
-    def mean(self, values: Tensor) -> Tensor:
-        """Average ``[knots, ...]`` over each note."""
-        return self.total(values) / self._count.view(-1, *[1] * (values.dim() - 1))
-
-    def expand(self, values: Tensor) -> Tensor:
-        """Repeat ``[notes, ...]`` for each knot."""
-        return values.index_select(0, self.note)
-
     def steps(self, values: Tensor) -> Tensor:
         """The change of ``[knots]`` over each frame; 0 at a note's last knot."""
         return (values.roll(-1) - values) * self.link
 
-    def integral(self, steps: Tensor) -> Tensor:
-        """Undo `steps`, from 0 at each note's first knot."""
-        total = steps.cumsum(0) - steps
-        return total - self.expand(total.index_select(0, self.start))
+    def admitted(self, values: Tensor) -> Tensor:
+        """``[knots, any]`` times the presence."""
+        return values if self.presence is None else values * self.presence[:, None]
 
-    def smooth(self, values: Tensor, seconds: float) -> Tensor:
-        """Hann-weighted mean of ``[knots, ...]`` within each note, over a window that long."""
-        reach = round(seconds / self.grid.period / 2)
-        shift = torch.arange(-reach, reach + 1, device=values.device)
-        index = torch.arange(len(values), device=values.device)[:, None] + shift
-        near = index.clamp(0, len(values) - 1)
-        window = torch.cos(shift.to(values) * (torch.pi / 2 / (reach + 1))).square()
-        weight = window * ((near == index) & (self.note[near] == self.note[:, None]))
-        return torch.einsum("kn,kn...->k...", weight / weight.sum(1, keepdim=True), values[near])
+    def withheld(self, values: Tensor) -> Tensor | float:
+        """The rest of them."""
+        return 0.0 if self.presence is None else values * (1 - self.presence[:, None])
 
     def cut(self, signal: Tensor) -> Tensor:
         """The frames ``[knots, hop]`` of a signal of ``grid.padded`` samples."""
@@ -143,17 +125,17 @@ class Voice:
 def arrange(
     notes: Notes, grid: Grid, like: Tensor, *, partials: int, lead: float, release: float
 ) -> list[Voice]:
-    """The fewest voices that hold the notes, part after part. Inaudible notes are in none."""
+    """The fewest voices that hold the notes, part after part, without silent or absent notes."""
     first = ((notes.onset - lead) / grid.period).floor()
     last = ((notes.offset + release) / grid.period).ceil()
     span = torch.stack([first, last], 1).clamp(0, grid.frames).long()
-    spans, parts = span.tolist(), notes.part.tolist()
+    ends, parts, presence = span.tolist(), notes.part.tolist(), notes.presence().tolist()
     members: dict[int, list[list[int]]] = {}
     for note in notes.onset.argsort(stable=True).tolist():
-        start, end = spans[note]
-        if start < end:
+        start, end = ends[note]
+        if start < end and presence[note] > ABSENT:
             voices = members.setdefault(parts[note], [])
-            free = next((voice for voice in voices if spans[voice[-1]][1] <= start), None)
+            free = next((voice for voice in voices if ends[voice[-1]][1] <= start), None)
             if free is None:
                 voices.append([note])
             else:
