@@ -77,6 +77,11 @@ class Atoms:
 
     def energy(self, coefficients: Tensor) -> Tensor:
         """About the diagonal of DᵀAᵀAD, ``[slots, partials]``."""
-        half_lobe = 0.25 / (self.grid.hop * HANN_SPREAD)
-        either_side = torch.stack([self.turn - half_lobe, self.turn + half_lobe])
-        return whitening_gain(coefficients, either_side).mean(0) * (3 / 8 * self.grid.hop)
+        return atom_energy(self.turn, self.grid.hop, coefficients)
+
+
+def atom_energy(turn: Tensor, hop: int, coefficients: Tensor) -> Tensor:
+    """Of atoms at ``turn`` radians per sample, after the noise's whitening filter."""
+    half_lobe = 0.25 / (hop * HANN_SPREAD)
+    either_side = torch.stack([turn - half_lobe, turn + half_lobe])
+    return whitening_gain(coefficients, either_side).mean(0) * (3 / 8 * hop)

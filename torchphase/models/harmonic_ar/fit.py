@@ -10,7 +10,7 @@ from torchphase.dsp.autoregression import coefficients_of
 from torchphase.dsp.phasors import magnitude
 from torchphase.dsp.tuning import partial_ratios
 from torchphase.dsp.waveform import peak_level
-from torchphase.models.harmonic_ar.atoms import Atoms
+from torchphase.models.harmonic_ar.atoms import Atoms, atom_energy
 from torchphase.models.harmonic_ar.grid import Grid, Packing
 from torchphase.models.results import Fit
 
@@ -98,12 +98,22 @@ class HarmonicFit(Fit):
     def note_f0(self) -> Tensor:
         """Each note's mean pitch in Hz, under the parabolic weights of a fit to its phase."""
         grid, time = self.grid, self.grid.knot.double()
-        count = grid.per_note(torch.ones_like(time)).clamp(min=1)
-        centred = (time - (grid.per_note(time) / count)[grid.note]) / count[grid.note]
+        count = grid.count.clamp(min=1)
+        centred = (time - (grid.total(time) / count)[grid.note]) / count[grid.note]
         weight = 1 - 4 * centred.square()
-        return grid.per_note(weight * self.f0) / grid.per_note(weight).clamp(min=0.5)
+        return grid.total(weight * self.f0) / grid.total(weight).clamp(min=0.5)
 
     def atoms(self) -> Atoms:
         """D of Eq. 4.15."""
-        turn = self.frequency * (2 * math.pi / self.grid.sample_rate)
+        turn = self._turn()
         return Atoms(turn, self.packing.fitted & (turn < math.pi), self.grid)
+
+    def doubt(self) -> Tensor | float:
+        """The ridge under which a lone atom of presence p takes p of what it hears."""
+        if self.grid.presence is None:
+            return 0.0
+        energy = atom_energy(self._turn(), self.grid.hop, self.coefficients)
+        return energy * (1 / self.grid.presence - 1) * self.packing.fitted
+
+    def _turn(self) -> Tensor:
+        return self.frequency * (2 * math.pi / self.grid.sample_rate)

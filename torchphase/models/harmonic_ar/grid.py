@@ -12,6 +12,8 @@ from torch.nn.functional import pad
 
 from torchphase.dsp.tuning import midi_to_hz
 from torchphase.score import Notes
+from torchphase.score.factors import ABSENT
+from torchphase.score.layout import Layout
 
 SHORTEST_BASIS, LONGEST_BASIS = 0.0116, 0.25
 """Seconds. The first is the thesis's 512 samples; the second still follows a quick passage."""
@@ -23,25 +25,28 @@ MOST_ATOMS, MOST_COUPLINGS = 192, 2**24
 """Atoms at one knot, and pairs of them over all knots. The highest partials give way."""
 
 
-@dataclass(frozen=True)
-class Grid:
-    """The slots of a recording, note after note and in order of time within each.
+class Grid(Layout):
+    """The slots of a recording. An absent note has none.
 
     Attributes:
         sample_rate: In Hz.
         length: Samples of the recording.
         hop: Samples from knot to knot; knot 0 is on sample 0. A basis spans two hops.
         notes: The notes.
-        note: Each slot's index into ``notes``.
         knot: Each slot's knot.
+        presence: ``[slots, 1]``, that of the note, or None if no confidence is given.
     """
 
-    sample_rate: int
-    length: int
-    hop: int
-    notes: Notes
-    note: Tensor
-    knot: Tensor
+    def __init__(
+        self, audio: Tensor, sample_rate: int, hop: int, notes: Notes, first: Tensor, count: Tensor
+    ) -> None:
+        """Each note has ``count`` slots from the knot ``first``. Both are on the CPU."""
+        super().__init__(count, hop / sample_rate, audio)
+        self.sample_rate, self.length = sample_rate, audio.shape[-1]
+        self.hop, self.notes = hop, notes
+        self.knot = self.expand(first.to(audio.device)) + self.step
+        weighed = notes.confidence is not None
+        self.presence = self.expand(notes.presence().to(audio))[:, None] if weighed else None
 
     @classmethod
     def of(
@@ -53,9 +58,8 @@ class Grid:
         first = ((notes.onset - lead) * rate).ceil().clamp(0, knots).long()
         end = ((notes.offset + release) * rate).ceil().clamp(0, knots).long()
         end = end.masked_fill(notes.offset + release >= length / sample_rate, knots)
-        note = torch.repeat_interleave(end - first)
-        knot = end[note] - (end - first).cumsum(0)[note] + torch.arange(len(note), device="cpu")
-        return cls(sample_rate, length, hop, notes, note.to(audio.device), knot.to(audio.device))
+        count = (end - first) * (notes.presence() > ABSENT)
+        return cls(audio, sample_rate, hop, notes, first, count)
 
     @property
     def knots(self) -> int:
@@ -64,16 +68,12 @@ class Grid:
     @property
     def time(self) -> Tensor:
         """Each slot's centre in seconds, float64."""
-        return self.knot.double() * (self.hop / self.sample_rate)
+        return self.knot.double() * self.period
 
     @property
     def continues(self) -> Tensor:
         """Whether the next slot belongs to the same note."""
         return self.note == pad(self.note, (0, 1), value=-1)[1:]
-
-    def per_note(self, values: Tensor) -> Tensor:
-        """Sum ``values[slots, ...]`` over each note."""
-        return values.new_zeros(len(self.notes), *values.shape[1:]).index_add(0, self.note, values)
 
 
 def count_knots(length: int, hop: int) -> int:
@@ -86,6 +86,7 @@ def tied_basis(notes: Notes, periods: float) -> float:
 
     The partials' main lobes then fill a fixed share of the spectrum: all of it at 4 periods.
     """
+    notes = notes[notes.presence() > ABSENT]
     if not len(notes):
         return SHORTEST_BASIS
     period = 1 / midi_to_hz(notes.pitch)

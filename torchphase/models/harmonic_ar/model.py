@@ -25,8 +25,9 @@ from torchphase.models.harmonic_ar.pitch_sampling import PITCHED, Sampler, cut_i
 from torchphase.models.harmonic_ar.prior import PriorConstants
 from torchphase.models.harmonic_ar.sampler import PitchPosterior
 from torchphase.models.harmonic_ar.tuning import Comb
-from torchphase.models.results import Analysis, Panel, Table, cost_panels
+from torchphase.models.results import Analysis, Separation, Table, cost_panels
 from torchphase.optim.descent import Moves
+from torchphase.optim.gradients import refuse_approximate
 from torchphase.optim.parameters import Constants, placed
 from torchphase.priors.dictionary import Dictionary
 from torchphase.progress import Progress, no_progress, part_of
@@ -145,11 +146,8 @@ class HarmonicAR(Model):
         It is differentiable in the fit's pitch, inharmonicity, amplitudes and noise.
         """
         target = _target_of(fit, fit.audio if audio is None else audio)
-        return updates.cost_of(
-            fit, target, updates.synthesis(fit, fit.atoms()), placed(self.likelihood, target)
-        )
+        return updates.cost_of(fit, target, self(fit) / fit.level, placed(self.likelihood, target))
 
-    @torch.no_grad()
     def posterior(self, fit: HarmonicFit, audio: Tensor) -> tuple[Tensor, Tensor]:
         """Eq. 4.12, exactly: the amplitudes' distribution, given the rest of the fit.
 
@@ -185,7 +183,6 @@ class HarmonicAR(Model):
         )
         return sampler(cut_into_excerpts(signal, sample_rate)[0], sample_rate, progress)
 
-    @torch.no_grad()
     def make_analysis(
         self, audio: Tensor, sample_rate: int, notes: Notes | None, progress: Progress
     ) -> Analysis:
@@ -199,13 +196,14 @@ class HarmonicAR(Model):
         tables["f0"] = panels.pitch_table(fit, melody)
         tables["intensities"] = panels.intensity_table(fit)
         tables["tuning"] = panels.tuning_table(fit)
-        mean = updates.synthesis(fit, fit.atoms())
-        figures = [
-            *panels.density_maps(fit),
-            panels.pitch_panel(fit),
-            *panels.close_ups(fit, normalised(audio), mean),
-            *cost_panels(fit.costs),
-        ]
+        with torch.no_grad():
+            mean = updates.synthesis(fit, fit.atoms())
+            figures = [
+                *panels.density_maps(fit),
+                panels.pitch_panel(fit),
+                *panels.close_ups(fit, normalised(audio), mean),
+                *cost_panels(fit.costs),
+            ]
         return Analysis(tables=tables, panels=figures, fit=fit)
 
     def make_fit(
@@ -236,15 +234,31 @@ class HarmonicAR(Model):
         )
         return torch.stack([updates.synthesis(one, atoms) * fit.level for one in alone])
 
-    @torch.no_grad()
-    def _panels(self, fit: HarmonicFit) -> list[Panel]:
-        return [*panels.density_maps(fit), *cost_panels(fit.costs)]
+    def make_separation(
+        self,
+        audio: Tensor,
+        sample_rate: int,
+        notes: Notes,
+        dictionary: Dictionary | None,
+        progress: Progress,
+    ) -> Separation:
+        result = super().make_separation(audio, sample_rate, notes, dictionary, progress)
+        if result.fit is None:
+            return result
+        with torch.no_grad():
+            return replace(result, panels=[*panels.density_maps(result.fit), *result.panels])
 
     def _melody(
         self, audio: Tensor, sample_rate: int, progress: Progress
     ) -> tuple[Melody, dict[str, Table]]:
         """The voice's notes, and what the sampler has to report."""
         signal, duration = downmix(audio), audio.shape[1] / sample_rate
+        followed = self.f0 == "yin" and self.pitch == "moving"
+        if not followed and audio.requires_grad and torch.is_grad_enabled():
+            raise InputError(
+                f"{type(self).__name__} has no gradient to the audio through the notes that it "
+                "finds. Give notes, or use f0='yin' with pitch='moving'"
+            )
         if self.f0 == "yin":
             track = yin(signal, sample_rate, fmin=self.fmin, fmax=self.fmax)
             return Melody.of(track.time, track.frequency, track.voiced, duration), {}
@@ -261,7 +275,6 @@ class HarmonicAR(Model):
         melody: Melody | None,
         progress: Progress,
     ) -> HarmonicFit:
-        audio = audio.detach()
         target = normalised(audio)
         fit = solver.started(
             self._guess(audio, sample_rate, notes, melody),
@@ -277,6 +290,7 @@ class HarmonicAR(Model):
             fit, costs = solver.alternated(fit, target, self.iterations, told)
             if type(self.likelihood).forward in (ARNoise.forward, Gaussian.forward):
                 return replace(fit, costs=costs)
+        refuse_approximate(confidence=notes.confidence)
         return self.descend(fit, solver.ADAM_STEPS * self.iterations, progress=told)
 
     def _guess(
@@ -292,8 +306,8 @@ class HarmonicAR(Model):
         f0 = (tracked.at(grid.time) if tracked else written).to(audio.dtype)
         stiffness = audio.new_zeros(len(notes))
         top = min(self.bandwidth, HIGHEST * sample_rate)
-        if self.pitch != "fixed" and len(f0):
-            comb = Comb(normalised(downmix(audio)), grid, self.partials, top)
+        if self.pitch != "fixed" and len(f0):  # a choice among candidates, which has no gradient
+            comb = Comb(normalised(downmix(audio.detach())), grid, self.partials, top)
             f0, stiffness = comb.tuned_notes(f0, stiff=self.inharmonic)
             if self.pitch == "moving" and not tracked:
                 f0 = comb.tuned_slots(f0, stiffness)

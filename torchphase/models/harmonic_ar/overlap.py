@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchphase.dsp.masks import masked
 from torchphase.models.harmonic_ar.atoms import HANN_SPREAD, Atoms
 from torchphase.optim.banded import inverse_of_definite
 
@@ -35,6 +36,7 @@ class Overlaps:
         place = atoms.turn.double() * scale + grid.knot[:, None] * span
         idle = torch.arange(place.numel(), dtype=place.dtype, device=place.device).view_as(place)
         place = place.where(atoms.fitted, grid.knots * span + APART * idle)
+        self._presence = grid.presence
         self.place, self._order = place.flatten().sort(stable=True)
         self._rank = torch.empty_like(self._order).scatter_(0, self._order, idle.flatten().long())
 
@@ -45,8 +47,11 @@ class Overlaps:
         return _selected(values, self._rank).unflatten(-1, self._shape)
 
     def spread(self, values: Tensor, width: Tensor | float) -> Tensor:
-        """The sum over the other atoms of ``values`` times the cosine of lobes so much wider."""
-        values, count = self.sorted(values), len(self.place)
+        """The sum over the other atoms of ``values`` times the cosine of lobes so much wider.
+
+        Each counts by its presence.
+        """
+        values, count = self.sorted(masked(values, self._presence)), len(self.place)
         near = [
             pad(each, (NEIGHBOURS, NEIGHBOURS + 1)).unfold(0, 2 * NEIGHBOURS + 1, 1)[:count]
             for each in (self.place, values)

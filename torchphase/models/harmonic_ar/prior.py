@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchphase.dsp.masks import masked
 from torchphase.dsp.phasors import power
 from torchphase.models.harmonic_ar.atoms import Atoms
 from torchphase.models.harmonic_ar.fit import QUIETEST_NOISE, HarmonicFit
@@ -94,7 +95,7 @@ def _with_prior(
 
     def pooled(values: Tensor) -> Tensor:
         totals = values.new_zeros(len(fit.grid.notes), values.shape[1])
-        return totals.index_add_(0, key, values)[key] + WEAKEST**2
+        return totals.index_add_(0, key, masked(values, fit.grid.presence))[key] + WEAKEST**2
 
     loudness = size.sum(1, keepdim=True)
     variance = (loudness * pooled(size) / pooled(loudness * fitted)).square() + WEAKEST**2

@@ -11,6 +11,7 @@ from torchphase.models.harmonic_ar import prior, updates
 from torchphase.models.harmonic_ar.fit import QUIETEST_NOISE, HarmonicFit
 from torchphase.models.harmonic_ar.tuning import with_new_pitch
 from torchphase.optim.descent import Moves
+from torchphase.optim.gradients import steering_only
 from torchphase.progress import Progress, iterate
 
 ADAM_STEPS = 20
@@ -46,7 +47,7 @@ def started(
         uncertainty = uncertainty * torch.minimum(noise_before, fit.variance)
         expected = power(fit.amplitude).mean(0) + uncertainty
         if pitch != "fixed":
-            with torch.no_grad():
+            with steering_only():
                 fit = with_new_pitch(fit, uncertainty, moving=pitch == "moving", stiff=inharmonic)
             atoms = fit.atoms()
         if constants:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchphase.dsp.peaks import harmonic_sum
-from torchphase.dsp.phasors import phasor, power
+from torchphase.dsp.phasors import angle, phasor, power
 from torchphase.dsp.stft import fast_size
 from torchphase.dsp.tuning import partial_ratios
 from torchphase.models.harmonic_ar.fit import HarmonicFit
@@ -68,9 +68,9 @@ class Comb:
         Only a note that sounds alone may be stiff: any other would bend toward foreign partials.
         """
         grid = self._grid
-        count = grid.per_note(torch.ones_like(grid.note))[:, None]
+        count = grid.count.long()[:, None]
         spread = count * torch.arange(1, PROBES + 1, device=f0.device) // (PROBES + 1)
-        probes = (count.cumsum(0) - count + spread).clamp(max=len(f0) - 1)
+        probes = (grid.start[:, None] + spread).clamp(max=len(f0) - 1)
         low, high = map(math.log10, STIFFNESS_RANGE)
         stiffnesses = torch.logspace(
             low, high, STIFFNESSES * stiff, dtype=f0.dtype, device=f0.device
@@ -116,7 +116,7 @@ def with_new_pitch(
     advance = fit.frequency.double() * (2 * math.pi * grid.hop / grid.sample_rate)
     amplitude = fit.amplitude.to(torch.complex128)
     turned = (amplitude.roll(-1, 1) * amplitude.conj()).sum(0)
-    slip = (turned * phasor(-(advance + advance.roll(-1, 0)) / 2)).angle()
+    slip = angle(turned * phasor(-(advance + advance.roll(-1, 0)) / 2))
 
     ratio = power(amplitude).sum(0) / uncertainty.double().clamp(min=1e-30)
     ratio = (ratio - BY_CHANCE).relu()
@@ -150,12 +150,12 @@ def _note_corrections(
     """
     grid, tiny = fit.grid, 1e-12
     time = grid.knot.double()[:, None]
-    centre = grid.per_note(weight * time) / (grid.per_note(weight) + tiny)
+    centre = grid.total(weight * time) / (grid.total(weight) + tiny)
     # The slope of a weighted line is a weighted mean of the steps between its points.
     leverage = (weight * (centre[grid.note] - time)).cumsum(0).clamp(min=0)
     leverage = leverage * grid.continues[:, None] * advance.square()
-    information = grid.per_note(leverage)
-    measured = grid.per_note(leverage * error) / (information + tiny)
+    information = grid.total(leverage)
+    measured = grid.total(leverage * error) / (information + tiny)
 
     stiffness = fit.inharmonicity.double()[:, None]
     square = torch.arange(1, error.shape[1] + 1, device=error.device).square()

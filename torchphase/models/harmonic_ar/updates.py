@@ -44,7 +44,7 @@ def cost_of(
     fit: HarmonicFit, target: Tensor, mean: Tensor, likelihood: Likelihood = AR_NOISE
 ) -> Tensor:
     """Eq. 4.10 and the Gaussian prior on θ. Another likelihood is that of the excitation."""
-    prior = (fit.precision * power(fit.amplitude)).sum() / 2
+    prior = ((fit.precision + fit.doubt() / fit.variance) * power(fit.amplitude)).sum() / 2
     if isinstance(likelihood, ARNoise):
         return likelihood(target, mean, fit.variance, fit.coefficients).sum() + prior
     white = prediction_error(torch.stack([target, mean]), fit.coefficients)
@@ -87,9 +87,7 @@ def normal_matrix(fit: HarmonicFit, atoms: Atoms) -> BlockBanded:
     diagonal = bands[0].diagonal(dim1=1, dim2=2).unflatten(1, (count, 2))
     energy = diagonal.sum(2, keepdim=True)
     rounding = max(LEAST_RIDGE, 100 * torch.finfo(coefficients.dtype).eps) * energy
-    diagonal += (
-        torch.where(energy > 0, rounding.detach(), 1) + fit.packing.pack(_ridge(fit))[..., None]
-    )
+    diagonal += torch.where(energy > 0, rounding, 1) + fit.packing.pack(_ridge(fit))[..., None]
     return BlockBanded(bands)
 
 
@@ -156,7 +154,7 @@ def with_new_noise(fit: HarmonicFit, noise: Tensor) -> HarmonicFit:
 
 
 def _ridge(fit: HarmonicFit) -> Tensor:
-    return fit.precision * fit.variance
+    return fit.precision * fit.variance + fit.doubt()
 
 
 def _pull(atoms: Atoms, coefficients: Tensor, signal: Tensor) -> Tensor:
