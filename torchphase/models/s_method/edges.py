@@ -1,17 +1,15 @@
 """Signals continued past their ends, so that being cut off does not smear their components."""
 
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchphase.dsp.phasors import least_divisor, power
-from torchphase.dsp.waveform import peak_level
-from torchphase.optim.conjugate_gradients import Linear, conjugate_gradients
+from torchphase.optim.conjugate_gradients import conjugate_gradients
 
 STEPS = 32
-"""Of conjugate gradients. A few tones converge in this many, so that their gradients are exact."""
+"""Of conjugate gradients. A few tones converge in this many."""
 
 RIDGE = 1e-5
 """White noise assumed under the spectrum's peak, which keeps the solution tame in float32."""
@@ -41,29 +39,7 @@ def _predicted(known: Tensor, count: int) -> Tensor:
     def filtered(response: Tensor, values: Tensor) -> Tensor:
         return back(forward(values, 4 * count) * response, 4 * count)[..., :length]
 
-    @torch.no_grad()
-    def solve(target: Tensor) -> Tensor:
-        # With less memory, rounding grows until float32 and float64 predict different signals.
-        apply, undo = partial(filtered, spectrum), partial(filtered, 1 / spectrum)
-        return conjugate_gradients(apply, target, STEPS, undo, batched=True, memory=STEPS)
-
-    weights = solve(known)
-    weights = weights + _ImplicitGradient.apply(known - filtered(spectrum, weights), solve)
+    # With less memory, rounding grows until float32 and float64 predict different signals.
+    apply, undo = partial(filtered, spectrum), partial(filtered, 1 / spectrum)
+    weights = conjugate_gradients(apply, known, STEPS, undo, batched=True, memory=STEPS)
     return back(forward(weights, 6 * count) * wider, 6 * count)[..., length : length + count]
-
-
-class _ImplicitGradient(torch.autograd.Function):
-    """Zero, with the derivative of the exact solution of a Hermitian system, given its error.
-
-    The derivative of the solver's own steps is up to a million times too large on clean tones.
-    """
-
-    @staticmethod
-    def forward(context: Any, error: Tensor, solve: Linear) -> Tensor:
-        context.solve = solve
-        return torch.zeros_like(error)
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        level = peak_level(gradient)
-        return context.solve(gradient / level) * level, None

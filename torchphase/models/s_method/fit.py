@@ -51,7 +51,9 @@ class Shares(Fit):
         """Zeros for the waveforms. On a CPU they take no time or memory until written to."""
         like = self.spectra if self.segments.two_sided else self.spectra.real
         shape = len(self.spans), len(like), self.length
-        if not (like.is_cpu and len(self.spans)):
+        if not len(self.spans):  # empty, but with a gradient of zero
+            return like[:, 0, :1].repeat(0, 1, self.length)
+        if not like.is_cpu:
             return like.new_zeros(shape)
         pages = mmap.mmap(-1, math.prod(shape) * like.element_size(), access=mmap.ACCESS_COPY)
         return torch.frombuffer(pages, dtype=like.dtype).view(shape).detach()

@@ -174,16 +174,16 @@ class SMethod(Model):
             fit=result.fit,
         )
 
-    @torch.no_grad()
     def make_analysis(
         self, audio: Tensor, sample_rate: int, notes: Notes | None, progress: Progress
     ) -> Analysis:
         result = self.decompose(audio, sample_rate, progress=progress)
-        panels = [
-            *distribution_panels(audio, result.fit),
-            *track_panels(result.fit),
-            *component_panels(result),
-        ]
+        with torch.no_grad():
+            panels = [
+                *distribution_panels(audio, result.fit),
+                *track_panels(result.fit),
+                *component_panels(result),
+            ]
         return Analysis(tables={"components": _table(result)}, panels=panels, fit=result.fit)
 
 
