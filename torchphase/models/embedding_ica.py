@@ -1,6 +1,7 @@
 """Independent components of one signal's delay embedding: chapter 3 of Morioka (2003)."""
 
 from dataclasses import dataclass, replace
+from types import MappingProxyType
 
 import torch
 from torch import Tensor
@@ -80,6 +81,7 @@ class EmbeddingICA(Model):
     """
 
     tasks = ("analyze",)
+    refused_gradients = MappingProxyType({"audio": "FastICA's passes are not unrolled. Detach it"})
 
     def __init__(
         self,
@@ -140,7 +142,7 @@ class EmbeddingICA(Model):
         dictionary: Dictionary | None,
         progress: Progress,
     ) -> EmbeddingFit:
-        signal, delay = downmix(audio.detach()), max(1, round(DELAY * sample_rate))
+        signal, delay = downmix(audio), max(1, round(DELAY * sample_rate))
         length = round(self.duration * sample_rate)
         start = self._first_sample(signal, sample_rate, length)
         excerpt = signal[start : start + length]

@@ -1,6 +1,7 @@
 """The one-voice model: its settings, signal model, cost and tasks."""
 
 from dataclasses import replace
+from types import MappingProxyType
 
 import torch
 from torch import Tensor
@@ -27,6 +28,7 @@ from torchphase.priors.dictionary import BORROW_RANGE, Dictionary, Templates
 from torchphase.priors.dictionary_learning import PARTIALS, learn_dictionary
 from torchphase.progress import Progress
 from torchphase.score import Notes
+from torchphase.score.factors import ABSENT
 from torchphase.transcription.monophonic import segment_notes
 
 ITERATIONS = {"closed_form": 10, "autograd": 100}
@@ -76,6 +78,12 @@ class PhaseOffsets(Model):
     polyphonic = False
 
     tasks = ("analyze", "transcribe", "measure")
+    refused_gradients = MappingProxyType(
+        {
+            "audio": "it is only observed. Detach it, and differentiate the fit",
+            "confidence": "it only leaves out absent notes. Detach it",
+        }
+    )
 
     def __init__(
         self,
@@ -150,6 +158,7 @@ class PhaseOffsets(Model):
         track = self._track(voice, sample_rate)
         if notes is None:
             notes = self._segmented(voice, sample_rate, track)
+        notes = notes[notes.presence() > ABSENT]
         keys = torch.stack([notes.part, notes.pitch.round().long()], 1).tolist()
         rows = {key: row for row, key in enumerate(sorted(set(map(tuple, keys))))}
         template = torch.tensor([rows[tuple(key)] for key in keys], device=voice.device).long()
@@ -168,7 +177,7 @@ class PhaseOffsets(Model):
     def make_templates(
         self, audio: Tensor, sample_rate: int, notes: Notes, dictionary: Dictionary | None
     ) -> Templates:
-        voice = _one_voice(audio)
+        voice, notes = _one_voice(audio), notes[notes.presence() > ABSENT]
         each_note = Pooling(torch.arange(len(notes), device=voice.device), len(notes))
         fit = self._solve(
             audio, voice, sample_rate, notes, self._track(voice, sample_rate), each_note
