@@ -5,6 +5,8 @@ defaults:
   - trainer: auto
 
 input: ???  # a file, a folder or a glob
+ensemble: null  # who plays, where there are no notes: [violin,horn,piano], satb, a count, or auto
+examples: null  # a notes table with a few notes of each part, which teach the rest
 notes: null  # by default a table, MIDI file or score beside the recording
 align: auto  # warp the notes to the audio; auto does so for MIDI and scores, and not for tables
 correct: true  # correct the notes' delay, tuning and transposition, and refuse another piece's

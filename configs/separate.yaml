@@ -5,6 +5,8 @@ defaults:
   - trainer: auto
 
 input: ???  # a file, a folder or a glob
+ensemble: null  # who plays, where there are no notes: [violin,horn,piano], satb, a count, or auto
+examples: null  # a notes table with a few notes of each part, which teach the rest
 notes: null  # a table, MIDI file or score; by default the one beside the recording, or else transcribed
 dictionary: null  # templates of the instruments, from train
 align: auto  # warp the notes to the audio; auto does so for MIDI and scores, and not for tables

@@ -5,6 +5,8 @@ defaults:
   - trainer: auto
 
 input: ???  # a file, a folder or a glob
+ensemble: null  # who plays, where there are no notes: [violin,horn,piano], satb, a count, or auto
+examples: null  # a notes table with a few notes of each part, which teach the rest
 dictionary: null  # templates of the instruments, from train
 report: true  # write report.html
 chunk: 60.0  # seconds fitted at once

@@ -9,6 +9,7 @@ import pytest
 from tests.soundfont import soundfont
 
 MODULES = ("", ".dsp", ".losses", ".score", ".priors", ".models", ".io", ".data")
+MODULES += (".transcription", ".training")
 PUBLIC = {
     f"{target.__module__}.{name}": target
     for module in (import_module(f"torchphase{suffix}") for suffix in MODULES)

@@ -29,6 +29,10 @@ def own_likelihood(gains, **_):
     assert gains["Gaussian"][10:-10].min() < 0.5 * gains["WithDropouts"][10:-10].min()
 
 
+def own_component(scores, **_):
+    assert scores["with Marimba"] > scores["Eq. 8 alone"] + 2
+
+
 def own_prior(scores, **_):
     assert scores[15] > scores[0] + 1
 

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 from torchphase.errors import InputError
 
 if TYPE_CHECKING:
+    from torchphase.gradients import truncated_gradients
     from torchphase.io import load_audio, load_dictionary, load_model, load_notes
     from torchphase.models import ComplexBasis, Dictionary, Model
-    from torchphase.optim.gradients import truncated_gradients
     from torchphase.score import Notes
 
 __version__ = "0.1.0"
@@ -35,7 +35,7 @@ _HOMES = {
     "load_dictionary": "io",
     "load_model": "io",
     "load_notes": "io",
-    "truncated_gradients": "optim.gradients",
+    "truncated_gradients": "gradients",
 }
 _PACKAGES = (
     "data",

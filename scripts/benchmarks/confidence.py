@@ -41,9 +41,7 @@ def calibrate(device: str) -> None:
     rooms = [path for path in material.responses() if path.stem.startswith(("rymer", "st_marg"))]
     changes = Augmentation(gain=3, room=0.4, stereo=0.3, noise=0.2, timing=0.025, double=0.1)
     crops = Crops(Rendered([SOUNDFONT]), [0], changes, 10, 16000, "calibration")
-    cues, scores = measured(
-        dry_and_in_rooms(real, rooms) + [crops[n][1] for n in range(30)], device
-    )
+    cues, scores = measured(dry_and_in_rooms(real, rooms) + [crops[n] for n in range(30)], device)
     kept = scores.abs() < 30
     found = torch.linalg.lstsq(cues[kept], scores[kept]).solution
     print("CALIBRATION =", tuple(round(value, 3) for value in found.tolist()))

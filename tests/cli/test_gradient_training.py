@@ -72,6 +72,41 @@ def test_two_processes_learn_what_one_does(plain):
     torch.testing.assert_close(last_state("two"), last_state(plain), atol=2e-4, rtol=0)
 
 
+def test_accumulated_batches_learn_what_one_large_batch_does(cli, plain):
+    cli(*WORDS, "batch_size=1", "+trainer.accumulate_grad_batches=3")
+    torch.testing.assert_close(last_state("outputs"), last_state(plain), atol=2e-4, rtol=0)
+
+
+def test_the_best_checkpoint_holds_the_weights_of_the_best_step(plain):
+    best, rows = torch.load(plain / "best.ckpt", weights_only=True), history(plain)
+    assert best["global_step"] == min(rows, key=lambda row: row["val_loss"])["step"]
+    for name, value in load_model(plain / "weights.safetensors").state_dict().items():
+        assert torch.equal(value, best["state_dict"][f"model.{name}"])
+
+
+@pytest.mark.parametrize("lost", ["", "best.ckpt"])
+def test_a_released_run_opens_whole_and_goes_on_as_it_did(cli, lost):
+    shutil.unpack_archive(Path(__file__).parents[1] / "stored" / "training-gradient-v1.zip", "run")
+    stored = load_model("run/weights.safetensors").state_dict()
+    for name in filter(None, ("weights.safetensors", lost)):
+        Path("run", name).unlink()
+    words = (
+        *OTHER,
+        "model=nmf",
+        "data.pieces=3",
+        "augmentation=default",
+        "scheduler=constant",
+        "output=run",
+    )
+    cli(*words)
+    torch.testing.assert_close(load_model("run/weights.safetensors").state_dict(), stored)
+    assert "resuming after step 2" in cli(*words, "trainer.max_steps=4").err
+    now = history("run")
+    Path("run/continued.csv").replace("run/losses.csv")
+    for ours, theirs in zip(now, history("run"), strict=True):
+        assert ours == pytest.approx(theirs, abs=2e-3, nan_ok=True)
+
+
 def test_a_terminated_run_goes_on_to_the_same_bits_with_workers_or_without(cli, plain):
     process = start(*WORDS, "workers=2")
     wait_for(process, Path("outputs/last.ckpt").exists)
@@ -156,7 +191,8 @@ def test_a_users_model_trains_and_a_step_with_nan_is_skipped(cli, monkeypatch, t
         ("freeze=[typo]", "no parameter under 'typo'"),
         ("optimizer.lr=-1", "optimizer: "),
         ("vary={iterations:[0]}", "iterations must be"),
-        ("+trainer.accumulate_grad_batches=2", "batch_size"),
+        ("+trainer.limit_train_batches=2", "batch_size"),
+        ("model=nmf objective=transcription", "has no transcriber"),
     ],
 )
 def test_mistakes_get_one_line(cli, words, message):

@@ -4,6 +4,7 @@ from dataclasses import fields
 import pytest
 import torch
 
+from tests.support import si_sdr
 from torchphase import InputError, Notes
 from torchphase.data import Augmentation, Piece, Synthetic
 from torchphase.data.crops import Crops
@@ -17,7 +18,7 @@ CHANGES = [f.name for f in fields(Augmentation) if f.name not in ("rooms", "semi
 
 
 def crop(number, seed="0", **settings):
-    return Crops(CORPUS, range(3), Augmentation(**settings), 1.0, RATE, seed)[number][1]
+    return Crops(CORPUS, range(3), Augmentation(**settings), 1.0, RATE, seed)[number]
 
 
 def same(one, other):
@@ -30,7 +31,9 @@ def test_each_change_is_seeded_has_an_effect_and_keeps_the_stems_true(name):
     assert same(changed, crop(0, **{name: 1}))
     assert not same(changed, crop(0))
     assert len(changed.stems) == len(changed.notes.parts)
-    assert torch.allclose(changed.stems.sum(0), changed.audio, atol=1e-4) == (name != "noise")
+    assert torch.allclose(changed.stems.sum(0), changed.audio, atol=1e-4) == (
+        name not in ("noise", "hum", "mp3")
+    )
 
 
 def test_other_numbers_and_seeds_give_other_crops():
@@ -72,3 +75,15 @@ def test_wandering_delays_and_bends_as_asked():
     phasor = torch.complex(bent[1], bent[0])[400:-400]
     hertz = (phasor[1:] * phasor[:-1].conj()).angle() * RATE / (2 * torch.pi)
     assert (100 * hz_to_midi(hertz)).std().item() == pytest.approx(15, rel=0.4)
+
+
+def test_the_true_notes_stay_beside_the_spoiled_ones():
+    spoiled = crop(0, timing=0.2, wrong_notes=0.5)
+    assert list(spoiled.true_notes) == list(crop(0).notes) != list(spoiled.notes)
+
+
+def test_mp3_keeps_time_and_hum_lies_on_the_mains():
+    plain = crop(0).audio
+    assert 8 < si_sdr(crop(0, mp3=1).audio, plain) < 60
+    hertz = int(torch.fft.rfft((crop(0, hum=1).audio - plain)[0]).abs().argmax())
+    assert hertz % 50 == 0 or hertz % 60 == 0

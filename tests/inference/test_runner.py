@@ -1,6 +1,5 @@
 import pytest
 import torch
-from torchphase.transcription.voices import group_voices
 
 from tests.support import si_sdr
 from torchphase import ComplexBasis, InputError, Model, Notes, load_audio
@@ -9,6 +8,8 @@ from torchphase.inference import jobs
 from torchphase.inference.runner import Findings, Runner
 from torchphase.io.audio import Recording
 from torchphase.models import Analysis, Separation, Transcription
+from torchphase.transcription import Candidates
+from torchphase.transcription.hearing import in_parts
 
 RATE = 1000
 CLOCK = Recording.of(torch.arange(23_456)[None] / RATE, RATE)
@@ -66,7 +67,7 @@ def test_tables_have_each_row_once_in_the_recordings_time():
 def test_notes_that_cross_seams_come_out_whole():
     rows = [(0.5, 22, 40, "a"), *((0.3 + 1.1 * i, 1.3 + 1.1 * i, 60, "b") for i in range(20))]
     notes = Notes.from_rows(rows)
-    found = Runner(Probe(notes=notes), chunk=4).transcribe(CLOCK, Findings())
+    found = Runner(Probe(notes=notes), chunk=4).transcribe(CLOCK, Findings()).notes
     torch.testing.assert_close(
         (found.onset, found.offset), (notes.onset, notes.offset), atol=1e-4, rtol=0
     )
@@ -95,8 +96,8 @@ def test_a_voice_keeps_its_name_when_a_higher_one_enters_in_a_later_chunk():
     class Voices(Probe):
         def _transcribe(self, *arguments):
             notes = super()._transcribe(*arguments).notes
-            return Transcription(notes=group_voices(notes, torch.ones(len(notes))))
+            return Transcription(notes=in_parts(Candidates(notes)).notes)
 
     rows = [(i, i + 0.9, 48, "") for i in range(23)] + [(i, i + 0.9, 72, "") for i in range(14, 23)]
-    found = Runner(Voices(notes=Notes.from_rows(rows)), chunk=6).transcribe(CLOCK, Findings())
+    found = Runner(Voices(notes=Notes.from_rows(rows)), chunk=6).transcribe(CLOCK, Findings()).notes
     assert {row[2:] for row in found} == {(72, "voice_1"), (48, "voice_2")}

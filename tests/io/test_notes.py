@@ -292,3 +292,26 @@ def test_damage_gives_valid_notes_or_one_line(text, edits):
     except InputError as error:
         message = str(error)
     assert "\n" not in message
+
+
+def test_a_table_keeps_confidence_and_velocity_and_midi_the_velocity(tmp_path):
+    notes = Notes.from_rows(
+        [(0, 1, 62, "b"), (1, 2, 60, "a")], confidence=[0.25, 1], velocity=[30, 100]
+    )
+    for name in ("notes.csv", "notes.mid"):
+        save_notes(tmp_path / name, notes)
+        assert load_notes(tmp_path / name).velocity.tolist() == [30, 100]
+    assert load_notes(tmp_path / "notes.csv").confidence.tolist() == [0.25, 1]
+
+
+def test_a_slip_in_an_optional_column_is_an_error_and_another_scale_a_warning(tmp_path, caplog):
+    def confidence(*cells):
+        rows = "".join(f"{n};{n + 1};60;{cell}\n" for n, cell in enumerate(cells))
+        (tmp_path / "a.csv").write_text(f"onset;offset;pitch;Confidence\n{rows}")
+        return load_notes(tmp_path / "a.csv").confidence
+
+    assert confidence("0,5", "", "75 %").tolist() == [0.5, 1, 0.75]
+    with pytest.raises(InputError, match="row 3: confidence 7 is not from 0 to 1"):
+        confidence("0.5", "7", "1")
+    assert confidence("high", "low") is None
+    assert "the column confidence is ignored" in caplog.text

@@ -92,6 +92,8 @@ def test_fit_goes_on_from_a_start_of_the_same_audio_only():
     assert model.cost(model.fit(AUDIO, RATE, NOTES, start=start)) < 0.5 * model.cost(start)
     with pytest.raises(InputError, match="same audio"):
         model.fit(AUDIO / 2, RATE, NOTES, start=start)
+    with pytest.raises(InputError, match="other notes"):
+        model.fit(AUDIO, RATE, NOTES.shifted(0.1), start=start)
 
 
 def test_a_cost_that_was_overridden_with_two_arguments_is_still_lowered():
@@ -158,13 +160,13 @@ def test_a_new_model_needs_only_its_fit_cost_and_stems():
         def cost(self, fit):
             return (self(fit) - 0.7 * fit.audio).square().sum()
 
-        def _fit(self, audio, sample_rate, notes, dictionary, progress):
+        def make_fit(self, audio, sample_rate, notes, dictionary, progress):
             return self.descend(Share(torch.zeros(()), audio=audio))
 
-        def _step_sizes(self, fit):
+        def step_sizes(self, fit):
             return {"gain": torch.tensor(0.1)}
 
-        def _stems(self, fit):
+        def make_stems(self, fit):
             return self(fit)
 
     result = Fader().separate(AUDIO, RATE, Notes.from_rows([(0, 1, 60, "a")]))

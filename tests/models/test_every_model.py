@@ -64,7 +64,8 @@ def test_the_config_states_the_constructors_defaults(name):
         if key in settings:
             assert type(build(key, settings[key])) is type(part)
             settings[key] = None
-    assert settings == defaults
+    added = {"components", "initialiser", "transcriber"}  # groups whose default is null
+    assert settings == {key: value for key, value in defaults.items() if key not in added}
 
 
 @pytest.mark.parametrize("name", CONFIGS)

@@ -67,3 +67,30 @@ def test_milliseconds_are_told_from_the_notes_of_a_longer_piece():
         Notes.from_rows([(1000 * on, 1000 * off, *rest) for on, off, *rest in ROWS]).check_within(3)
     with pytest.raises(InputError, match="lies outside"):
         Notes.from_rows([(on, on + 1, 60, "a") for on in range(100)]).check_within(3)
+
+
+def weighed():
+    rows = [(1, 2, 60, "a"), (0, 1, 62, "b"), (1, 2, 60, "a")]
+    return Notes.from_rows(rows, confidence=[0.9, 0.25, 0.5], velocity=[100, 30, 50])
+
+
+def test_confidence_and_velocity_follow_their_notes_and_the_surer_repeat_stays():
+    notes = weighed()
+    both = Notes.concatenated([notes, Notes.from_rows([(3, 4, 50, "b")])])
+    assert (both.confidence.tolist(), both.velocity.tolist()) == ([0.25, 0.9, 1], [30, 100, 80])
+    assert [row[3] for row in both] == ["b", "a", "b"]
+    for same in (
+        notes.shifted(1),
+        notes.excerpt(0, 9),
+        Notes.from_rows(notes),
+        notes[notes.order()],
+    ):
+        assert (same.confidence.tolist(), same.velocity.tolist()) == ([0.25, 0.9], [30, 100])
+
+
+@pytest.mark.parametrize(
+    "column", [{"confidence": [1.5]}, {"velocity": [float("nan")]}, {"confidence": []}]
+)
+def test_a_wrong_confidence_or_velocity_is_refused(column):
+    with pytest.raises(InputError, match=next(iter(column))):
+        Notes.from_rows([(0, 1, 60, "a")], **column)

@@ -1,4 +1,4 @@
-"""Programs written against version 0.1 keep working. Never write surface-0.1.json again."""
+"""Programs written against a release keep working. Never write a surface-*.json again."""
 
 import inspect
 import json
@@ -16,7 +16,10 @@ from torchphase import ComplexBasis, Notes, models
 from torchphase.cli.entry import config_folder
 
 HERE = Path(__file__).parent
-SURFACE = json.loads((HERE / "surface-0.1.json").read_text("utf-8"))
+SURFACES = [json.loads(path.read_text("utf-8")) for path in sorted(HERE.glob("surface-*.json"))]
+NAMES, CONFIGS = (
+    [pair for s in SURFACES for pair in s[key].items()] for key in ("names", "configs")
+)
 RATE = 8000
 TONE = sum(torch.cos(2 * torch.pi * 220 * p * torch.arange(4000) / RATE) / p for p in (1, 2, 3))
 NOTES = Notes.from_rows([(0, 0.5, 57, "a")])
@@ -34,10 +37,10 @@ ATTRIBUTES = [
 ]
 
 
-@pytest.mark.parametrize("name", SURFACE["names"])
-def test_every_released_call_still_binds(name):
+@pytest.mark.parametrize(("name", "released"), NAMES, ids=[name for name, _ in NAMES])
+def test_every_released_call_still_binds(name, released):
     target = resolve_name(name)
-    if (released := SURFACE["names"][name]) is None:
+    if released is None:
         return
     before = inspect.signature(eval(f"lambda {released[1:-1]}: None")).parameters
     now = inspect.signature(target)
@@ -49,12 +52,12 @@ def test_every_released_call_still_binds(name):
         assert old.default in (old.empty, ..., now.parameters[key].default), key
 
 
-@pytest.mark.parametrize("line", SURFACE["configs"])
-def test_every_released_config_key_is_there(line):
+@pytest.mark.parametrize(("line", "keys"), CONFIGS, ids=[line for line, _ in CONFIGS])
+def test_every_released_config_key_is_there(line, keys):
     command, *overrides = line.split()
     with initialize_config_dir(str(config_folder()), version_base="1.3"):
         config = OmegaConf.to_container(compose(command, overrides))
-    for key in SURFACE["configs"][line].split():
+    for key in keys.split():
         *groups, leaf = key.split(".")
         assert leaf in reduce(dict.get, groups, config), key
 
@@ -97,6 +100,32 @@ def test_a_subclass_with_the_released_hook_separates():
 
     whole = ComplexBasis().separate(TONE, RATE, NOTES).stems
     torch.testing.assert_close(Halves().separate(TONE, RATE, NOTES).stems, whole / 2)
+
+
+def test_released_hooks_work_from_a_mixin_and_beside_their_new_names():
+    class Mixin:
+        def _stems(self, fit):
+            return super()._stems(fit) / 2
+
+        def _panels(self, fit):
+            return [*super()._panels(fit), "mine"]
+
+    class Old(Mixin, ComplexBasis):
+        pass
+
+    class New(Old):
+        def make_stems(self, fit):
+            return super().make_stems(fit) / 2
+
+    class Listener(models.Model):
+        def _analyze(self, audio, sample_rate, notes, progress):
+            return models.Analysis()
+
+    result = New().separate(TONE, RATE, NOTES)
+    torch.testing.assert_close(result.stems, ComplexBasis().separate(TONE, RATE, NOTES).stems / 4)
+    assert result.panels[-1] == "mine"
+    assert "performance" in result.describe()
+    assert (Listener().supports("analyze"), Listener().supports("separate")) == (True, False)
 
 
 def test_released_result_folders_count_as_done(cli, tmp_path, monkeypatch):

@@ -68,6 +68,13 @@ def main(arguments: Sequence[str] | None = None, *, command: str | None = None) 
                 print(command_help(command, config_folder()))
                 if command in ("train", "evaluate") and not any(w[:5] == "data=" for w in words):
                     words.append("data=folder")
+            keys = {word.partition("=")[0] for word in words}
+            if (
+                command == "analyze"
+                and keys & {"ensemble", "examples"}
+                and not keys & {"model", "weights"}
+            ):
+                words.append("model=complex_basis")  # the default follows a single voice
             return _run_hydra(command, words, launcher)
     except (InputError, OSError) as error:
         return _fail(error)

@@ -23,8 +23,9 @@ from torchphase.inference.jobs import Settings
 from torchphase.io.atomic import replacing
 from torchphase.io.encoding import MOST_CHANNELS
 from torchphase.io.paths import find_recordings
-from torchphase.io.results import content_digest
+from torchphase.io.results import content_digest, digest
 from torchphase.io.tables import write_table
+from torchphase.transcription.ensemble import parse_ensemble
 
 
 def run(command: Literal["separate", "transcribe", "analyze"], config: Config) -> Outcome:
@@ -34,7 +35,7 @@ def run(command: Literal["separate", "transcribe", "analyze"], config: Config) -
     if (memory := config.get("batch_memory")) is not None:
         check_number("batch_memory", memory, 0)
     runner = build_runner(config, build_model(config, command))
-    options = _options(config, runner.model.needs_notes)
+    options = _options(config, runner.model.needs_notes or command == "transcribe")
     output, source, notes = output_of(config), path_of(config, "input"), path_of(config, "notes")
     if source is None:
         raise InputError(f"{command} needs input=...")
@@ -44,7 +45,11 @@ def run(command: Literal["separate", "transcribe", "analyze"], config: Config) -
             f"{notes}: is one piece's notes, but {source} has {len(files)} recordings; "
             "put each one's notes beside it instead"
         )
-    dictionary = path_of(config, "dictionary")
+    dictionary, examples = path_of(config, "dictionary"), path_of(config, "examples")
+    if examples and len(files) > 1:
+        raise InputError(f"{examples}: is of one piece, but {source} has {len(files)} recordings")
+    if notes and (examples or options["ensemble"] is not None):
+        raise InputError("ensemble and examples are for finding notes, but notes= gives them")
     recipe = {key: config.get(key) for key in ("align", "chunk")}
     recipe |= {
         "model": model_recipe(config),
@@ -52,13 +57,14 @@ def run(command: Literal["separate", "transcribe", "analyze"], config: Config) -
         "dictionary": content_digest(dictionary),
     }
     recipe |= {key: value for key, value in options.items() if value != getattr(Settings, key)}
-    recipe |= weights_recipe(config)
+    recipe |= weights_recipe(config) | ({"examples": digest(examples)} if examples else {})
     settings = Settings(
         command,
         notes,
         dictionary,
         align,
         **options,
+        examples=examples,
         report=config["report"],
         overwrite=config["overwrite"],
         recipe=recipe,
@@ -72,7 +78,7 @@ def run(command: Literal["separate", "transcribe", "analyze"], config: Config) -
 
 def _options(config: Config, has_parts: bool) -> Config:
     """The keys that not every command has, checked."""
-    keys = ("correct", "transpose", "parts", "format", "minus_one")
+    keys = ("correct", "transpose", "parts", "format", "minus_one", "ensemble")
     options = {key: config.get(key, getattr(Settings, key)) for key in keys}
     check_switches(options, ("correct", "minus_one"))
     check_choice("format", options["format"], MOST_CHANNELS)
@@ -85,6 +91,9 @@ def _options(config: Config, has_parts: bool) -> Config:
             raise InputError("parts must name one part or more")
     if not has_parts and (parts is not None or options["minus_one"]):
         raise InputError("parts and minus_one need a model that separates by notes")
+    parse_ensemble(options["ensemble"])
+    if not has_parts and (options["ensemble"], config.get("examples")) != (None, None):
+        raise InputError("ensemble and examples need a model that separates by notes")
     return options
 
 

@@ -9,7 +9,7 @@ from omegaconf.errors import MissingMandatoryValue
 
 from torchphase.errors import InputError
 
-PATH_KEYS = ("input", "notes", "dictionary", "weights", "output", "augmentation.rooms")
+PATH_KEYS = ("input", "notes", "examples", "dictionary", "weights", "output", "augmentation.rooms")
 PATH_ENDS = (".root", ".soundfonts", ".midi", ".bank", ".scores")
 _KEY_REFERENCE = re.compile(r"\$\{(oc\.env:|now:|hydra[.:]|model\.|data\.|trainer\.|seed\})")
 

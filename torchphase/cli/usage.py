@@ -7,11 +7,11 @@ SYNOPSES = {
     "demo": ("Separate a generated chorale, and score it beside NMF", "[output=DIR]"),
     "separate": (
         "Write a stem for each part of each recording",
-        "input=PATH [notes=FILE] [dictionary=FILE] [model=NAME] [output=DIR]",
+        "input=PATH [notes=FILE] [ensemble=NAMES] [model=NAME] [output=DIR]",
     ),
     "transcribe": (
         "Find the notes, and write them as CSV and MIDI",
-        "input=PATH [dictionary=FILE] [model=NAME] [output=DIR]",
+        "input=PATH [ensemble=NAMES] [model=NAME] [output=DIR]",
     ),
     "analyze": (
         "Measure pitch, timbre or performance, as tables and figures",

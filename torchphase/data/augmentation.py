@@ -216,7 +216,7 @@ def _remixed(piece: Piece, other: Piece, chance: random.Random) -> Piece:
         notes = notes[notes.part != notes.parts.index(dropped)]
     if adding and other.stems is not None:
         part = chance.choice(other.notes.part.unique().tolist())
-        name = other.notes.parts[part] + "+" * max(map(len, piece.notes.parts))  # a new name
+        name = "+" * max(map(len, piece.notes.parts)) + other.notes.parts[part]  # a new name
         guest = other.stems[part].mean(0)
         guest = torch.nn.functional.pad(guest, (0, length - len(guest))).expand_as(rest)
         stems[name] = guest * (

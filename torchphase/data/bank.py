@@ -144,7 +144,7 @@ class Additive(Source):
 
 def _any_spectrum(chance: Generator) -> Callable[[np.ndarray, float], np.ndarray]:
     slope = chance.choice([chance.uniform(0.5, 1.8), chance.uniform(1, 4)], p=[0.8, 0.2])
-    even, rough = chance.choice([1, 1, 1, 0.1]), chance.choice([0, 0.3, 0.7])
+    even, rough = chance.choice([1, 1, 1, 1, 0.1, 0.3, 3, 8]), chance.choice([0, 0.3, 0.7])
     own, count = np.exp(rough * chance.normal(size=1024)), chance.choice([4, 12, 24, 1024, 1024])
 
     def amplitudes(number: np.ndarray, hertz: float) -> np.ndarray:

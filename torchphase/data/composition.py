@@ -20,6 +20,9 @@ RHYTHMS = ((1, 1, 1, 2, 0.5), (0.5, 0.5, 1, 0.25), (0.25, 0.25, 0.25, 0.5), (2, 
 
 SHORTEST, MOST_PARTS = 0.045, 6
 
+DOUBLE_STOPS = 0.6
+"""The chance that a bowed soloist plays two lines. In an ensemble it is far less."""
+
 LINES = (
     *("violin", "violin", "violin", "viola", "cello", "cello", "double_bass", "flute", "flute"),
     *("oboe", "clarinet", "clarinet", "bassoon", "bassoon", "saxophone", "saxophone", "trumpet"),
@@ -53,11 +56,14 @@ def compose(seconds: float, chance: Generator) -> list[Part]:
     in_scale, parts = np.isin(np.arange(128) % 12, tones), list[Part]()
     together = chance.random() < 0.4
     shared = _rhythm(seconds / beat, RHYTHMS[0], chance)
-    for instrument in _ensemble(chance):
+    for instrument in (ensemble := _ensemble(chance)):
         notes = []
         if parts and not instrument.chords and chance.random() < 0.08:  # in unison or in octaves
             notes = _within(instrument, pick(parts, chance).notes, pick((0, 0, 12, -12), chance))
-        for _ in range(0 if notes else pick((1, 2, 2, 3), chance) if instrument.chords else 1):
+        lines = 1 + (
+            instrument.family == "bowed" and chance.random() < DOUBLE_STOPS / len(ensemble) ** 2
+        )
+        for _ in range(0 if notes else pick((1, 2, 2, 3), chance) if instrument.chords else lines):
             values = RHYTHMS[chance.choice(4, p=[0.4, 0.3, 0.12, 0.18])]
             rhythm = (
                 shared
@@ -71,9 +77,9 @@ def compose(seconds: float, chance: Generator) -> list[Part]:
 
 
 def _ensemble(chance: Generator) -> list[Instrument]:
-    count = chance.choice([1, 2, 3, 4, 5], p=[0.12, 0.2, 0.25, 0.38, 0.05])
-    kind = chance.choice(7, p=[0.17, 0.08, 0.28, 0.28, 0.07, 0.05, 0.07])
-    if kind == 6:
+    count = chance.choice([1, 2, 3, 4, 5], p=[0.15, 0.22, 0.24, 0.35, 0.04])
+    kind = chance.choice(8, p=[0.15, 0.08, 0.25, 0.27, 0.08, 0.04, 0.06, 0.07])
+    if kind == 7:
         return [SYNTHESISER] * pick((1, 1, 1, 2, 3), chance)
     lines = [pick((*LINES, "voice", "voice"), chance) for _ in range(count)]
     names = (
@@ -83,6 +89,7 @@ def _ensemble(chance: Generator) -> list[Instrument]:
         [pick(CHORDS, chance), *lines[: chance.integers(3)]],
         ["guitar", "guitar"],
         [pick(("piano", "guitar"), chance), pick(("bass_guitar", "double_bass"), chance), lines[0]],
+        [pick(SINGERS, chance)],
     )[kind]
     return [INSTRUMENTS[name] for name in names]
 
@@ -156,7 +163,8 @@ def excerpt(score: Notes, seconds: float, chance: Generator, *, varied: bool = T
         own = passage[passage.part == part]
         notes = [(max(on, 0) / pace, off / pace, pitch + shift) for on, off, pitch, _ in own]
         whole = score[score.part == part]
-        chordal = float((whole.onset.diff() < 1e-3).double().mean().nan_to_num()) > 0.3
+        overlaps = whole.offset.cummax(0).values[:-1] > whole.onset[1:] + SHORTEST
+        chordal = 2 * int(overlaps.sum()) > len(whole) * 0.6
         choices = CHORDS if chordal else (*pool, *SINGERS) if len(score.parts) < 4 else pool
         parts.append(Part(_cast(notes, choices, chance), notes))
     return parts

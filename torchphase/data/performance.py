@@ -58,7 +58,7 @@ class Style:
             return cls(chance.normal(0, 0.03), 0.02, release=release, accents=between(1, 5))
         sung = family == "voice"
         widest, wander, slide, error = {
-            "voice": (1.2, 0.16, between(0.5, 1), 0.25),
+            "voice": (1.2, 0.35 if chance.random() < 0.3 else 0.16, between(0.5, 1), 0.28),
             "bowed": (0.35, 0.04, between(0, 0.25), 0.1),
             "wind": (0.2, 0.03, between(0, 0.05), 0.1),
         }.get(family, (1.3 * (chance.random() < 0.4), 0.0, between(0, 0.1), 0.05))
@@ -139,6 +139,8 @@ class Track:
         if sliding:
             leap = chance.normal(-0.6, 0.8) if before is None else np.clip(before - pitch, -7, 7)
             bend += leap * np.exp(-time / glide)
+        if not slurs and chance.random() < style.consonants / 2:  # a singer lets the pitch fall
+            bend += chance.normal(-0.8, 0.8) * np.exp(np.minimum(time - early - length, 0) / glide)
         skip = 0.0
         if before is not None or (self.sustained and chance.random() < 0.15):
             skip = chance.uniform(0.04, 0.3)

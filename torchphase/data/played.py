@@ -184,7 +184,8 @@ class Played(Corpus):
         choices = [source for source in self.sources if source.timbre == instrument.timbre]
         if not choices:
             kinds = (True, False) if instrument is SYNTHESISER else (instrument.family != "struck",)
-            choices = [s for s in self.sources if not s.timbre and s.sustained in kinds]
+            alike = [s for s in self.sources if s.sustained in kinds and s.timbre != "drums"]
+            choices = [source for source in alike if not source.timbre] or alike
         reach = np.array([np.abs(pitches[:, None] - s.pitches).min(1).mean() for s in choices])
         odds = np.array([source.weight for source in choices]) * np.exp(-reach / 1.5)
         return choices[chance.choice(len(choices), p=odds / odds.sum())]
@@ -226,7 +227,7 @@ class Rendered(Played):
             raise InputError("soundfonts must name one file or more")
         sizes = {"pieces": pieces, "seconds": seconds, "sample_rate": sample_rate, "seed": seed}
         super().__init__(soundfonts=soundfonts, scores=midi, generated=0, drums=0, **sizes)  # type: ignore[arg-type]
-        self.varied = False
+        self.sources, self.varied = [s for s in self.sources if s.name != "additive"], False
 
 
 def _paths(given: Paths) -> list[Path]:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchphase.dsp.stft import fast_size
 from torchphase.errors import InputError
+from torchphase.gradients import steering
 
 MAX_CHANNELS = 64
 SAMPLE_RATES = (1_000, 384_000)
@@ -51,7 +52,7 @@ def checked_batch(recordings: Sequence[Tensor], sample_rate: int) -> list[Tensor
 
 def peak_level(audio: Tensor) -> Tensor:
     """The largest absolute sample, or 1 for silence: dividing by it frees a fit from the level."""
-    peak = audio.detach().abs().amax()
+    peak = steering(audio).abs().amax()
     return torch.where(peak > torch.finfo(peak.dtype).tiny, peak, 1.0)
 
 

@@ -95,7 +95,7 @@ def _notes(runner: Runner, piece: Piece, mode: str) -> tuple[Notes, dict[str, Sc
     transcriber, sources = runner.transcriber(), [recording]
     if not transcriber.model.polyphonic and piece.stems is not None:
         sources = [Recording.of(stem, piece.sample_rate) for stem in piece.stems]
-    found = [transcriber.transcribe(one, Findings()) for one in sources]
+    found = [transcriber.transcribe(one, Findings()).notes for one in sources]
     notes = Notes.from_rows(Notes.concatenated(found))
     return notes, {"notes": note_scores(notes, piece.notes)}
 

@@ -10,18 +10,22 @@ from torchphase.errors import InputError, blaming
 from torchphase.inference.components import renumbered
 from torchphase.inference.runner import Findings, Runner
 from torchphase.inference.stems import Pieces, Stem, convert, stem_table, write_stems
-from torchphase.io import save_notes
+from torchphase.io import load_notes, save_notes
 from torchphase.io.audio import AudioFile, Recording
 from torchphase.io.encoding import check_channels
+from torchphase.io.midi import write_midi
 from torchphase.io.notes import read_notes
 from torchphase.io.paths import notes_beside
 from torchphase.io.results import ResultFolder, digest, write_config
 from torchphase.io.tables import write_table
 from torchphase.models import Dictionary
-from torchphase.progress import Progress
+from torchphase.progress import Progress, no_progress
 from torchphase.score import Notes
 from torchphase.score.alignment.peaks import Peaks
 from torchphase.score.checking import CHECK_HOP, check_peaks, transposed
+from torchphase.transcription.doubt import doubtful_spans
+from torchphase.transcription.ensemble import Ensemble
+from torchphase.transcription.hearing import Heard
 
 IN_MEMORY_SAMPLES = 16_000_000
 """Files up to this size are decoded ahead of the model. Longer ones go through the disk."""
@@ -50,10 +54,15 @@ class Settings:
     parts: list[str] | None = None
     format: str = "wav"
     minus_one: bool = False
+    ensemble: Ensemble = None
+    examples: Path | None = None
     report: bool = True
     overwrite: bool = False
     recipe: Mapping[str, Any] = field(default_factory=dict)
     config: Mapping[str, Any] = field(default_factory=dict)
+
+    def names_players(self) -> bool:
+        return self.ensemble is not None or self.examples is not None
 
 
 @dataclass
@@ -68,6 +77,7 @@ class Job:
         is_score: Whether their times need not be the recording's.
         recording: The audio; None while a long one is not yet open.
         notes: Those that the model gets, or that it found.
+        heard: What is known of notes that it found.
         pieces: The stems.
         findings: The model's tables and figures.
         worst: The lowest expected SI-SDR of a stem.
@@ -80,6 +90,7 @@ class Job:
     is_score: bool = False
     recording: Recording | None = None
     notes: Notes | None = None
+    heard: Heard | None = None
     pieces: Pieces | None = None
     findings: Findings = field(default_factory=lambda: Findings(described={}))
     worst: float | None = None
@@ -87,9 +98,10 @@ class Job:
 
 def prepare(source: Path, destination: Path, settings: Settings, runner: Runner) -> Job | None:
     """All that needs no model, and can run ahead of it. None if the results are there already."""
-    path = None if settings.command == "transcribe" else settings.notes or notes_beside(source)
+    finding = settings.command == "transcribe" or settings.names_players()
+    path = None if finding else settings.notes or notes_beside(source)
     recipe = {**settings.recipe, "input": digest(source), "notes": digest(path)}
-    inputs = [p for p in (path, settings.dictionary) if p]
+    inputs = [p for p in (path, settings.dictionary, settings.examples) if p]
     synonyms = {"dictionary": digest(settings.dictionary)}
     job = Job(source, ResultFolder(destination, recipe, source, inputs, synonyms), path)
     if not job.folder.needs_work(settings.overwrite, ["report.html"] * settings.report):
@@ -120,18 +132,50 @@ def take(job: Job, recording: Recording, settings: Settings, runner: Runner) -> 
 def find(job: Job, settings: Settings, runner: Runner, progress: Progress) -> None:
     """The model's work. Stems are fitted only as ``job.pieces`` is read."""
     assert job.recording is not None
-    with blaming(job.source):
-        if settings.command == "transcribe":
-            job.notes = runner.transcribe(job.recording, job.findings, progress)
-            return
-        needed = settings.command == "separate" or runner.model.analyzes_notes
-        if job.notes is None and runner.model.needs_notes and needed:
+    if settings.command == "transcribe":
+        _transcribe(job, settings, runner, progress)
+        return
+    needed = runner.model.needs_notes and (
+        settings.command == "separate" or runner.model.analyzes_notes
+    )
+    if job.notes is None and (needed or settings.names_players()):
+        if not settings.names_players():
             log.info("%s: has no notes, so they are transcribed first", job.source)
-            job.notes = runner.transcriber().transcribe(job.recording, job.findings)
+        _transcribe(job, settings, runner.transcriber(), no_progress)
+    with blaming(job.source):
         if settings.command == "analyze":
             runner.analyze(job.recording, job.notes, job.findings, progress)
         else:
             job.pieces = runner.separate(job.recording, job.notes, job.findings, progress)
+
+
+def _transcribe(job: Job, settings: Settings, runner: Runner, progress: Progress) -> None:
+    assert job.recording is not None
+    examples = settings.examples and load_notes(settings.examples)
+    if isinstance(examples, Notes):
+        with blaming(settings.examples):
+            examples.check_within(job.recording.duration)
+    with blaming(job.source):
+        job.heard = runner.transcribe(
+            job.recording, job.findings, progress, settings.ensemble, examples
+        )
+    job.notes = job.heard.notes
+    for name in job.heard.silent() if settings.names_players() else ():
+        log.warning("%s: %s is not heard, so that part is silent", job.source, name)
+    if job.heard.misplaced is not None and (
+        spans := doubtful_spans(job.notes, job.heard.misplaced)
+    ):
+        places = "; ".join(
+            f"{start:.1f} to {end:.1f} s ({', '.join(parts)})" for start, end, parts in spans
+        )
+        named = "" if settings.names_players() else "Name the players with ensemble=[...], or "
+        advice = f"{named}give a few notes of each part from there with examples=FILE"
+        log.info(
+            "%s: who plays what is in doubt at %s. %s",
+            job.source,
+            places,
+            advice[0].upper() + advice[1:],
+        )
 
 
 def write(
@@ -172,7 +216,11 @@ def _fill(
             only = _chosen(job.notes, settings)
             stems, without = write_stems(folder, recording, job.pieces, only, settings.minus_one)
         by_chunk = (job.findings.described or {}).get("stems", ())
+        if job.heard is not None:
+            by_chunk = [job.heard.of_stems(table) for table in by_chunk]
         figures = stem_table(stems[:-1], recording.length * recording.channels, by_chunk)
+        if job.heard is not None and (likely := job.heard.instruments) is not None:
+            figures["instrument"] = [likely[stem.index or 0] for stem in stems[:-1]]
         job.worst = min((x for x in figures["expected_si_sdr"] if x is not None), default=None)
         write_table(folder / "stems.csv", figures)
     places = sorted(range(len(stems) - 1), key=lambda place: stems[place].index or 0)
@@ -184,7 +232,7 @@ def _fill(
         if not len(job.notes):
             log.warning("%s: no notes were found in it", job.source)
         save_notes(folder / "notes.csv", job.notes)
-        save_notes(folder / "notes.mid", job.notes)
+        write_midi(folder / "notes.mid", job.notes, job.heard and job.heard.instruments)
     if settings.report:
         from torchphase import report
 

@@ -19,7 +19,8 @@ from torchphase.priors.dictionary import Templates
 from torchphase.progress import Progress, no_progress
 from torchphase.score.alignment.recording import aligned
 from torchphase.score.notes import Notes
-from torchphase.transcription import Candidates
+from torchphase.transcription.ensemble import Ensemble
+from torchphase.transcription.hearing import Heard, in_parts, voice_names
 from torchphase.transcription.stitching import stitched
 
 TIME_COLUMNS = ("time", "start", "end", "onset", "offset")
@@ -176,8 +177,15 @@ class Runner:
             findings.add(chunk, result)
 
     def transcribe(
-        self, recording: Recording, findings: Findings, progress: Progress = no_progress
-    ) -> Notes:
+        self,
+        recording: Recording,
+        findings: Findings,
+        progress: Progress = no_progress,
+        ensemble: Ensemble = None,
+        examples: Notes | None = None,
+    ) -> Heard:
+        """Chunks are heard one by one, and their notes are given to the players all at once."""
+
         def work(audio: Tensor, chunk: Chunk, told: Progress) -> Transcription:
             return self.model.transcribe(
                 audio, chunk.sample_rate, dictionary=self.dictionary, progress=told
@@ -186,8 +194,17 @@ class Runner:
         found = []
         for chunk, result in in_chunks(recording, self.chunk, self.device, work, progress):
             findings.add(chunk, result)
-            found.append((chunk, Candidates(result.notes)))
-        return stitched(found).notes
+            found.append((chunk, result.heard()))
+        asked = ensemble is not None or examples is not None
+        if len(found) == 1 and not asked:
+            return found[0][1]
+        whole = stitched([(chunk, heard.choices()) for chunk, heard in found])
+        casts = {heard.notes.parts for _, heard in found} - {()}
+        # Chunks that heard different numbers of voices mean different things by one name.
+        renamed = len(casts) > 1 and whole.notes.parts == voice_names(len(whole.notes.parts))
+        if asked or renamed or any(heard.candidates is not None for _, heard in found):
+            return in_parts(whole, ensemble, examples, self.dictionary)
+        return Heard(whole.notes)
 
     def align(
         self,

@@ -4,7 +4,7 @@ import logging
 import re
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
@@ -15,6 +15,7 @@ from torchphase.io.midi_channel import Channel
 from torchphase.io.midi_events import META, Event, read_events
 from torchphase.io.part_names import distinct, overlap
 from torchphase.io.text import decode_names
+from torchphase.score.instruments import instruments_of
 from torchphase.score.notes import Notes
 
 DRUM_CHANNEL = 9
@@ -161,14 +162,18 @@ def _titles(events: list[Event], tracks: int) -> list[str]:
     return [" ".join(name.split()) for name in decode_names(raw)]
 
 
-def write_midi(path: Path, notes: Notes) -> None:
-    """A type 1 file with one track per part, and pitches rounded to semitones."""
+def write_midi(path: Path, notes: Notes, instruments: Sequence[str] | None = None) -> None:
+    """A type 1 file with one track per part, and pitches rounded to semitones.
+
+    Each track gets the program of its entry in ``instruments``, or else of its part's name.
+    """
     import mido
 
     file = mido.MidiFile(ticks_per_beat=TICKS_PER_SECOND * DEFAULT_TEMPO // 10**6, charset="utf-8")
     file.add_track().append(mido.MetaMessage("set_tempo", tempo=DEFAULT_TEMPO))
     channels = [channel for channel in range(16) if channel != DRUM_CHANNEL]
-    for index, name in enumerate(notes.parts):
+    cast = instruments_of(notes.parts if instruments is None else instruments)
+    for index, (name, instrument) in enumerate(zip(notes.parts, cast, strict=True)):
         events, own = [], notes[notes.part == index]
         for (onset, offset, pitch, _), velocity in zip(
             own, own.column("velocity").tolist(), strict=True
@@ -178,6 +183,11 @@ def write_midi(path: Path, notes: Notes) -> None:
             key = round(pitch), max(1, round(velocity))
             events += [(start, "note_on", *key), (end, "note_off", *key)]
         track, now, channel = file.add_track(name), 0, channels[index % len(channels)]
+        if instrument is not None:
+            track.append(mido.MetaMessage("instrument_name", name=instrument.name))
+            track.append(
+                mido.Message("program_change", channel=channel, program=instrument.programs[0])
+            )
         for tick, kind, note, velocity in sorted(events):
             track.append(
                 mido.Message(kind, channel=channel, note=note, velocity=velocity, time=tick - now)

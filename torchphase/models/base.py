@@ -1,7 +1,9 @@
 """The contract that all models keep."""
 
+import logging
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from types import MappingProxyType
 from typing import Any, Literal
 
@@ -11,14 +13,18 @@ from torch import Tensor, nn
 from torchphase.dsp import Stft
 from torchphase.dsp.waveform import checked_audio, checked_batch
 from torchphase.errors import InputError, check_number
+from torchphase.gradients import refuse_approximate
 from torchphase.models.legacy import adopt_released_hooks
-from torchphase.models.results import Analysis, Fit, Separation, Transcription, cost_panels
+from torchphase.models.results import Analysis, Fit, Separation, Table, Transcription, cost_panels
 from torchphase.optim.descent import Moves, descend
-from torchphase.optim.gradients import refuse_approximate
 from torchphase.optim.parameters import full_precision
 from torchphase.priors.dictionary import Dictionary, Templates
 from torchphase.progress import Progress, no_progress, part_of
 from torchphase.score import Notes
+from torchphase.transcription.ensemble import Ensemble, parse_ensemble
+from torchphase.transcription.hearing import Heard, in_parts
+
+log = logging.getLogger(__name__)
 
 Task = Literal["separate", "analyze", "transcribe", "measure"]
 
@@ -70,7 +76,7 @@ class Model(nn.Module):
         True
     """
 
-    tasks: Collection[Task] = ("separate",)
+    tasks: Collection[str] = ("separate",)
     needs_notes: bool = True
     analyzes_notes: bool = False
     polyphonic: bool = True
@@ -144,16 +150,23 @@ class Model(nn.Module):
         notes: Notes | None = None,
         *,
         dictionary: Dictionary | None = None,
+        ensemble: Ensemble = None,
+        examples: Notes | None = None,
         progress: Progress | None = None,
     ) -> Separation:
-        """Split the audio into one stem per part of ``notes``, or into components."""
-        if notes is None and self.needs_notes:
-            if not self.supports("transcribe"):
-                raise InputError(f"{type(self).__name__} needs notes to separate")
-            notes = self.transcribe(audio, sample_rate, dictionary=dictionary).notes
+        """Split the audio into one stem per part of ``notes``, or into components.
+
+        A model that needs notes and is given none finds them first, as `transcribe` does.
+        """
+        found = None
+        if (notes is None and self.needs_notes) or ensemble is not None or examples is not None:
+            found = self._heard(audio, sample_rate, notes, dictionary, ensemble, examples)
+            notes = found.notes
         channels, told = self.checked(audio, sample_rate, notes), progress or no_progress
         some = Notes.from_rows([]) if notes is None else notes
         result = self.make_separation(channels, sample_rate, some, dictionary, told)
+        if found is not None:
+            result = replace(result, describe=partial(_with_doubt, result.describe, found))
         return result.of(audio, notes)
 
     def separate_batch(
@@ -193,9 +206,13 @@ class Model(nn.Module):
         sample_rate: int,
         notes: Notes | None = None,
         *,
+        ensemble: Ensemble = None,
+        examples: Notes | None = None,
         progress: Progress | None = None,
     ) -> Analysis:
-        """Describe the audio in tables and figures."""
+        """Describe the audio in tables and figures. `transcribe` explains the players."""
+        if ensemble is not None or examples is not None:
+            notes = self._heard(audio, sample_rate, notes, None, ensemble, examples).notes
         channels = self.checked(audio, sample_rate, notes)
         return self.make_analysis(channels, sample_rate, notes, progress or no_progress)
 
@@ -206,11 +223,31 @@ class Model(nn.Module):
         sample_rate: int,
         *,
         dictionary: Dictionary | None = None,
+        ensemble: Ensemble = None,
+        examples: Notes | None = None,
         progress: Progress | None = None,
     ) -> Transcription:
-        """Find the notes."""
-        channels = checked_audio(audio, sample_rate)
-        return self.make_transcription(channels, sample_rate, dictionary, progress or no_progress)
+        """Find the notes, and who plays each.
+
+        Args:
+            audio: ``[samples]`` or ``[channels, samples]``.
+            sample_rate: In Hz.
+            dictionary: Its parts are the players, unless the next two name others.
+            ensemble: Instruments, a preset such as ``satb``, or a count. By default the players
+                are found, and named ``voice_1`` and so on; ``auto`` names them by instrument.
+            examples: A few notes of each part, which are kept and teach the rest.
+            progress: Told the share of the work that is done.
+        """
+        channels, _ = checked_audio(audio, sample_rate), parse_ensemble(ensemble)
+        if examples is not None:
+            examples.check_within(audio.shape[-1] / sample_rate)
+        result = self.make_transcription(channels, sample_rate, dictionary, progress or no_progress)
+        if ensemble is None and examples is None:
+            return result
+        found = in_parts(result.heard().choices(), ensemble, examples, dictionary)
+        for name in found.silent():
+            log.warning("%s is not heard, and has no notes", name)
+        return replace(result, notes=found.notes, fit=found)
 
     @full_precision
     def measure(
@@ -225,6 +262,24 @@ class Model(nn.Module):
         channels = checked_audio(audio, sample_rate)
         check_inputs(self, audio, notes)
         return channels
+
+    def _heard(
+        self,
+        audio: Tensor,
+        sample_rate: int,
+        notes: Notes | None,
+        dictionary: Dictionary | None,
+        ensemble: Ensemble,
+        examples: Notes | None,
+    ) -> Heard:
+        if notes is not None:
+            raise InputError("ensemble and examples are for finding notes, but notes were given")
+        if not self.supports("transcribe"):
+            name = type(self).__name__
+            raise InputError(f"{name} needs notes, and cannot find them; ComplexBasis can")
+        given: dict[str, Any] = {"ensemble": ensemble, "examples": examples}
+        options = {key: value for key, value in given.items() if value is not None}
+        return self.transcribe(audio, sample_rate, dictionary=dictionary, **options).heard()
 
     def make_fit(
         self,
@@ -295,6 +350,13 @@ class Model(nn.Module):
 
 
 adopt_released_hooks(Model, Model)
+
+
+def _with_doubt(describe: Callable[[], Mapping[str, Table]], found: Heard) -> Mapping[str, Table]:
+    tables = dict(describe())
+    if "stems" in tables:
+        tables["stems"] = found.of_stems(tables["stems"])
+    return tables
 
 
 def check_inputs(model: Model, audio: Tensor, notes: Notes | None) -> None:

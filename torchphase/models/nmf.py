@@ -11,11 +11,11 @@ from torchphase.dsp.phasors import magnitude
 from torchphase.dsp.stft import centred_spectrogram
 from torchphase.dsp.waveform import peak_level
 from torchphase.errors import check_choice, check_number
+from torchphase.gradients import refuse_approximate
 from torchphase.losses import kl_divergence
 from torchphase.models.base import SOLVERS, Hide, Model, required
 from torchphase.models.results import Fit
 from torchphase.optim.descent import Moves
-from torchphase.optim.gradients import refuse_approximate
 from torchphase.optim.parameters import Constants, Scalar
 from torchphase.priors.dictionary import Dictionary
 from torchphase.progress import Progress, iterate, no_progress

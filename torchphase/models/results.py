@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchphase.score import Notes
+from torchphase.transcription.hearing import Heard
 
 Table = Mapping[str, Tensor | Sequence[Any]]
 """Columns of equal length by name. ``time``, ``start``, ``end``, ``onset`` and ``offset`` are
@@ -159,6 +160,14 @@ class Transcription(Analysis):
     """
 
     notes: Notes
+
+    def heard(self) -> Heard:
+        """The notes with each part's likely ``instruments``, its ``doubt``, and the ``candidates``."""
+        return (
+            self.fit
+            if isinstance(self.fit, Heard) and self.fit.notes is self.notes
+            else Heard(self.notes)
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

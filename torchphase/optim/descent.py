@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim.adam import adam
 
-from torchphase.optim.gradients import APPROXIMATE, is_truncated
+from torchphase.gradients import APPROXIMATE, is_truncated
 from torchphase.progress import Progress, iterate
 
 Moves = dict[str, Tensor]
@@ -16,6 +16,7 @@ Moves = dict[str, Tensor]
 ADAM: dict[str, Any] = {
     **{"beta1": 0.8, "beta2": 0.98, "eps": 1e-30},
     **{"weight_decay": 0.0, "amsgrad": False, "maximize": False},
+    "differentiable": True,  # this form never reads a number back from a tensor
 }
 
 

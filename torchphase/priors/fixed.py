@@ -85,7 +85,7 @@ class FixedPrior(Prior):
         for _ in range(TEMPLATE_UPDATES):
             factors = factors.with_new_templates(target)
         if start.presence is not None:  # the updates have made up for small activations
-            factors = replace(factors, activations=factors.activations * start.presence[:, None])
+            factors = replace(factors, activations=factors.activations * start.presence_by_key())
         reserve = c.unclaimed * target.square() + 1e-12
         return factors.by_part().square(), c.leftover_means * power(leftover.means), reserve
 

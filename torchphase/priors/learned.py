@@ -11,8 +11,8 @@ from torchphase.dsp import Stft
 from torchphase.dsp.masks import soft_masks
 from torchphase.dsp.phasors import power
 from torchphase.errors import check_number
+from torchphase.gradients import steering_only
 from torchphase.optim.chain import difference
-from torchphase.optim.gradients import steering_only
 from torchphase.priors.base import Estimate, Hyperparameters, Leftover
 from torchphase.priors.fixed import FixedPrior
 from torchphase.priors.networks import PartialNetwork, SpectrogramNetwork

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchphase.dsp.masks import masked
 from torchphase.dsp.phasors import angle, magnitude, phasor
-from torchphase.optim.gradients import steering
+from torchphase.gradients import steering
 from torchphase.priors.base import Estimate
 from torchphase.priors.constants import PriorConstants
 from torchphase.priors.dictionary import best_rotation

@@ -55,7 +55,7 @@ def write_report(
 ) -> None:
     channels, notes, figures = recording.channels, content.notes, content.figures or {}
     stems = [{"title": title, "url": _url(name)} for name, title in content.stems.items()]
-    for key in ("level", "expected_si_sdr") if figures else ():
+    for key in figures.keys() - {"part"}:
         for stem, value in zip(stems, figures[key], strict=False):
             stem[key] = value
     data = {

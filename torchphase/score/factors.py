@@ -74,7 +74,7 @@ class Factors:
         activations: ``[..., frames, keys]``, shared by the channels.
         templates: ``[..., channels, keys, bins]``. The leading axis, if any, is of recordings.
         keys: The part and pitch of each template.
-        presence: ``[..., keys]``: the mean over each key's notes, or None if all are certain.
+        presence: Of the notes, shaped as ``activations``, or None if all are certain.
 
     Examples:
         >>> from torchphase import ComplexBasis
@@ -99,6 +99,16 @@ class Factors:
         sizes, shared = self.keys.per_part, self.activations.unsqueeze(-3)
         pairs = zip(shared.split(sizes, -1), self.templates.split(sizes, -2), strict=True)
         return torch.stack([activations @ templates for activations, templates in pairs])
+
+    def presence_by_key(self) -> Tensor:
+        """``[..., 1, keys]``: the mean of ``presence`` over the frames, by how much sounds."""
+        weight = self.activations + FLOOR**2
+        return (weight * self.presence).sum(-2, keepdim=True) / weight.sum(-2, keepdim=True)
+
+    def presence_by_part(self) -> Tensor:
+        """Its mean over each part's keys in each bin, shaped as `by_part`; 1 where none sounds."""
+        present = replace(self, activations=self.activations * self.presence)
+        return (present.by_part() + FLOOR) / (self.by_part() + FLOOR)
 
     def with_new_activations(self, target: Tensor, step: Tensor | float = 1.0) -> Self:
         """One multiplicative update (Lee and Seung, 2001), which cannot raise the divergence.

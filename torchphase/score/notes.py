@@ -153,12 +153,12 @@ class Notes:
         return values
 
     def presence(self) -> Tensor:
-        """The share of each note's sound that a fit admits: c / (c + (1 − c)³) at confidence c.
+        """The share of each note's sound that a fit admits: c / (c + (1 − c)²) at confidence c.
 
         It is 0 at 0, and near 1 for any likely note, whose partials must be subtracted in full.
         """
         confidence = self.column("confidence").to(self.onset)
-        return confidence / (confidence + (1 - confidence) ** 3)
+        return confidence / (confidence + (1 - confidence) ** 2)
 
     def equals(self, other: "Notes") -> bool:
         """Whether they are the same notes, in the same order and with the same confidence."""

@@ -18,9 +18,9 @@ from torch.optim import Optimizer
 from torchphase.data import Piece
 from torchphase.data.crops import Crop
 from torchphase.errors import InputError
+from torchphase.gradients import truncated_gradients
 from torchphase.inference.trainer import gathered
 from torchphase.models import Model
-from torchphase.optim.gradients import truncated_gradients
 from torchphase.training.checkpoints import KEY, add_state
 from torchphase.training.objectives import Figures, Objective
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from torchphase.score.instruments import INSTRUMENTS
 from torchphase.transcription.base import Candidates
@@ -17,20 +18,26 @@ ROUNDS = 3
 FULL_NOTE, LONGEST = 0.4, 1.5
 """A note's evidence counts in proportion to its length over this, up to that much."""
 
-INSTRUMENT, FAMILY, KIND = 0.5, 0.3, 1.0
+INSTRUMENT, FAMILY, KIND = 0.9, 0.3, 0.5
 """Per nat against a player's instrument, its family, and its being struck or held."""
 
-LIKENESS, REGISTER, REGISTER_WIDTH, CHORD_REGISTER = 5.0, 0.5, 7.0, 0.7
+LIKENESS, REGISTER, REGISTER_WIDTH, CHORD_REGISTER = 5.0, 0.1, 7.0, 0.7
 """Per unit of cosine from a player's mean embedding, and per squared width from its mean pitch."""
+
+FARTHEST = 3.0
+"""The most that a note's register costs."""
 
 OUT_OF_RANGE, MISFIT = 1.0, 1.0
 """Per semitone outside an instrument's range, and per nat against a dictionary's template."""
 
-KEEP, EVEN_ODDS = 2.5, 0.45
+KEEP, EVEN_ODDS = 4.0, 0.45
 """Leaving a note out costs this much per unit of its log odds over those of this confidence."""
 
 EXAMPLE = 5.0
 """An example counts as so many notes towards its player's sound."""
+
+STRUCK_ODDS, ORGAN_ODDS = 0.1, 0.15
+"""Most notes in the transcriber's training are of chords. These factors undo that prior."""
 
 FAMILIES = np.array([INSTRUMENTS[name].family for name in TIMBRES])
 CHORDAL = np.array([INSTRUMENTS[name].chords for name in TIMBRES])
@@ -43,14 +50,16 @@ class Assignment:
     Attributes:
         part: ``[notes]``: the player's index, or the number of players for none.
         cost: ``[notes, players]``: how badly each suits each note, in nats per full note.
+        fixed: The same before anything was learned of the recording.
         centres: ``[players]``: the mean pitch of each.
-        total: The cost of the whole.
+        lines: ``[players]``: whether each was taken to play one note at a time.
     """
 
     part: np.ndarray
     cost: np.ndarray
+    fixed: np.ndarray
     centres: np.ndarray
-    total: float
+    lines: np.ndarray
 
 
 class Evidence:
@@ -65,7 +74,9 @@ class Evidence:
         self.knows_timbre = found.instrument is not None
         self.instrument = np.full((count, len(TIMBRES)), 1 / len(TIMBRES))
         if found.instrument is not None:
-            self.instrument = found.instrument.double().exp().numpy(force=True)
+            prior = np.where(FAMILIES == "organ", ORGAN_ODDS, np.where(CHORDAL, STRUCK_ODDS, 1))
+            odds = found.instrument.double().exp().numpy(force=True) * prior
+            self.instrument = odds / odds.sum(1, keepdims=True)
         self.embedding = np.zeros((count, 1))
         if found.embedding is not None:
             self.embedding = found.embedding.double().numpy(force=True)
@@ -85,7 +96,7 @@ def assign(
     evidence: Evidence, players: Sequence[Player], pinned: np.ndarray | None = None
 ) -> Assignment:
     """``pinned[notes]`` holds the player of each example, and −1 for all other notes."""
-    count, lines = len(players), np.array([not player.chords for player in players])
+    count, lines = len(players), _lines(players)
     pinned = np.full(len(evidence.pitch), -1) if pinned is None else pinned
     examples = pinned[:, None] == np.arange(count)
     fixed = np.stack([_unsuited(evidence, player) for player in players], 1)
@@ -97,19 +108,36 @@ def assign(
 
     centres = _first_centres(evidence, players, fixed, examples)
     share = examples * float(examples.any(0).all())
-    for _ in range(ROUNDS if count > 1 else 1):
+    for turn in range(ROUNDS if count > 1 else 1):
+        if turn and not examples.any():
+            order = _best_names(fixed, share, lines)
+            share, centres = share[:, order], centres[order]
         distance = np.square((evidence.pitch[:, None] - centres) / REGISTER_WIDTH)
-        cost = fixed + np.where(lines, np.minimum(REGISTER * distance, 3), CHORD_REGISTER)
+        cost = fixed + np.where(lines, np.minimum(REGISTER * distance, FARTHEST), CHORD_REGISTER)
         cost = cost + LIKENESS * (1 - evidence.embedding @ evidence.sounds(share).T)
         extra = evidence.weight[:, None] * (cost - cost.min(1, keepdims=True))
         options = np.c_[extra, worth * np.sqrt(evidence.weight)] + barred
-        part, total = best_path(
-            evidence.notes, options, np.minimum(evidence.weight, 1), lines, centres
-        )
+        part = best_path(evidence.notes, options, np.minimum(evidence.weight, 1), lines, centres)
         share = (part[:, None] == np.arange(count)) * (evidence.weight * sure)[:, None]
         share = share + EXAMPLE * examples
         centres = (evidence.pitch @ share + 1e-3 * centres) / (share.sum(0) + 1e-3)
-    return Assignment(part, cost, centres, total + float(evidence.weight @ cost.min(1)))
+    return Assignment(part, cost, fixed, centres, lines)
+
+
+def _lines(players: Sequence[Player]) -> np.ndarray:
+    """Of two players of one chordal instrument, the first is taken to have the melody."""
+    cast = [player.instrument for player in players]
+    leads = [
+        one is not None and one in cast[n + 1 :] and one not in cast[:n]
+        for n, one in enumerate(cast)
+    ]
+    return np.array([not player.chords for player in players]) | leads
+
+
+def _best_names(fixed: np.ndarray, share: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    """Which of the parts that were found suits each player best, judged by all of its notes."""
+    cost = fixed.T @ share + 1e6 * (lines[:, None] != lines) - 1e-6 * np.eye(len(lines))
+    return linear_sum_assignment(cost)[1]
 
 
 def _unsuited(evidence: Evidence, player: Player) -> np.ndarray:

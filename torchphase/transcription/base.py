@@ -22,6 +22,7 @@ class Candidates:
         instrument: ``[notes, instruments]``: the log probability of each of ``TIMBRES``.
         embedding: ``[notes, any]``: unit vectors that lie close together for one player.
         doubled: ``[notes]``: the probability that two parts play the note in unison.
+        tail: ``[notes]``: the seconds for which it is still heard after its offset.
         misfit: ``[notes, parts]``: nats against each part of a dictionary. The model adds it.
         roll: ``[frames, 88]``: the probability of each pitch from A0 to C8, every 20 ms.
 
@@ -39,6 +40,7 @@ class Candidates:
     instrument: Tensor | None = None
     embedding: Tensor | None = None
     doubled: Tensor | None = None
+    tail: Tensor | None = None
     misfit: Tensor | None = None
     roll: Tensor | None = None
 
@@ -52,7 +54,7 @@ class Candidates:
 
     def traits(self) -> dict[str, Tensor]:
         """The fields that have a row for each note."""
-        names = "instrument", "embedding", "doubled", "misfit"
+        names = "instrument", "embedding", "doubled", "tail", "misfit"
         return {name: values for name in names if (values := getattr(self, name)) is not None}
 
 

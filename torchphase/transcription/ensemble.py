@@ -97,7 +97,8 @@ def _names_in(word: str) -> list[str]:
     plain = plain_name(word)
     if plain in PRESETS:
         return PRESETS[plain].split()
-    if (bare := re.sub(r"_(i+|iv)$", "", plain)) in NAMES or bare.removesuffix("s") in NAMES:
+    bare = re.sub(r"_(i+|iv)$", "", plain)
+    if {bare, bare.removesuffix("s")} & NAMES.keys() and re.fullmatch(r"[\w -]+", word):
         return [word.strip()]
     near = get_close_matches(plain, [*NAMES, *PRESETS], 8, 0.3)
     usual = list(dict.fromkeys(NAMES[name].name if name in NAMES else name for name in near))[:3]

@@ -49,6 +49,13 @@ IN_STEP = 0.05
 """Semitones by which two partials may disagree on their fundamental and be half in step."""
 
 FEATURES = 3 * CELLS * len(PARTIALS) + 2 * len(LOCKSTEP_PAIRS) + 3
+TIMBRE_PARTIALS, BENT_PARTIALS = (0.5, 1.5, 2.5, *range(1, 17), 18, 20), slice(3, 9)
+"""Those whose levels tell a timbre, and those of them whose frequencies show its vibrato."""
+
+TUNED_PARTIALS = 6
+"""Those whose frequencies refine the network's pitch."""
+
+TIMBRE_FEATURES = 2 * len(TIMBRE_PARTIALS) + 6
 GRID_START = LOWEST - 13
 GRID_SIZE = CELLS * (PITCHES + 13 + 48)
 
@@ -113,6 +120,26 @@ class Spectra:
         columns += [lockstep.to(dtype), register.to(dtype).expand(*total.shape[1:], -1)]
         level = 10 * (total.sum(0) + 1e-12).log10() + self.unit[:, frames, None]
         return torch.cat(columns, -1), level
+
+    def pitches_at(self, recording: int, frame: Tensor, pitch: Tensor) -> tuple[Tensor, Tensor]:
+        """``[cells, partials]``: the pitch that each partial near ``pitch`` implies, and its power."""
+        number = torch.arange(1, TUNED_PARTIALS + 1, device=pitch.device).to(pitch)
+        origin = 12 * number.log2() - self.tuning[recording][frame, None] - GRID_START
+        centre = (CELLS * (pitch[:, None] + origin)).round().long().clamp(1, GRID_SIZE - 2)
+        steps = torch.arange(-1, 2, device=pitch.device)
+        near = self.powers[0][recording][frame[:, None, None], centre[..., None] + steps]
+        total = near.sum(-1)
+        return (centre + (near[..., 2] - near[..., 0]) / (total + 1e-12)) / CELLS - origin, total
+
+    def timbre_at(self, recording: int, frame: Tensor, row: Tensor) -> Tensor:
+        """``[cells, TIMBRE_FEATURES]``: the partials' levels by two windows, and their bends."""
+        starts = torch.tensor(_starts(TIMBRE_PARTIALS), device="cpu").to(row.device)
+        place = (CELLS * row[:, None] + starts)[..., None] + torch.arange(CELLS, device=row.device)
+        index = frame[:, None, None], place.clamp(max=GRID_SIZE - 1)
+        long, middle, short = (grid[recording][index] for grid in self.powers)
+        near = middle[:, BENT_PARTIALS]
+        bend = (near[..., -1] - near[..., 0]) / (near.sum(-1) + 1e-5)
+        return torch.cat([_compressed(long.sum(-1)) - 1, _compressed(short[..., 1]) - 1, bend], 1)
 
 
 def _usual_power(frame_power: Tensor, live: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from torchphase.transcription.base import Candidates, Transcriber
 from torchphase.transcription.features import HOP, LONG, PHASES, RATE, Spectra
 from torchphase.transcription.maps import EMBEDDING, TIMBRES, Maps
 from torchphase.transcription.network import REACH, STRIDE, Network
+from torchphase.transcription.note_network import NoteNetwork
 from torchphase.transcription.note_tracking import candidates_of
 from torchphase.transcription.supervision import map_losses
 
@@ -52,19 +53,24 @@ class LearnedTranscriber(Transcriber):
             self.network = Network(width)
             self.activity = nn.Linear(width, len(FIRST_ODDS))
             self.timbre = nn.Linear(width, len(TIMBRES) + EMBEDDING)
+            self.note_network = NoteNetwork(width)
             self.activity.weight.mul_(0.2)
             self.activity.bias.copy_(torch.tensor(FIRST_ODDS))
         self.requires_grad_(False)
 
     def forward(self, audio: Tensor, sample_rate: int) -> Candidates:
-        return candidates_of(self.maps([audio], sample_rate), 0, audio.shape[-1] / sample_rate)
+        maps, describe = self.maps([audio], sample_rate), placed(self.note_network, audio)
+        return candidates_of(maps, describe, 0, audio.shape[-1] / sample_rate)
 
     def loss(
         self, recordings: Sequence[Tensor], sample_rate: int, truth: Sequence[Notes]
     ) -> Tensor:
         """Cross-entropies of the maps, and of each note's instrument and player."""
         maps = self.maps(recordings, sample_rate)
-        terms = [map_losses(maps, index, notes).values() for index, notes in enumerate(truth)]
+        describe = placed(self.note_network, maps.tuning)
+        terms = [
+            map_losses(maps, describe, index, notes).values() for index, notes in enumerate(truth)
+        ]
         return torch.stack([torch.stack(list(each)).sum() for each in terms])
 
     def maps(self, recordings: Sequence[Tensor], sample_rate: int) -> Maps:
@@ -90,7 +96,9 @@ class LearnedTranscriber(Transcriber):
         ]
         sounding, onset, doubled, deviation = outputs.unflatten(1, state.shape[:3])
         level = torch.cat(levels, 1)
-        return Maps(sounding, onset, doubled, deviation, like, level, state, own.timbre, counts)
+        return Maps(
+            sounding, onset, doubled, deviation, like, level, state, own.timbre, spectra, counts
+        )
 
 
 @full_precision

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchphase.optim.parameters import full_precision
 from torchphase.score.layout import spans
-from torchphase.transcription.features import LOWEST, PITCHES
+from torchphase.transcription.features import LOWEST, PITCHES, Spectra
 
 TIMBRES = (
     *("violin", "viola", "cello", "double_bass", "flute", "oboe", "clarinet", "bassoon"),
@@ -34,7 +33,16 @@ class Maps:
         level: Of the pitch's first partials, in dB from a full-scale sinusoid.
         state: The network's last layer, with one more axis.
         timbre: The linear map from that to the instruments' log odds and the player's embedding.
+        spectra: What the network saw.
         frames: How many each recording has. The others are padding.
+
+    Examples:
+        >>> import torch
+        >>> from torchphase.transcription import PretrainedTranscriber
+        >>> phase = 2 * torch.pi * 220 * torch.arange(8000) / 8000
+        >>> maps = PretrainedTranscriber().maps([sum(torch.cos(p * phase) / p for p in range(1, 9))], 8000)
+        >>> round(float(maps.pitch[0, 25, maps.sounding[0, 25].argmax()])), maps.embedding.shape
+        (57, torch.Size([1, 52, 88, 24]))
     """
 
     sounding: Tensor
@@ -45,6 +53,7 @@ class Maps:
     level: Tensor
     state: Tensor
     timbre: Callable[[Tensor], Tensor]
+    spectra: Spectra
     frames: list[int]
 
     @property
@@ -56,18 +65,18 @@ class Maps:
     @property
     def instrument(self) -> Tensor:
         """The log probability of each of `TIMBRES`, along one more axis."""
-        return self.described(self.state)[0]
+        return split_timbre(self.timbre(self.state.to(self.tuning)))[0]
 
     @property
     def embedding(self) -> Tensor:
         """Unit vectors along one more axis, which lie close together for one player."""
-        return self.described(self.state)[1]
+        return split_timbre(self.timbre(self.state.to(self.tuning)))[1]
 
-    @full_precision
-    def described(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        """`instrument` and `embedding` of any states, such as the mean over each note."""
-        odds, vector = self.timbre(state.to(self.tuning)).split([len(TIMBRES), EMBEDDING], -1)
-        return odds.log_softmax(-1), normalize(vector, dim=-1)
+
+def split_timbre(outputs: Tensor) -> tuple[Tensor, Tensor]:
+    """The log probabilities of the instruments, and the embedding."""
+    odds, vector = outputs.split([len(TIMBRES), EMBEDDING], -1)
+    return odds.log_softmax(-1), normalize(vector, dim=-1)
 
 
 def cells_of(first: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,8 @@ from torchphase.dsp.peaks import parabola
 from torchphase.score.notes import DEFAULT_PART, Notes
 from torchphase.transcription.base import Candidates
 from torchphase.transcription.features import FRAME_PERIOD
-from torchphase.transcription.maps import Maps, cells_of, pooled
+from torchphase.transcription.maps import Maps, cells_of, pooled, split_timbre
+from torchphase.transcription.note_network import NoteNetwork
 
 FAINTEST = 0.1
 """The probability of sounding above which a cell may belong to a note."""
@@ -25,8 +26,14 @@ APART = 2
 EDGE = 0.45
 """A note ends where its probability falls for good below this share of its highest."""
 
-SAME_NOTE, LONGEST_GAP = 0.55, 4
+SAME_NOTE, LONGEST_GAP = 0.65, 4
 """A stretch with no onset continues a note within so many semitones and frames of it."""
+
+TAIL_DROP, TAIL_BEFORE, TAIL_FRAMES = 18.0, 3, 16
+"""A released note sounds until it is so many dB under its last few frames, up to so many frames."""
+
+AGREEMENT = 0.25
+"""Semitones from the network's pitch within which a partial counts towards the exact one."""
 
 FULL_SCALE, VELOCITY_PER_DB = 140.0, 2.0
 """The velocity of a full-scale sinusoid, before it is limited to 127, and its slope."""
@@ -50,7 +57,7 @@ class Spans(NamedTuple):
     timed: Tensor
 
 
-def candidates_of(maps: Maps, recording: int, duration: float) -> Candidates:
+def candidates_of(maps: Maps, describe: NoteNetwork, recording: int, duration: float) -> Candidates:
     """The confidence of each is its mean probability of sounding, and keeps its gradient."""
     frames = maps.frames[recording]
     sounding, onset = (each[recording, :frames].sigmoid() for each in (maps.sounding, maps.onset))
@@ -64,12 +71,14 @@ def candidates_of(maps: Maps, recording: int, duration: float) -> Candidates:
         return pooled(values[recording][cells].detach().to(weight), span, count, weight)
 
     confidence = pooled(sounding[cells], span, count).double().cpu()
-    pitch = mean(maps.pitch).double().cpu()
+    rough = mean(maps.pitch)
+    pitch = _refined(maps, recording, rough, span, cells[0]).double().cpu()
     levels = maps.level[recording][cells].detach()
     level = levels.new_zeros(count).scatter_reduce_(0, span, levels, "amax", include_self=False)
     with torch.no_grad():
-        instrument, embedding = maps.described(mean(maps.state))
-    start, end, kept = _joined(spans, pitch, confidence.detach())
+        instrument, embedding = split_timbre(describe(maps, recording, *spans[:3])[1])
+    start, end, kept = _joined(spans, rough.double().cpu(), confidence.detach())
+    tail = _tails(maps, recording, pitch.to(rough), end.to(rough).long())
     notes = Notes(
         (start * FRAME_PERIOD).clamp(min=0),
         (end * FRAME_PERIOD).clamp(max=duration),
@@ -80,7 +89,7 @@ def candidates_of(maps: Maps, recording: int, duration: float) -> Candidates:
         (FULL_SCALE + VELOCITY_PER_DB * level).round().clamp(1, 127).double().cpu(),
     )
     traits = instrument, embedding, mean(maps.doubled).sigmoid()
-    found = Candidates(notes, *(each.float().cpu() for each in traits), roll=roll)
+    found = Candidates(notes, *(each.float().cpu() for each in (*traits, tail)), roll=roll)
     found = found[kept & (notes.offset - notes.onset > FRAME_PERIOD)]
     return found[found.notes.order()]
 
@@ -112,6 +121,33 @@ def track_notes(sounding: Tensor, onset: Tensor) -> Spans:
     frame = begin % width - 1
     spans = Spans(begin // width, frame, end + 1 - begin, frame + shift.where(timed, -0.5), timed)
     return Spans(*(column[~lead_in & (spans.count >= 3 - timed.long())] for column in spans))
+
+
+@torch.no_grad()
+def _refined(maps: Maps, recording: int, pitch: Tensor, span: Tensor, frame: Tensor) -> Tensor:
+    """The mean pitch of those of a note's partials that agree with the network's."""
+    measured, strength = maps.spectra.pitches_at(recording, frame, pitch[span])
+    error = measured - pitch[span, None]
+    weight = strength**0.25 * torch.exp(-0.5 * (error / AGREEMENT).square())
+    total, weight = (pooled(each.sum(1), span, len(pitch)) for each in (weight * error, weight))
+    return pitch + total / (weight + 1e-3)
+
+
+@torch.no_grad()
+def _tails(maps: Maps, recording: int, pitch: Tensor, last: Tensor) -> Tensor:
+    """Seconds after its last frame until each note's partials have fallen by `TAIL_DROP`."""
+    frames = last[:, None] + torch.arange(-TAIL_BEFORE, TAIL_FRAMES, device=last.device)
+    inside = frames < maps.frames[recording]
+    cells = (
+        frames.clamp(0, maps.frames[recording] - 1).flatten(),
+        pitch[:, None].expand_as(frames).flatten(),
+    )
+    strength = maps.spectra.pitches_at(recording, *cells)[1].unflatten(0, frames.shape) + 1e-9
+    held = strength[:, :TAIL_BEFORE].mean(1, keepdim=True)
+    weight = held.sqrt() / held.sqrt().sum(2, keepdim=True)
+    change = (weight * 10 * (strength / held).clamp(max=1).log10()).sum(2)
+    ringing = ((change > -TAIL_DROP) & inside)[:, TAIL_BEFORE + 1 :]
+    return ringing.cummin(1).values.sum(1) * FRAME_PERIOD
 
 
 def _joined(spans: Spans, pitch: Tensor, confidence: Tensor) -> tuple[Tensor, Tensor, Tensor]:

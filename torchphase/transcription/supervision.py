@@ -8,16 +8,19 @@ from torchphase.optim.parameters import full_precision
 from torchphase.score import Notes
 from torchphase.score.instruments import instruments_of
 from torchphase.transcription.features import FRAME_PERIOD, LOWEST, PITCHES
-from torchphase.transcription.maps import TIMBRES, Maps, cells_of, pooled
+from torchphase.transcription.maps import TIMBRES, Maps, cells_of, split_timbre
+from torchphase.transcription.note_network import NoteNetwork
 
 WEIGHTS = {
     "sounding": 20,
     "onset": 50,
     "doubled": 0.3,
     "pitch": 1,
-    "instrument": 0.25,
-    "player": 0.6,
+    "timbre of maps": 0.08,
+    "timbre of notes": 0.3,
 }
+PLAYER_WEIGHT = 2.5
+"""Of the players against the instruments."""
 
 BOTH_ROWS = 0.42
 """A note that lies this many semitones from its nearest row is in the next row too."""
@@ -33,7 +36,9 @@ FULL_NOTE = 20
 
 
 @full_precision
-def map_losses(maps: Maps, recording: int, notes: Notes) -> dict[str, Tensor]:
+def map_losses(
+    maps: Maps, describe: NoteNetwork, recording: int, notes: Notes
+) -> dict[str, Tensor]:
     """The weighted terms of the loss, for one recording of the batch."""
     frames = maps.frames[recording]
     device, tuning = maps.tuning.device, maps.tuning[recording].detach().cpu()
@@ -57,23 +62,30 @@ def map_losses(maps: Maps, recording: int, notes: Notes) -> dict[str, Tensor]:
     doubled = (count[frame, row[note]] > 1).to(deviation)
 
     weight = ((end - first) / FULL_NOTE).clamp(max=1).to(deviation)
-    state = pooled(maps.state[cells].to(deviation), note.to(device), len(notes))
-    instrument, embedding = maps.described(state)
-    truth = _timbres(notes).to(device)
-    same = (notes.part[:, None] == notes.part).to(deviation)
-    pairs = (weight[:, None] * weight).fill_diagonal_(0)
-    together = SAME_SLOPE * (embedding @ embedding.T - SAME_COSINE)
+    of_maps, of_notes = (
+        _timbre_loss(each, notes, weight)
+        for each in describe(maps, recording, row, first, end - first)
+    )
     terms = {
         "sounding": cross_entropy(maps.sounding[recording, :frames], sounding.to(deviation)),
         "onset": cross_entropy(maps.onset[recording, :frames], onset.to(deviation)),
         "doubled": _mean(cross_entropy(maps.doubled[cells], doubled, reduction="none")),
         "pitch": _mean((maps.deviation[both] - deviation).abs(), measured),
-        "instrument": _mean(
-            -instrument.gather(1, truth.clamp(min=0)[:, None])[:, 0], weight * (truth >= 0)
-        ),
-        "player": _mean(cross_entropy(together, same, reduction="none"), pairs),
+        "timbre of maps": of_maps,
+        "timbre of notes": of_notes,
     }
     return {name: WEIGHTS[name] * term for name, term in terms.items()}
+
+
+def _timbre_loss(outputs: Tensor, notes: Notes, weight: Tensor) -> Tensor:
+    """Of each note's instrument, and of whether each pair of notes has one player."""
+    (instrument, embedding), truth = split_timbre(outputs), _timbres(notes).to(outputs.device)
+    surprise = -instrument.gather(1, truth.clamp(min=0)[:, None])[:, 0]
+    same = (notes.part[:, None] == notes.part).to(weight)
+    together = SAME_SLOPE * (embedding @ embedding.T - SAME_COSINE)
+    pairs = (weight[:, None] * weight).fill_diagonal_(0)
+    of_players = _mean(cross_entropy(together, same, reduction="none"), pairs)
+    return _mean(surprise, weight * (truth >= 0)) + PLAYER_WEIGHT * of_players
 
 
 def _onsets(notes: Notes, row: Tensor, frames: int) -> Tensor:

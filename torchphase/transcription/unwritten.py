@@ -55,13 +55,23 @@ def other_partials(slots: Slots) -> Notes:
 
 
 def with_unwritten(notes: Notes, heard: Notes, explained: Notes) -> Notes:
-    """The notes, and after them as one more part those ``heard`` that are not ``explained``."""
-    new = heard[heard.seconds_with(_present(explained)) < (heard.offset - heard.onset) / 2]
+    """The notes, and after them in parts of their own those ``heard`` that are not ``explained``.
+
+    A written note explains one heard note. So a voice that doubles the soloist keeps its own.
+    """
+    seconds = heard.offset - heard.onset
+    written = heard.seconds_with(_present(explained)) > seconds / 2
+    share = heard.part.bincount(seconds * written, len(heard.parts)) / heard.part.bincount(
+        seconds, len(heard.parts)
+    )
+    of_written = share[heard.part] > 0.5
+    doubles = ~of_written & (heard.seconds_with(heard[of_written & written]) > seconds / 2)
+    new = heard[~written | doubles]
     if not len(new):
         return notes
-    return Notes.concatenated(
-        [notes, replace(new, part=torch.zeros_like(new.part), parts=(UNWRITTEN,))]
-    )
+    voices, part = new.part.unique(return_inverse=True)
+    names = tuple(f"{UNWRITTEN} {number + 1}" for number in range(len(voices)))
+    return Notes.concatenated([notes, replace(new, part=part, parts=names)])
 
 
 def _present(notes: Notes) -> Notes:

@@ -7,23 +7,23 @@ from torchphase.score import Notes
 BEAM = 24
 """The assignments that are kept alive from note to note."""
 
-OVERLAP, LEGATO, FULL_OVERLAP = 7.0, 0.08, 0.2
+OVERLAP, LEGATO, FULL_OVERLAP = 2.5, 0.08, 0.2
 """The cost of a second note in one line: none up to 0.08 s together, and all of it 0.2 s later."""
 
-LEAP, WIDEST_LEAP, MEMORY = 0.25, 12.0, 1.5
+LEAP, WIDEST_LEAP, MEMORY = 0.4, 12.0, 1.5
 """The cost per semitone from a line's last note, which fades over a rest of so many seconds."""
 
 USUAL_LEAP = 4.0
 """Semitones that cost nothing: what an entry after a long rest, or a chord's note, counts as."""
 
-CROSSING = 1.0
+CROSSING = 0.3
 """The cost for each line that a note lies on the wrong side of."""
 
 
 def best_path(
     notes: Notes, cost: np.ndarray, weight: np.ndarray, lines: np.ndarray, centres: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """Each note's part, or the number of parts for none, and the cost of that, by beam search.
+) -> np.ndarray:
+    """Each note's part, or the number of parts for none, by beam search.
 
     All that a path has to remember is when, and at what pitch, each line's last note ends. So the
     search is a loop over the notes, on the host.
@@ -61,4 +61,4 @@ def best_path(
     for before, part in reversed(history):
         chosen.append(part[path])
         path = before[path]
-    return np.array(chosen[::-1], dtype=np.int64), float(total[0])
+    return np.array(chosen[::-1], dtype=np.int64)

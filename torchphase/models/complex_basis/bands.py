@@ -11,7 +11,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchphase.dsp import Stft
 from torchphase.dsp.masks import masked
-from torchphase.optim.gradients import steering
+from torchphase.gradients import steering
 from torchphase.score import Notes
 
 WINDOW, HOP = 0.058, 0.0232

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchphase.errors import InputError
+from torchphase.gradients import refuse_approximate
 from torchphase.models.complex_basis.components import Component, Scene, Unknowns
 from torchphase.optim.descent import Moves, descend
-from torchphase.optim.gradients import refuse_approximate
 
 ADAM_STEPS = 25
 """Steps of Adam that count as one iteration."""

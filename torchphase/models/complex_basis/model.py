@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchphase.dsp.phasors import power
 from torchphase.dsp.waveform import checked_batch
 from torchphase.errors import InputError, check_choice, check_number
+from torchphase.gradients import refuse_approximate
 from torchphase.losses.likelihoods import Gaussian, Likelihood, checked_likelihood
 from torchphase.models.base import SOLVERS, Hide, Model, check_inputs, notes_of_each, required
 from torchphase.models.complex_basis import updates
@@ -30,7 +31,6 @@ from torchphase.models.complex_basis.start import Initialiser, Start
 from torchphase.models.complex_basis.stems import stems_of
 from torchphase.models.results import Analysis, Separation, Table, Transcription, cost_panels
 from torchphase.optim.descent import Moves
-from torchphase.optim.gradients import refuse_approximate
 from torchphase.optim.parameters import Constants, full_precision, placed
 from torchphase.priors import PretrainedPrior, Prior, Series, StiffString
 from torchphase.priors.dictionary import Dictionary, Templates

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchphase.dsp.phasors import power
 from torchphase.dsp.stft import HANN_ENERGY
+from torchphase.gradients import steering
 from torchphase.models.complex_basis.components import Scene, Unknowns
 from torchphase.models.complex_basis.constants import SolverConstants
 from torchphase.models.complex_basis.objective import Objective, Quadratic, flattened
@@ -14,7 +15,6 @@ from torchphase.models.complex_basis.partials import State, rotation
 from torchphase.models.complex_basis.problem import Problem
 from torchphase.models.complex_basis.updates import fit_partials, move_activations
 from torchphase.optim.chain import difference
-from torchphase.optim.gradients import steering
 from torchphase.progress import Progress, iterate
 from torchphase.score.slots import HIGHEST_BEND, Slots
 

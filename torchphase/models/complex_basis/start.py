@@ -9,14 +9,17 @@ from torch.nn.functional import pad
 from torchphase.dsp.peaks import harmonic_sum
 from torchphase.dsp.phasors import angle, magnitude, power
 from torchphase.dsp.stft import HANN_ENERGY
+from torchphase.gradients import steering
 from torchphase.models.complex_basis.atoms import Atoms
 from torchphase.models.complex_basis.constants import SolverConstants
 from torchphase.models.complex_basis.objective import flattened, in_a_row
 from torchphase.models.complex_basis.partials import rotation
-from torchphase.optim.gradients import steering
 from torchphase.priors import Series
 from torchphase.score.factors import Factors, harmonic_templates
 from torchphase.score.slots import Slots
+
+SILENCE = 1e-5
+"""A power 74 dB under the working level. Below it a bin fades out, which keeps gradients finite."""
 
 NMF_ITERATIONS = 4
 SEARCH_CENTS = 70
@@ -85,7 +88,7 @@ class Initialiser(nn.Module):
 
 
 def _start(slots: Slots, spectrogram: Tensor, series: Series, constants: SolverConstants) -> Start:
-    target = magnitude(spectrogram)
+    target = (strength := power(spectrogram)) * (strength + SILENCE).rsqrt()
     factors, activations = _factorise(slots, target, constants)
     if (ratio := series(slots, factors)) is not None:
         slots = slots.stretched(ratio)
@@ -133,8 +136,7 @@ def _factorise(slots: Slots, target: Tensor, constants: SolverConstants) -> tupl
         factors = factors.with_new_activations(target).with_new_templates(target)
     if slots.presence is not None:  # the updates have made up for a lone note's small start
         present = rolled(weight * slots.expand(slots.presence)) / (roll + 1e-9)
-        of_keys = (present * roll).sum(1) / (roll.sum(1) + 1e-9)
-        factors = replace(factors, activations=factors.activations * present, presence=of_keys)
+        factors = replace(factors, activations=factors.activations * present, presence=present)
     return factors, factors.activations.take(cell) * weight / (roll.take(cell) + 1e-9)
 
 
@@ -161,7 +163,8 @@ def _track_phase(slots: Slots, fundamental: Tensor, seen: Tensor, trust: Tensor)
     """Θ as the running sum of the step that the partials' phase differences agree on."""
     advance = torch.pi * slots.stft.hop / slots.stft.size * (fundamental + fundamental.roll(1))
     change = (seen * seen.roll(1, 0).conj()).sum(-1)
-    weight = magnitude(change).sqrt() * trust * slots.link[:, None]
+    audible = (strength := power(seen).sum(-1)) / (strength + SILENCE)
+    weight = magnitude(change).sqrt() * audible * audible.roll(1, 0) * trust * slots.link[:, None]
     for top in REFINING_PARTIALS:
         error = angle(change[:, :top] * rotation(slots, -advance)[:, :top, 0])
         sums = (weight[:, :top] * error).sum(1), (weight * slots.ratio)[:, :top].sum(1)

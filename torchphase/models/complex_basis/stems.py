@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchphase.dsp import Stft
-from torchphase.models.complex_basis.bands import Bands
+from torchphase.models.complex_basis.bands import SHARING_WINDOWS, Bands
 from torchphase.priors import Leftover, Prior
 from torchphase.score.factors import Factors
 
@@ -34,9 +34,12 @@ def stems_of(
     if ends is not None:  # a recording's last activations hold on, as they would alone
         frame = torch.arange(means.shape[-2], device=means.device)
         last = frame.minimum(bands.short.live(ends[:, 0], len(frame)).sum(1, keepdim=True) - 1)
-        factors = replace(
-            factors, activations=factors.activations.take_along_dim(last[..., None], 1)
-        )
+        held = {name: getattr(factors, name) for name in ("activations", "presence")}
+        held = {
+            k: v if v is None else v.take_along_dim(last[..., None], 1) for k, v in held.items()
+        }
+        factors = replace(factors, **held)
+    presence = None if factors.presence is None else factors.presence_by_part()
 
     def leftover(
         stft: Stft, means: Tensor, whole: Tensor, above: Tensor, cells: Tensor
@@ -44,7 +47,11 @@ def stems_of(
         live = _live(bands, bands.short if stft is bands.short else bands.long, planes, means)
         return Leftover(means, whole - means.sum(0), above, cells, stft, factors, period, live)
 
-    means = prior.refine(leftover(bands.short, means, bands.band, bands.band.real[..., :0], cells))
+    refined = prior.refine(
+        leftover(bands.short, means, bands.band, bands.band.real[..., :0], cells)
+    )
+    means = refined if presence is None else means + presence * (refined - means)
+    del refined
     means = bands.long(bands.short.inverse(means, bands.audio.shape[-1], ends), ends)[..., :-1]
     band = means.shape[-1]
     top = (bands.full.bins - band - 1) // POOLED_BINS * POOLED_BINS
@@ -55,6 +62,13 @@ def stems_of(
     above = high.unflatten(-1, (-1, 2 * POOLED_BINS)).norm(dim=-1) / POOLED_BINS**0.5
     left = leftover(bands.full, means, low, above, cells)
     kept, masks = prior.share(left)
+    if presence is not None:  # or a doubtful note with no rival would take all that is left
+        time = torch.arange(masks.shape[-2], device=masks.device) * (
+            bands.long.frame_period / period
+        )
+        frame = time.round().long().clamp(max=presence.shape[-2] - 1)
+        cell = (cells / SHARING_WINDOWS).round().long().clamp(max=presence.shape[-1] - 1)
+        masks = masks * presence.index_select(-2, frame).index_select(-1, cell)
     error = left.error if kept is means else low - kept.sum(0)
     del left, means
 

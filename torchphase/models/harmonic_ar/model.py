@@ -9,6 +9,7 @@ from torchphase.dsp.pitch import yin
 from torchphase.dsp.tuning import midi_to_hz, partial_ratios
 from torchphase.dsp.waveform import checked_audio, downmix
 from torchphase.errors import InputError, check_choice, check_number
+from torchphase.gradients import refuse_approximate
 from torchphase.losses.likelihoods import (
     ARNoise,
     Gaussian,
@@ -27,7 +28,6 @@ from torchphase.models.harmonic_ar.sampler import PitchPosterior
 from torchphase.models.harmonic_ar.tuning import Comb
 from torchphase.models.results import Analysis, Separation, Table, cost_panels
 from torchphase.optim.descent import Moves
-from torchphase.optim.gradients import refuse_approximate
 from torchphase.optim.parameters import Constants, placed
 from torchphase.priors.dictionary import Dictionary
 from torchphase.progress import Progress, no_progress, part_of

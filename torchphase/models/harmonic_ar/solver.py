@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torchphase.dsp.autoregression import LARGEST_REFLECTION
 from torchphase.dsp.phasors import power
+from torchphase.gradients import steering_only
 from torchphase.models.harmonic_ar import prior, updates
 from torchphase.models.harmonic_ar.fit import QUIETEST_NOISE, HarmonicFit
 from torchphase.models.harmonic_ar.tuning import with_new_pitch
 from torchphase.optim.descent import Moves
-from torchphase.optim.gradients import steering_only
 from torchphase.progress import Progress, iterate
 
 ADAM_STEPS = 20

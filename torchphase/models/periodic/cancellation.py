@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchphase.dsp.delay import delay_and_gain, delay_and_sum, padded_size, steering
+from torchphase.gradients import steering_only
 from torchphase.models.periodic.constants import PeriodicConstants
 from torchphase.models.periodic.fit import PeriodicFit
 from torchphase.models.periodic.updates import SILENCE, refit
-from torchphase.optim.gradients import steering_only
 from torchphase.progress import Progress, iterate
 
 

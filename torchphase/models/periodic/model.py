@@ -10,6 +10,7 @@ from torch import Tensor
 from torchphase.dsp import hz_to_midi
 from torchphase.dsp.waveform import peak_level
 from torchphase.errors import InputError, check_choice, check_number
+from torchphase.gradients import refuse_approximate
 from torchphase.models.base import SOLVERS, Model, nothing_separated
 from torchphase.models.periodic import panels
 from torchphase.models.periodic.constants import PeriodicConstants
@@ -21,7 +22,6 @@ from torchphase.models.periodic.updates import SILENCE
 from torchphase.models.periodic.voices import Grid, Voice, arrange
 from torchphase.models.results import Separation
 from torchphase.optim.descent import Moves
-from torchphase.optim.gradients import refuse_approximate
 from torchphase.optim.parameters import Constants
 from torchphase.priors.dictionary import Dictionary
 from torchphase.progress import Progress, no_progress

@@ -1,0 +1,56 @@
+"""A second look at each whole note, for its instrument and its player."""
+
+import torch
+from torch import Tensor, nn
+
+from torchphase.optim.parameters import full_precision
+from torchphase.transcription.features import PITCHES, TIMBRE_FEATURES
+from torchphase.transcription.maps import EMBEDDING, TIMBRES, Maps, cells_of, pooled
+
+BEFORE, ATTACK = 3, 4
+"""Frames before a note, and at its start, that are seen apart from the rest."""
+
+
+class NoteNetwork(nn.Module):
+    """Corrects the mean of the maps over a note, by how its partials start, last and fluctuate."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        inputs, hidden = 3 * width + 5 * TIMBRE_FEATURES + 2, 4 * width
+        self.layers = nn.Sequential(
+            *(nn.Linear(inputs, hidden), nn.SiLU(), nn.Linear(hidden, hidden), nn.SiLU()),
+            last := nn.Linear(hidden, len(TIMBRES) + EMBEDDING),
+        )
+        nn.init.zeros_(last.weight)
+        nn.init.zeros_(last.bias)
+
+    @full_precision
+    def forward(
+        self, maps: Maps, recording: int, row: Tensor, first: Tensor, count: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The outputs ``[notes, any]`` for stretches of rows: the maps' means, and those corrected."""
+        like, notes = maps.tuning, len(row)
+        note, frame = cells_of(first - BEFORE, count + BEFORE)
+        step, length = frame - first[note], count[note]
+        stages = torch.stack(
+            [step < 0, (step >= 0) & (step < ATTACK), step >= 0, 2 * step + 1 >= length]
+        )
+        cells = frame.clamp(min=0).to(like.device), row[note].to(like.device)
+        note, stages, moving = (
+            note.to(like.device),
+            stages.to(like.device),
+            (step > 0).to(like.device),
+        )
+        partials, state = (
+            maps.spectra.timbre_at(recording, *cells),
+            maps.state[recording][cells].to(like),
+        )
+        states = [pooled(state, note, notes, stage) for stage in stages[1:]]
+        inputs = [
+            *states,
+            *(pooled(partials, note, notes, stage) for stage in stages),
+            5 * pooled((partials - partials.roll(1, 0)).abs(), note, notes, moving),
+            torch.stack([4 * row / PITCHES - 2, count.clamp(max=100).log() - 3], 1).to(like),
+        ]
+        mean = maps.timbre(states[1])
+        return mean, mean + self.layers(torch.cat(inputs, 1))
