@@ -43,10 +43,12 @@ nav:
       - report.md
       - alignment.md
       - transcription.md
+      - players.md
       - batches.md
   - Train and extend:
       - training.md
       - extending.md
+      - gradients.md
       - architecture.md
   - Models:
       - models/complex_basis.md

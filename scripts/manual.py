@@ -22,7 +22,7 @@ DOCS = ROOT / "docs"
 EXAMPLE_LINK = re.compile(r"^- \[(.+)\]\((\w+)\.py\)$", re.M)
 MODULE_ROW = re.compile(r"^\| `(torchphase[\w.]*)` \|(.*)$", re.M)
 RETURNED = (
-    "torchphase.models.complex_basis.fit.ComplexBasisFit",
+    "torchphase.transcription.hearing.Heard",
     "torchphase.models.nmf.NMFFit",
     "torchphase.models.phase_offsets.fit.PhaseOffsetFit",
     "torchphase.models.harmonic_ar.fit.HarmonicFit",

@@ -59,17 +59,18 @@ augmentation:
     - ${recordings}/rooms/rymer_auditorium.flac
     - ${recordings}/rooms/st_margarets_church.flac
 optimizer:
-  lr: 0.004
+  lr: 0.0035
   weight_decay: 0.02
   precondition_frequency: 20
 scheduler:
   warmup: 50
+  decay: 0.45
 validation_crops: 48
 keep: last
 epoch_steps: 500
 batch_size: 3
 crop: 3.9
 trainer:
-  max_steps: 14000
+  max_steps: 12500
   precision: bf16-mixed
   gradient_clip_val: 2.0

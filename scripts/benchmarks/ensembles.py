@@ -10,7 +10,7 @@ from torch import Tensor
 from scripts.benchmarks.separation import System, oracle, system
 from scripts.helpers.material import TRAINED_ON, bach10, ensembles, rooms
 from scripts.helpers.measuring import run_sections
-from torchphase import ComplexBasis, Notes
+from torchphase import ComplexBasis
 from torchphase.cli.printing import print_table
 from torchphase.data import Piece
 from torchphase.dsp import Stft
@@ -71,17 +71,6 @@ def each_part(chosen: dict[str, System], variants: list[list[tuple[Piece, int]]]
     tabulate(scores, [piece.name for piece in bach10()])
 
 
-def soloist(device: str) -> None:
-    """Bach10 with the notes of one part alone, each in turn"""
-
-    def variants(piece: Piece) -> Iterator[tuple[Piece, int]]:
-        for part, stem in enumerate(piece.stems):
-            notes = Notes.from_rows(piece.notes[piece.notes.part == part])
-            yield replace(piece, notes=notes, stems=stem[None]), 0
-
-    each_part({"default": systems(device)["default"]}, [list(variants(p)) for p in bach10()])
-
-
 def quiet(device: str) -> None:
     """Bach10 with one part 20 dB down, each in turn: that part"""
 
@@ -120,4 +109,4 @@ def _error_shares(stems: Tensor, sources: Tensor, sample_rate: int) -> Tensor:
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [several, quartets, in_rooms, soloist, quiet, causes])
+    run_sections(__doc__, [several, quartets, in_rooms, quiet, causes])

@@ -1,18 +1,26 @@
 """Mixtures unlike Bach10, and the faults of real use, for measuring and tuning."""
 
 import csv
+import itertools
 import os
 import random
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import torch
 import torchaudio
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
 
-from torchphase.data import Bach10, Piece, Stems, effects
+from torchphase.cli.entry import config_folder
+from torchphase.cli.instantiation import build
+from torchphase.data import Augmentation, Bach10, Piece, Stems, effects
+from torchphase.dsp import hz_to_midi
 from torchphase.io import load_audio
 from torchphase.score import Notes
+from torchphase.score.instruments import instruments_of
 
 TRAINED_ON = ("01", "02", "04", "choir/quartet_1")
 """How the names of the pieces start that the shipped weights learned from."""
@@ -137,6 +145,43 @@ def ensembles() -> list[Piece]:
 def rooms() -> list[Piece]:
     """Bach10 1 to 4, each seated from left to right in one of the measured rooms."""
     return [in_room(piece, path) for piece, path in zip(bach10(), responses(), strict=False)]
+
+
+def vocadito() -> Piece:
+    """With the first annotator's notes."""
+    folder = data_root() / "vocadito"
+    with (folder / "vocadito_1_notesA1.csv").open() as file:
+        onset, hertz, length = torch.tensor([list(map(float, r)) for r in csv.reader(file)]).T
+    sung = torch.stack([onset, onset + length, hz_to_midi(hertz)], 1).tolist()
+    notes = Notes.from_rows((*row, "voice") for row in sung)
+    return Piece("vocadito", *load_audio(folder / "vocadito_1.flac"), notes)
+
+
+def recipe() -> dict[str, Any]:
+    """The config of ``experiment=transcriber``.
+
+    ``TORCHPHASE_SCORES`` may name a folder of its scores as notes tables, which load far sooner.
+    """
+    scores = os.environ.get("TORCHPHASE_SCORES", data_root() / "scores")
+    with initialize_config_dir(str(config_folder()), version_base="1.3"):
+        config = compose("train", ["experiment=transcriber", f"data.sets.played.scores='{scores}'"])
+    return OmegaConf.to_container(config, resolve=True)
+
+
+def performed(count: int = 140) -> list[Piece]:
+    """Of 14 s, from the samples and scores that the recipe holds out, with known instruments."""
+    rooms = [str(path) for path in responses() if "andrews" in path.stem]
+    conditions = Augmentation(gain=2, room=0.5, rooms=rooms, noise=0.1, colour=1.5)
+    settings = {"pieces": 2 * count, "seconds": 14, "generated": 0.4}
+    corpus = build("data", recipe()["validation_data"] | settings)
+    corpus.conditions = conditions
+
+    def usable(piece: Piece) -> bool:
+        notes = piece.notes
+        counts = notes.part.bincount(minlength=len(notes.parts))
+        return len(notes) > 8 and all(instruments_of(notes.parts)) and bool(counts.min() > 1)
+
+    return list(itertools.islice(filter(usable, corpus), count))
 
 
 def responses() -> list[Path]:

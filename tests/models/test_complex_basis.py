@@ -89,7 +89,7 @@ def test_smoothing_and_the_lobes_have_the_gradients_of_their_adjoints(small):
 
     def chain(values):
         powers = atoms.pick_power(atoms.place_power(values.real))
-        return atoms.pick(atoms.place(values)), fit.slots.smooth(powers, 0.07)
+        return atoms.amplitudes(atoms.place(values)), fit.slots.smooth(powers, 0.07)
 
     assert torch.autograd.gradcheck(chain, partials, fast_mode=True)
 
@@ -257,7 +257,7 @@ def test_players_without_notes_stay_out_of_a_soloists_stem(chorale):
 
 
 def test_whole_notes_need_no_transcription(chorale, monkeypatch):
-    monkeypatch.delattr("torchphase.transcription.unwritten.transcribe")
+    monkeypatch.setattr(ComplexBasis, "transcribe", None)
     assert len(ComplexBasis().fit(chorale.audio, RATE, chorale.notes).slots.notes.parts) == 4
 
 

@@ -65,7 +65,9 @@ def test_the_config_states_the_constructors_defaults(name):
             assert type(build(key, settings[key])) is type(part)
             settings[key] = None
     added = {"components", "initialiser", "transcriber"}  # groups whose default is null
-    assert settings == {key: value for key, value in defaults.items() if key not in added}
+    assert settings == {
+        key: value for key, value in defaults.items() if key not in added - settings.keys()
+    }
 
 
 @pytest.mark.parametrize("name", CONFIGS)

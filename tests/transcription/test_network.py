@@ -111,7 +111,7 @@ def test_stretches_of_any_maps_lie_within_them_and_never_overlap(seed):
     for row, first, count in zip(*spans[:3], strict=True):
         covered[first : first + count, row] += 1
     assert covered.max() == 1
-    assert covered.sum() == spans.count.sum()
+    assert covered.sum() == spans.length.sum()
 
 
 def test_the_confidence_carries_a_gradient_to_the_network():

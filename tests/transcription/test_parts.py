@@ -16,7 +16,7 @@ from torchphase.transcription.maps import TIMBRES
 
 
 def candidates(rows, confidence=None):
-    """Each row's last entry is its instrument, and a trailing digit tells two such players apart."""
+    """Each row ends in its instrument, and a trailing digit tells two such players apart."""
     notes = Notes.from_rows(rows, confidence=confidence or [0.95] * len(rows))
     timbre = torch.tensor([TIMBRES.index(instrument_named(name).timbre) for name in notes.parts])
     odds = 5.0 * torch.eye(len(TIMBRES))[timbre[notes.part]]

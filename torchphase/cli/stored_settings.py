@@ -34,14 +34,14 @@ def with_stored_model(config: Config, overridden: Sequence[str], chosen: bool) -
             _choose(given, model, group)
         for key in keys:
             _copy(given, model, key)
-        for key, value in _leaves(model):
-            if saved.get(key, value) != value and not key.endswith("_target_"):
-                log.warning(
-                    "%s: model.%s was saved as %r, but is %r here", path, key, saved[key], value
-                )
+        for name, value in _leaves(model):
+            if saved.get(name, value) != value and not name.endswith("_target_"):
+                message = "%s: model.%s was saved as %r, but is %r here"
+                log.warning(message, path, name, saved[name], value)
         if foreign := _targets(model) - _targets(given) - BUILT_IN.keys():
             raise InputError(
-                f"{path}: needs {min(foreign)}, which is not built in; choose it as when it was trained"
+                f"{path}: needs {min(foreign)}, which is not built in; "
+                "choose it as when it was trained"
             )
     return config | {"model": model}
 

@@ -176,7 +176,7 @@ def additive_sources() -> list[Source]:
 
 
 def recorded_sources(folder: Path) -> list[Source]:
-    """The sets of a folder whose ``index.csv`` lists each ``file``, ``instrument`` and ``pitch``."""
+    """The sets of a folder whose ``index.csv`` has ``file``, ``instrument`` and ``pitch``."""
     sets = defaultdict(list)
     with blaming(path := folder / INDEX):
         for line, row in enumerate(table_rows(path, ("file", "instrument", "pitch")), 2):

@@ -40,7 +40,7 @@ class Part(NamedTuple):
 
 
 def pick(items: Sequence[Item], chance: Generator) -> Item:
-    return items[chance.integers(len(items))]
+    return items[int(chance.integers(len(items)))]
 
 
 def compose(seconds: float, chance: Generator) -> list[Part]:
@@ -154,7 +154,10 @@ def excerpt(score: Notes, seconds: float, chance: Generator, *, varied: bool = T
     pace = float(np.exp(chance.uniform(np.log(0.45), np.log(1.3)))) if varied else 1.0
     start = float(score.onset[int(chance.integers(len(score)))]) - 0.5
     start = max(-0.5, min(start, float(score.offset.max()) - seconds * pace))
-    passage, shift = score.excerpt(start, start + seconds * pace), chance.integers(-4, 5) * varied
+    passage, shift = (
+        score.excerpt(start, start + seconds * pace),
+        int(chance.integers(-4, 5)) * varied,
+    )
     playing = chance.permutation(passage.part.unique().numpy())[:MOST_PARTS]
     if len(playing) > 1 and chance.random() < 0.2:
         playing = playing[: chance.integers(1, len(playing))]

@@ -13,7 +13,18 @@ from torchphase.score import Notes
 
 
 class Multitrack(Corpus):
-    """Tracks start together. A shorter one ends in silence, and a mono one is in all channels."""
+    """Tracks start together. A shorter one ends in silence, and a mono one is in all channels.
+
+    A subclass gives ``names``, `tracks`, `notes` and ``parts``.
+
+    Attributes:
+        has_stems: Whether the tracks are stems. If not, a piece is one recording.
+
+    Examples:
+        >>> from torchphase.data import Multitrack, Stems
+        >>> issubclass(Stems, Multitrack)
+        True
+    """
 
     has_stems = True
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.random import Generator
@@ -87,7 +88,7 @@ class Track:
     def perform(self, notes: Sequence[Written], style: Style) -> list[Written]:
         """Play notes that are sorted by onset. Returns their pitches and lengths as they sound."""
         chance, played = self.chance, list[Written]()
-        joined = [abs(b[0] - a[1]) < JOINED for a, b in zip(notes, notes[1:], strict=False)]
+        joined = [abs(b[0] - a[1]) < JOINED for a, b in pairwise(notes)]
         slurred = [
             False,
             *(
@@ -182,7 +183,9 @@ class Track:
         first = round(end * self.rate) - len(window) * 4 // 5
         if 0 <= first <= len(self.sound) - len(window):
             self.sound[first : first + len(window)] *= 1 - chance.uniform(0.6, 1) * window
-            hiss = np.diff(chance.standard_normal(len(window) + 2, np.float32), chance.integers(3))
+            hiss = np.diff(
+                chance.standard_normal(len(window) + 2, np.float32), int(chance.integers(3))
+            )
             self._mix(hiss[: len(window)] * window * 0.25 * chance.random() ** 2, first)
 
     def _mix(self, sound: np.ndarray, first: int) -> None:

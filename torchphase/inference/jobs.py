@@ -151,8 +151,8 @@ def find(job: Job, settings: Settings, runner: Runner, progress: Progress) -> No
 
 def _transcribe(job: Job, settings: Settings, runner: Runner, progress: Progress) -> None:
     assert job.recording is not None
-    examples = settings.examples and load_notes(settings.examples)
-    if isinstance(examples, Notes):
+    examples = load_notes(settings.examples) if settings.examples else None
+    if examples is not None:
         with blaming(settings.examples):
             examples.check_within(job.recording.duration)
     with blaming(job.source):
@@ -232,7 +232,7 @@ def _fill(
         if not len(job.notes):
             log.warning("%s: no notes were found in it", job.source)
         save_notes(folder / "notes.csv", job.notes)
-        write_midi(folder / "notes.mid", job.notes, job.heard and job.heard.instruments)
+        write_midi(folder / "notes.mid", job.notes, job.heard.instruments if job.heard else None)
     if settings.report:
         from torchphase import report
 

@@ -162,7 +162,7 @@ class Transcription(Analysis):
     notes: Notes
 
     def heard(self) -> Heard:
-        """The notes with each part's likely ``instruments``, its ``doubt``, and the ``candidates``."""
+        """The notes with their parts' likely ``instruments`` and ``doubt``, and ``candidates``."""
         return (
             self.fit
             if isinstance(self.fit, Heard) and self.fit.notes is self.notes

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchphase.dsp import Stft, midi_to_hz
+from torchphase.dsp.masks import masked
 from torchphase.score.notes import Notes
 
 TUNING_WIDTH = 0.03
@@ -103,11 +104,11 @@ class Factors:
     def presence_by_key(self) -> Tensor:
         """``[..., 1, keys]``: the mean of ``presence`` over the frames, by how much sounds."""
         weight = self.activations + FLOOR**2
-        return (weight * self.presence).sum(-2, keepdim=True) / weight.sum(-2, keepdim=True)
+        return masked(weight, self.presence).sum(-2, keepdim=True) / weight.sum(-2, keepdim=True)
 
     def presence_by_part(self) -> Tensor:
         """Its mean over each part's keys in each bin, shaped as `by_part`; 1 where none sounds."""
-        present = replace(self, activations=self.activations * self.presence)
+        present = replace(self, activations=masked(self.activations, self.presence))
         return (present.by_part() + FLOOR) / (self.by_part() + FLOOR)
 
     def with_new_activations(self, target: Tensor, step: Tensor | float = 1.0) -> Self:

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 
 
 @dataclass(frozen=True)
@@ -39,11 +40,17 @@ class Instrument:
 
 
 _TABLE = (
-    Instrument("violin", 55, 98, (40, 110, 48), "bowed", synonyms="fiddle violino violine violon vln"),
+    Instrument(
+        "violin", 55, 98, (40, 110, 48), "bowed", synonyms="fiddle violino violine violon vln"
+    ),
     Instrument("viola", 48, 86, (41,), "bowed", synonyms="bratsche vla"),
     Instrument("cello", 36, 79, (42,), "bowed", synonyms="violoncello violoncelle vc vlc"),
     Instrument(
-        "double_bass", 28, 60, (43, 32), "bowed",
+        "double_bass",
+        28,
+        60,
+        (43, 32),
+        "bowed",
         synonyms="contrabass upright_bass string_bass acoustic_bass kontrabass contrabasso",
     ),
     Instrument("flute", 60, 96, (73,), "wind", synonyms="flauto flote"),
@@ -55,10 +62,14 @@ _TABLE = (
     Instrument("bass_clarinet", 34, 75, (71,), "wind", like="clarinet"),
     Instrument("bassoon", 34, 73, (70,), "wind", synonyms="fagott fagotto basson"),
     Instrument("saxophone", 42, 84, (65, 66, 64, 67), "wind", synonyms="sax saxphone saxophon"),
-    Instrument("soprano_saxophone", 56, 87, (64,), "wind", like="saxophone", synonyms="soprano_sax"),
+    Instrument(
+        "soprano_saxophone", 56, 87, (64,), "wind", like="saxophone", synonyms="soprano_sax"
+    ),
     Instrument("alto_saxophone", 49, 81, (65,), "wind", like="saxophone", synonyms="alto_sax"),
     Instrument("tenor_saxophone", 44, 76, (66,), "wind", like="saxophone", synonyms="tenor_sax"),
-    Instrument("baritone_saxophone", 36, 69, (67,), "wind", like="saxophone", synonyms="baritone_sax"),
+    Instrument(
+        "baritone_saxophone", 36, 69, (67,), "wind", like="saxophone", synonyms="baritone_sax"
+    ),
     Instrument("trumpet", 54, 84, (56, 59), "wind", synonyms="cornet flugelhorn tromba trompete"),
     Instrument("horn", 36, 77, (60,), "wind", synonyms="french_horn corno"),
     Instrument("trombone", 34, 72, (57,), "wind", synonyms="posaune bass_trombone"),
@@ -72,7 +83,12 @@ _TABLE = (
     Instrument("baritone", 43, 67, (53, 52), "voice", like="voice"),
     Instrument("bass", 39, 63, (53, 52), "voice", like="voice", synonyms="basso"),
     Instrument(
-        "piano", 21, 108, (0, 1, 2), "struck", True,
+        "piano",
+        21,
+        108,
+        (0, 1, 2),
+        "struck",
+        True,
         synonyms="pianoforte fortepiano klavier keyboard keys",
     ),
     Instrument("electric_piano", 28, 100, (4, 5), "struck", True, like="piano", synonyms="rhodes"),
@@ -89,7 +105,7 @@ _TABLE = (
     Instrument("organ", 24, 96, (19, 20), "organ", True, synonyms="harmonium orgel orgue"),
     Instrument("accordion", 41, 89, (21, 23), "organ", True, like="organ", synonyms="bandoneon"),
     Instrument("harmonica", 55, 96, (22,), "wind", like="organ"),
-)  # fmt: skip
+)
 INSTRUMENTS = {instrument.name: instrument for instrument in _TABLE}
 NAMES = {name: one for one in _TABLE for name in (one.name, *one.synonyms.split())}
 """Every name and synonym."""
@@ -108,7 +124,7 @@ def instrument_named(part: str) -> Instrument | None:
     ``bass`` is the singer here; `instruments_of` looks at the company.
     """
     words = plain_name(part).split("_")
-    pairs = ["_".join(pair) for pair in zip(words, words[1:], strict=False)]
+    pairs = ["_".join(pair) for pair in pairwise(words)]
     for name in (*pairs, *reversed(words)):  # an alto flute is a flute
         for form in (name, name.removesuffix("s"), name.removesuffix("es")):
             if form in NAMES:

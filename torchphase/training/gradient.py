@@ -111,7 +111,7 @@ class _Last(ModelCheckpoint):
         )
         self.course, self.learner = course, learner
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, *arguments: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: lightning.Trainer, *arguments: Any) -> None:
         if trainer.global_step == trainer.max_steps:
             trainer.should_stop = True  # so that Lightning validates the last step too
 

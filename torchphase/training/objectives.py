@@ -75,7 +75,7 @@ class SiSdr(Objective):
 
     Args:
         ceiling: dB that no stem can pass, so that easy ones leave the gradient to the others.
-        notes: ``given``, or ``transcribed`` to train the model's transcriber too, through its notes'
+        notes: ``given``, or ``transcribed`` to train the transcriber too, through its notes'
             confidence. Each of those notes then goes to the true part that it is nearest to.
 
     Examples:
@@ -141,7 +141,8 @@ class HeldOutLikelihood(Objective):
         >>> from torchphase import ComplexBasis
         >>> from torchphase.data import Synthetic
         >>> from torchphase.training import HeldOutLikelihood
-        >>> HeldOutLikelihood()(ComplexBasis(), list(Synthetic(2, chords=3, sample_rate=8000))).shape
+        >>> pieces = list(Synthetic(2, chords=3, sample_rate=8000))
+        >>> HeldOutLikelihood()(ComplexBasis(), pieces).shape
         torch.Size([2])
     """
 

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from torchphase.score.instruments import INSTRUMENTS
 from torchphase.transcription.base import Candidates
@@ -102,8 +101,7 @@ def assign(
     fixed = np.stack([_unsuited(evidence, player) for player in players], 1)
     if evidence.misfit is not None:
         fixed = fixed + MISFIT * evidence.misfit
-    sure = np.clip(evidence.confidence, 0.01, 0.995)
-    worth = KEEP * (np.log(sure / (1 - sure)) - np.log(EVEN_ODDS / (1 - EVEN_ODDS)))
+    worth = KEEP * (log_odds(evidence.confidence) - log_odds(EVEN_ODDS))
     barred = 1e3 * ((pinned[:, None] >= 0) & (pinned[:, None] != np.arange(count + 1)))
 
     centres = _first_centres(evidence, players, fixed, examples)
@@ -118,10 +116,18 @@ def assign(
         extra = evidence.weight[:, None] * (cost - cost.min(1, keepdims=True))
         options = np.c_[extra, worth * np.sqrt(evidence.weight)] + barred
         part = best_path(evidence.notes, options, np.minimum(evidence.weight, 1), lines, centres)
-        share = (part[:, None] == np.arange(count)) * (evidence.weight * sure)[:, None]
+        share = (part[:, None] == np.arange(count)) * (evidence.weight * evidence.confidence)[
+            :, None
+        ]
         share = share + EXAMPLE * examples
         centres = (evidence.pitch @ share + 1e-3 * centres) / (share.sum(0) + 1e-3)
     return Assignment(part, cost, fixed, centres, lines)
+
+
+def log_odds(chance: np.ndarray | float) -> np.ndarray:
+    """Within about ±6."""
+    chance = np.clip(chance, 0.003, 0.997)
+    return np.log(chance / (1 - chance))
 
 
 def _lines(players: Sequence[Player]) -> np.ndarray:
@@ -136,6 +142,8 @@ def _lines(players: Sequence[Player]) -> np.ndarray:
 
 def _best_names(fixed: np.ndarray, share: np.ndarray, lines: np.ndarray) -> np.ndarray:
     """Which of the parts that were found suits each player best, judged by all of its notes."""
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
     cost = fixed.T @ share + 1e6 * (lines[:, None] != lines) - 1e-6 * np.eye(len(lines))
     return linear_sum_assignment(cost)[1]
 
@@ -143,12 +151,12 @@ def _best_names(fixed: np.ndarray, share: np.ndarray, lines: np.ndarray) -> np.n
 def _unsuited(evidence: Evidence, player: Player) -> np.ndarray:
     """The cost of each note for a player, before anything is learned of the recording."""
     if (instrument := player.instrument) is None:
-        alike = evidence.share_of(player.chords == CHORDAL)
+        alike = evidence.share_of(np.equal(CHORDAL, player.chords))
         return -KIND * np.log(alike + 0.02) * evidence.knows_timbre
     pitch = evidence.pitch
     outside = np.maximum(0, np.maximum(instrument.low - 0.5 - pitch, pitch - instrument.high - 3))
     own = evidence.instrument[:, TIMBRES.index(instrument.timbre)]
-    family = evidence.share_of(instrument.family == FAMILIES)
+    family = evidence.share_of(np.isin(FAMILIES, instrument.family))
     kind = evidence.share_of((instrument.family == "struck") == (FAMILIES == "struck"))
     against = (
         INSTRUMENT * np.log(own + 0.01)

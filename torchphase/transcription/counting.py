@@ -12,7 +12,7 @@ SURE, EDGE = 0.5, 0.04
 """Notes of this confidence are counted, less so many seconds at either end."""
 
 CHORDAL_SHARE, LINE_SHARE = 0.12, 0.08
-"""The shares of the music for which chords, or so many lines, must sound for a player to be tried."""
+"""A player is tried if chords, or so many lines, sound for these shares of the music."""
 
 LEAST_SHARE, ENOUGH_SECONDS = 0.04, 10.0
 """A player who is found must play this share of the busiest one's time, or else this long."""

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.special import logit
 
 from torchphase.score import Notes
-from torchphase.transcription.assignment import Assignment
+from torchphase.transcription.assignment import Assignment, log_odds
 from torchphase.transcription.base import Candidates
 from torchphase.transcription.features import FRAME_PERIOD, LOWEST, PITCHES
 
@@ -46,7 +45,7 @@ def doublings(found: Candidates, result: Assignment) -> Notes:
     rows: list[Added] = []
     if found.roll is not None and found.doubled is not None and len(result.lines) > 1:
         texture = _Texture(found, found.roll.numpy(), found.doubled.numpy(), result)
-        for part in np.flatnonzero(texture.playing.any(0)):
+        for part in np.flatnonzero(texture.playing.any(0)).tolist():
             rows += texture.in_gaps(part) if result.lines[part] else texture.in_chords(part)
     source, first, end, pitch, part, odds = (
         torch.tensor(rows, dtype=torch.float64, device="cpu").view(-1, 6).T
@@ -93,7 +92,7 @@ class _Texture:
         ]
         odds = (
             STRUCK_TOO
-            + EVIDENCE * _log_odds(self.doubled[notes])
+            + EVIDENCE * log_odds(self.doubled[notes])
             - TIMBRE * self.unsuited[notes, part]
         )
         struck = (np.abs(self.first[chord] - self.first[notes]) <= reach) & (odds > 0)
@@ -125,7 +124,7 @@ class _Texture:
     def _offers(
         self, line: int, own: np.ndarray, busy: np.ndarray, start: int, stop: int
     ) -> list[Added]:
-        """The likely ones among the faint candidates in a gap, and the others' notes and octaves."""
+        """The likely ones of a gap's faint candidates, and of the others' notes and octaves."""
         low, high = np.maximum(self.first, start), np.minimum(self.end, stop)
         near = np.flatnonzero((high - low) * FRAME_PERIOD > SHORTEST)
         source, step = (each.ravel() for each in np.meshgrid(near, INTERVALS))
@@ -138,14 +137,14 @@ class _Texture:
         # An octave that is plainly heard is another part's note, and is offered as a unison.
         chance = np.where(unison, self.doubled[source], chance * ((chance < 0.5) | ~taken))
         after = np.searchsorted(self.first[own], start)
-        around = self.pitch[own[[max(after - 1, 0), min(after, len(own) - 1)]]]
+        around = self.pitch[own.take([after - 1, after], mode="clip")]
         company = np.square((busy[high] - busy[low]) / (high - low)) * (
             1 - 1 / len(self.result.lines)
         )
         odds = (
             BIAS
             + BUSY * company * np.exp(-np.square((stop - start) * FRAME_PERIOD / LONGEST_GAP))
-            + EVIDENCE * _log_odds(chance)
+            + EVIDENCE * log_odds(chance)
             + unison * (UNISON - TIMBRE * self.unsuited[source, line])
             + HELD * (after > 0) * (low - start < 3) * (np.abs(pitch - around[0]) < 0.5)
             - LEAP * np.abs(pitch[:, None] - around).mean(1)
@@ -154,7 +153,3 @@ class _Texture:
         likely = (odds > 0) & (taken | (step == 0))
         columns = source, low, high, pitch, np.full(len(source), line), odds
         return [Added(*row) for row in zip(*(column[likely] for column in columns), strict=True)]
-
-
-def _log_odds(chance: np.ndarray) -> np.ndarray:
-    return logit(chance.clip(0.003, 0.997))

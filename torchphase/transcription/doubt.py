@@ -13,7 +13,7 @@ SHARPNESS = 1.0
 """The log odds between two parts, per nat by which one suits a note better."""
 
 CALIBRATION = (0.0, 0.5, 0.5)
-"""From 1, the fit's expected SI-SDR and the doubt to dB. ``scripts.benchmarks.confidence`` fits it."""
+"""From 1, the fit's expected SI-SDR and the doubt to dB. ``scripts.benchmarks.players`` fits it."""
 
 DOUBTFUL, PASSAGE, MOST_SPANS = 0.45, 1.0, 5
 """Notes with this chance of another part form passages, if they are so many seconds close."""
@@ -42,13 +42,11 @@ def part_doubts(
 def discounted(expected: Tensor, doubt: Tensor) -> Tensor:
     """A fit's expected SI-SDR in dB, which takes its notes for true, less for the doubt in them."""
     return (
-        CALIBRATION[0]
-        + CALIBRATION[1] * expected.double().cpu()
-        - CALIBRATION[2] * _decibels(doubt)
+        CALIBRATION[0] + CALIBRATION[1] * expected.double().cpu() - CALIBRATION[2] * decibels(doubt)
     )
 
 
-def _decibels(doubt: Tensor) -> Tensor:
+def decibels(doubt: Tensor) -> Tensor:
     return 10 * doubt.clamp(0.01, 3).log10()
 
 

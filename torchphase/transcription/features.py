@@ -122,7 +122,7 @@ class Spectra:
         return torch.cat(columns, -1), level
 
     def pitches_at(self, recording: int, frame: Tensor, pitch: Tensor) -> tuple[Tensor, Tensor]:
-        """``[cells, partials]``: the pitch that each partial near ``pitch`` implies, and its power."""
+        """``[cells, partials]``: the pitch that each partial of ``pitch`` implies, and its power."""
         number = torch.arange(1, TUNED_PARTIALS + 1, device=pitch.device).to(pitch)
         origin = 12 * number.log2() - self.tuning[recording][frame, None] - GRID_START
         centre = (CELLS * (pitch[:, None] + origin)).round().long().clamp(1, GRID_SIZE - 2)
@@ -197,7 +197,7 @@ def _starts(partials: tuple[float, ...]) -> list[int]:
 
 
 def _at_partials(grid: Tensor, partials: tuple[float, ...]) -> Tensor:
-    """The cells round each pitch's partials, ``[recordings, frames, PITCHES, partials * CELLS]``."""
+    """The cells round the partials, ``[recordings, frames, PITCHES, partials * CELLS]``."""
     starts = torch.tensor(_starts(partials), device="cpu").to(grid.device, non_blocking=True)
     cells = (
         torch.arange(CELLS * PITCHES, device=grid.device).view(PITCHES, 1, CELLS) + starts[:, None]
@@ -206,7 +206,7 @@ def _at_partials(grid: Tensor, partials: tuple[float, ...]) -> Tensor:
 
 
 def _round_partials(grid: Tensor) -> Tensor:
-    """The sums of those cells for `LOCKSTEP_PARTIALS`, ``[partials, recordings, frames, PITCHES]``."""
+    """Their sums for `LOCKSTEP_PARTIALS`, ``[partials, recordings, frames, PITCHES]``."""
     sums = grid[..., :-2] + grid[..., 1:-1] + grid[..., 2:]
     return torch.stack([sums[..., at::CELLS][..., :PITCHES] for at in _starts(LOCKSTEP_PARTIALS)])
 

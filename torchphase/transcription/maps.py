@@ -40,7 +40,8 @@ class Maps:
         >>> import torch
         >>> from torchphase.transcription import PretrainedTranscriber
         >>> phase = 2 * torch.pi * 220 * torch.arange(8000) / 8000
-        >>> maps = PretrainedTranscriber().maps([sum(torch.cos(p * phase) / p for p in range(1, 9))], 8000)
+        >>> tone = sum(torch.cos(p * phase) / p for p in range(1, 9))
+        >>> maps = PretrainedTranscriber().maps([tone], 8000)
         >>> round(float(maps.pitch[0, 25, maps.sounding[0, 25].argmax()])), maps.embedding.shape
         (57, torch.Size([1, 52, 88, 24]))
     """
@@ -80,7 +81,7 @@ def split_timbre(outputs: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def cells_of(first: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
-    """For spans of ``count`` frames from ``first``: the span and the frame of each of their cells."""
+    """For spans of ``count`` frames from ``first``: each cell's span and frame."""
     span, step = spans(count)
     return span, first[span] + step
 

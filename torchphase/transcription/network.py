@@ -67,7 +67,7 @@ class Network(nn.Module):
         def through(level: int, hidden: Tensor) -> Tensor:
             step = values.shape[1] // hidden.shape[1]
             mask = None if live is None else live[:, ::step, None, None].to(hidden)
-            for block in self.levels[level]:
+            for block in self.levels[level].children():
                 hidden = block(hidden, mask)
             return hidden
 

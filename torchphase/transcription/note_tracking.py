@@ -45,14 +45,14 @@ class Spans(NamedTuple):
     Attributes:
         row: The pitch's index.
         first: The first frame.
-        count: The number of frames.
+        length: The number of frames.
         onset: In fractional frames.
         timed: Whether it starts at a peak of the onset map.
     """
 
     row: Tensor
     first: Tensor
-    count: Tensor
+    length: Tensor
     onset: Tensor
     timed: Tensor
 
@@ -63,7 +63,7 @@ def candidates_of(maps: Maps, describe: NoteNetwork, recording: int, duration: f
     sounding, onset = (each[recording, :frames].sigmoid() for each in (maps.sounding, maps.onset))
     roll = sounding.detach().float().cpu()
     spans = track_notes(roll, onset.detach().float().cpu())
-    span, frame = cells_of(spans.first, spans.count)
+    span, frame = cells_of(spans.first, spans.length)
     cells = frame.to(sounding.device), spans.row[span].to(sounding.device)
     span, count, weight = span.to(sounding.device), len(spans.row), sounding[cells].detach()
 
@@ -88,8 +88,9 @@ def candidates_of(maps: Maps, describe: NoteNetwork, recording: int, duration: f
         confidence,
         (FULL_SCALE + VELOCITY_PER_DB * level).round().clamp(1, 127).double().cpu(),
     )
-    traits = instrument, embedding, mean(maps.doubled).sigmoid()
-    found = Candidates(notes, *(each.float().cpu() for each in (*traits, tail)), roll=roll)
+    traits = {"instrument": instrument, "embedding": embedding, "tail": tail}
+    traits["doubled"] = mean(maps.doubled).sigmoid()
+    found = Candidates(notes, **{k: v.float().cpu() for k, v in traits.items()}, roll=roll)
     found = found[kept & (notes.offset - notes.onset > FRAME_PERIOD)]
     return found[found.notes.order()]
 
@@ -120,7 +121,7 @@ def track_notes(sounding: Tensor, onset: Tensor) -> Spans:
     shift, _ = parabola(*(-height[begin + step].clamp(min=1e-6).log() for step in (-1, 0, 1)))
     frame = begin % width - 1
     spans = Spans(begin // width, frame, end + 1 - begin, frame + shift.where(timed, -0.5), timed)
-    return Spans(*(column[~lead_in & (spans.count >= 3 - timed.long())] for column in spans))
+    return Spans(*(column[~lead_in & (spans.length >= 3 - timed.long())] for column in spans))
 
 
 @torch.no_grad()
@@ -157,10 +158,10 @@ def _joined(spans: Spans, pitch: Tensor, confidence: Tensor) -> tuple[Tensor, Te
     """
     start, end = (
         spans.onset.double().numpy().copy(),
-        (spans.first + spans.count).double().numpy() - 0.5,
+        (spans.first + spans.length).double().numpy() - 0.5,
     )
     sure, timed, row = confidence.numpy(), spans.timed.numpy().copy(), spans.row.numpy()
-    kept, mass = np.ones(len(start), bool), sure * spans.count.numpy()
+    kept, mass = np.ones(len(start), bool), sure * spans.length.numpy()
     for one, other in _neighbours(spans, pitch):
         if not (kept[one] and kept[other]):
             continue
@@ -183,7 +184,7 @@ def _joined(spans: Spans, pitch: Tensor, confidence: Tensor) -> tuple[Tensor, Te
 def _neighbours(spans: Spans, pitch: Tensor) -> list[list[int]]:
     """The pairs of stretches that are close in pitch and touch in time."""
     order = spans.first.argsort(stable=True)
-    first, end = spans.first[order], (spans.first + spans.count)[order]
+    first, end = spans.first[order], (spans.first + spans.length)[order]
     place = torch.arange(len(order), device="cpu")
     one, other = cells_of(place + 1, torch.searchsorted(first, end + LONGEST_GAP) - place - 1)
     pairs = order[torch.stack([one, other], 1)]

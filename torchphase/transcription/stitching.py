@@ -28,7 +28,7 @@ def stitched(found: Sequence[tuple[Chunk, Candidates]]) -> Candidates:
         held = (kept & (offset > seam - SEAM_GAP))[:first].clone()
         for index in (first + (piece.notes.onset < seam + SEAM_GAP).nonzero()[:, 0]).tolist():
             alike = held & ((notes.pitch[:first] - notes.pitch[index]).abs() < 0.5)
-            # A note that sounds through the seam goes on, and one that starts there was heard twice.
+            # A note that sounds through the seam goes on. One that starts there was heard twice.
             alike &= (onset[index] < seam - SEAM_GAP) | (onset[:first] > seam - 2 * SEAM_GAP)
             if alike.any():
                 before = int(alike.nonzero()[-1])

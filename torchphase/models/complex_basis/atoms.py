@@ -28,7 +28,7 @@ class Atoms:
     """Partials are ``[slots, partials, channels]``; spectrograms ``[frames * bins, channels]``."""
 
     def __init__(self, slots: Slots, centre: Tensor, audible: Tensor, channels: int) -> None:
-        """``centre`` is each partial's frequency in bins, and ``audible`` 0 for one to leave out."""
+        """``centre`` is each partial's frequency in bins. ``audible`` is 0 to leave one out."""
         bins, device = slots.stft.bins, centre.device
         centre = centre.clamp(1, bins - 2.001)
         second = centre.detach().floor()
@@ -51,7 +51,7 @@ class Atoms:
         return self._scatter(partials * self._complex_lobe, self._entry, 1)[0]
 
     def place_by_part(self, partials: Tensor) -> Tensor:
-        """The same as ``[parts, channels, frames, bins]``. The recordings of a batch share parts."""
+        """The same as ``[parts, channels, frames, bins]``. A batch's recordings share parts."""
         slots = self._slots
         start = slots.expand(slots.note_part % slots.planes) * math.prod(self._shape)
         entry = self._entry + start[:, None, None]

@@ -1,33 +1,31 @@
 """The module that ties the signal model, its cost and its solvers together."""
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from torchphase.dsp.phasors import power
-from torchphase.dsp.waveform import checked_batch
 from torchphase.errors import InputError, check_choice, check_number
 from torchphase.gradients import refuse_approximate
 from torchphase.losses.likelihoods import Gaussian, Likelihood, checked_likelihood
-from torchphase.models.base import SOLVERS, Hide, Model, check_inputs, notes_of_each, required
+from torchphase.models.base import SOLVERS, Hide, Model, notes_of_each, required
 from torchphase.models.complex_basis import updates
-from torchphase.models.complex_basis.bands import HOP, WINDOW, Bands, Transforms, window_scale
-from torchphase.models.complex_basis.components import Component, Scene, named_components
+from torchphase.models.complex_basis.bands import HOP, WINDOW
+from torchphase.models.complex_basis.components import Component, named_components
 from torchphase.models.complex_basis.constants import SolverConstants
 from torchphase.models.complex_basis.description import Description
 from torchphase.models.complex_basis.fit import ComplexBasisFit
 from torchphase.models.complex_basis.mixture import ADAM_STEPS, Mixture, moved
-from torchphase.models.complex_basis.objective import Objective, flattened, in_a_row
+from torchphase.models.complex_basis.objective import Objective, flattened
 from torchphase.models.complex_basis.panels import roll_panels
 from torchphase.models.complex_basis.partials import Partials, rotation
-from torchphase.models.complex_basis.problem import Problem
+from torchphase.models.complex_basis.passes import in_passes
+from torchphase.models.complex_basis.setup import problem_of, transforms_for
 from torchphase.models.complex_basis.solver import solve
-from torchphase.models.complex_basis.start import Initialiser, Start
+from torchphase.models.complex_basis.start import Initialiser
 from torchphase.models.complex_basis.stems import stems_of
 from torchphase.models.results import Analysis, Separation, Table, Transcription, cost_panels
 from torchphase.optim.descent import Moves
@@ -35,17 +33,11 @@ from torchphase.optim.parameters import Constants, full_precision, placed
 from torchphase.priors import PretrainedPrior, Prior, Series, StiffString
 from torchphase.priors.dictionary import Dictionary, Templates
 from torchphase.priors.pretrained import shipped
-from torchphase.progress import Progress, no_progress, part_of
+from torchphase.progress import Progress, no_progress
 from torchphase.score import Notes
-from torchphase.score.factors import ABSENT
-from torchphase.score.slots import Slots
 from torchphase.transcription import Transcriber
 from torchphase.transcription.hearing import heard
 from torchphase.transcription.pretrained import shared_transcriber
-from torchphase.transcription.unwritten import other_partials, unexplained_share, with_unwritten
-
-FEWEST_PARTIALS = 5
-"""The fitted band widens until it holds this many partials of the highest note."""
 
 
 class ComplexBasis(Model):
@@ -158,15 +150,15 @@ class ComplexBasis(Model):
             super().__setattr__(name, value)
 
     def forward(self, fit: ComplexBasisFit) -> Tensor:
-        """The sum of the components, ``[parts, channels, frames, bins]``. An unwritten part is last."""
-        mixture = self._mixture(fit.gain)
+        """The components' sum, ``[parts, channels, frames, bins]``. Unwritten parts are last."""
+        mixture = self.mixture(fit.gain)
         return fit.level * mixture.sound(
             fit.scene(), {mixture.first: fit.partials(), **fit.unknowns}
         )
 
     def cost(self, fit: ComplexBasisFit) -> Tensor:
         """The likelihood's cost of `forward` plus the components' own, in nats per bin."""
-        objective, mixture = self._objective(fit), self._mixture(fit.gain)
+        objective, mixture = self._objective(fit), self.mixture(fit.gain)
         total = objective.data_cost(flattened(self(fit).sum(0) / fit.level), None)
         total = total + mixture.cost(fit.scene(), {mixture.first: fit.partials(), **fit.unknowns})
         if fit.slots.presence is not None:
@@ -184,7 +176,7 @@ class ComplexBasis(Model):
 
     def step_sizes(self, fit: ComplexBasisFit) -> Moves:
         sizes = updates.step_sizes(self._objective(fit), fit.state(), self.constants(fit.gain))
-        return sizes | self._mixture(fit.gain).step_sizes(fit.scene(), fit.unknowns)
+        return sizes | self.mixture(fit.gain).step_sizes(fit.scene(), fit.unknowns)
 
     def moved(self, fit: ComplexBasisFit, moves: Moves) -> ComplexBasisFit:
         """A move of the gauge turns Θ one way and the partials the other, which leaves V̂."""
@@ -262,8 +254,8 @@ class ComplexBasis(Model):
         hide: Hide | None = None,
     ) -> ComplexBasisFit:
         notes = required(notes)
-        problem = self._problem(
-            [audio], self._transforms(sample_rate, notes), [notes], dictionary, hide
+        problem = problem_of(
+            self, [audio], transforms_for(self, sample_rate, notes), [notes], dictionary, hide
         )
         by_gradient = not hide and self._by_gradient()  # `cost` takes hidden bins for silence
         if by_gradient:
@@ -306,139 +298,25 @@ class ComplexBasis(Model):
         dictionary: Dictionary | None = None,
         progress: Progress | None = None,
     ) -> list[Separation]:
-        """Recordings with the same transforms share a pass, if Eq. 8 alone fits them in closed form."""
+        """Recordings share passes, if Eq. 8 alone fits them in closed form."""
         if not self.shares_passes or self._by_gradient() or len(self.components) > 1:
             return super().separate_batch(
                 recordings, sample_rate, notes, dictionary=dictionary, progress=progress
             )
-        batch, groups = notes_of_each(recordings, notes), defaultdict(list)
-        channels = checked_batch(recordings, sample_rate)
-        for index, (audio, some) in enumerate(zip(channels, batch, strict=True)):
-            check_inputs(self, audio, some)
-            layout = len(audio), audio.dtype, audio.device
-            groups[(self._transforms(sample_rate, some), layout) if some else (None, index)].append(
-                index
-            )
-        results: dict[int, Separation] = {}
-        for (transforms, _), group in groups.items():
-            done, share = len(results) / len(batch), len(group) / len(batch)
-            told = part_of(progress or no_progress, done, done + share)
-            if transforms is None or len(group) == 1:
-                given = recordings[group[0]], sample_rate, batch[group[0]]
-                results[group[0]] = self.separate(*given, dictionary=dictionary, progress=told)
-                continue
-            written = [required(batch[index]) for index in group]
-            problem = self._problem([channels[i] for i in group], transforms, written, dictionary)
-            found = self._shared_pass(problem, [channels[i] for i in group], written, told)
-            results |= {
-                i: one.of(recordings[i], batch[i]) for i, one in zip(group, found, strict=True)
-            }
-        return [results[index] for index in range(len(batch))]
-
-    def _shared_pass(
-        self,
-        problem: Problem,
-        recordings: Sequence[Tensor],
-        batch: Sequence[Notes],
-        progress: Progress,
-    ) -> list[Separation]:
-        state, objective, unknowns, costs = solve(
-            problem, self.constants(recordings[0]), self.iterations, progress
-        )
-        bands, slots, mixture = problem.bands, objective.slots, problem.mixture
-        means = mixture.sound(
-            Scene(slots, in_a_row(problem.spectrogram), objective.prior), unknowns
-        )
-        prior, parts = placed(self.prior, state.gain), max(len(notes.parts) for notes in batch)
-        stems = stems_of(bands, means, problem.start.factors, prior, problem.planes, parts)
-        found = Description(bands, slots, state, unknowns[mixture.first]["frequency"], batch)
-        results = []
-        for index, (audio, notes) in enumerate(zip(recordings, batch, strict=True)):
-            own = stems[: len(notes.parts), index, :, : audio.shape[-1]]
-            results.append(
-                Separation(
-                    stems=own,
-                    residual=audio - own.sum(0),
-                    parts=notes.parts,
-                    panels=cost_panels(costs[:, index]),
-                    describe=partial(found.tables, index),
-                )
-            )
-        return results
+        batch = notes_of_each(recordings, notes)
+        return in_passes(self, recordings, sample_rate, batch, dictionary, progress or no_progress)
 
     def _by_gradient(self) -> bool:
         return self.solver == "autograd" or not self.likelihood.reweightable
 
-    def _mixture(self, like: Tensor) -> Mixture:
+    def mixture(self, like: Tensor) -> Mixture:
+        """The components, in the type and on the device of ``like``."""
         return Mixture(named_components(placed(self.components, like)))
 
     def _objective(self, fit: ComplexBasisFit) -> Objective:
         observed, fundamental = fit.spectrogram / fit.level, fit.frequency / fit.stft.bin_width
         likelihood = placed(self.likelihood, fit.gain)
         return Objective(fit.slots, flattened(observed), fundamental, fit.prior, likelihood)
-
-    def _transforms(self, sample_rate: int, notes: Notes) -> Transforms:
-        adaptive = self.adaptive_window and (self.window, self.hop) == (WINDOW, HOP)
-        scale = window_scale(notes) if adaptive else 1.0
-        highest = max((notes.pitch * (notes.presence() > ABSENT)).tolist())
-        bandwidth = max(self.bandwidth, FEWEST_PARTIALS * 440 * 2 ** ((highest - 69) / 12))
-        return Transforms.of(sample_rate, scale * self.window, scale * self.hop, bandwidth)
-
-    def _problem(
-        self,
-        recordings: Sequence[Tensor],
-        transforms: Transforms,
-        batch: Sequence[Notes],
-        dictionary: Dictionary | None,
-        hide: Hide | None = None,
-    ) -> Problem:
-        bands, like, batch = Bands(recordings, transforms), recordings[0], list(batch)
-        if self.unwritten < 1:
-            shares = unexplained_share(bands.spectrogram, bands.full, batch).tolist()
-            for index in (index for index, share in enumerate(shares) if share > self.unwritten):
-                batch[index] = self._with_unwritten(recordings[index], transforms, batch[index])
-        spectrogram, seen = bands.band, None
-        if hide:
-            seen = ~hide(spectrogram, bands.short)
-            spectrogram = spectrogram * seen
-        elif bands.band_ends is not None:
-            live = bands.short.live(bands.band_ends, spectrogram.shape[2])
-            seen = live[..., None].expand(spectrogram.shape)
-        start = self._start(bands, spectrogram, batch)
-        known, notes = None, start.slots.notes
-        if dictionary is not None:
-            known = dictionary.lookup(
-                notes.parts, notes.part, notes.pitch, partials=self.partials
-            ).to(like)
-        likelihood = placed(self.likelihood, like) if self.likelihood.reweightable else Gaussian()
-        planes, prior = [len(notes.parts) for notes in batch], placed(self.prior, like)
-        return Problem(
-            bands, spectrogram, seen, planes, start, known, prior, likelihood, self._mixture(like)
-        )
-
-    def _start(self, bands: Bands, spectrogram: Tensor, batch: Sequence[Notes]) -> Start:
-        like, margins = bands.audio, (self.lead, self.release)
-        slots = Slots(batch, bands.band_lengths, bands.short, like, self.partials, margins)
-        if (voiced := self._mixture(like).voiced(slots.notes.parts, like)) is not None:
-            slots = slots.only(voiced)
-        series = placed(self.series, like)
-        return placed(self.initialiser, like)(slots, spectrogram, series, self.constants(like))
-
-    @torch.no_grad()
-    def _with_unwritten(self, audio: Tensor, transforms: Transforms, notes: Notes) -> Notes:
-        """The notes, and any that are heard beside them and their series' own partials."""
-        explained, voiced = notes, self._mixture(audio).voiced(notes.parts, audio)
-        if voiced is not None and not voiced.all():
-            return notes  # another component's sound need not lie on any series
-        if type(self.series) not in (Series, StiffString):
-            bands = Bands([audio], transforms)
-            explained = Notes.concatenated(
-                [notes, other_partials(self._start(bands, bands.band, [notes]).slots)]
-            )
-            if unexplained_share(bands.spectrogram, bands.full, [explained]) <= self.unwritten:
-                return notes
-        found = self.transcribe(audio, int(transforms.full.sample_rate)).notes
-        return with_unwritten(notes, found, explained)
 
 
 def _with_partials(components: dict[str, Component]) -> dict[str, Component]:

@@ -48,7 +48,7 @@ class State(NamedTuple):
 
 
 class Partials(Component):
-    """Partial p of a note has the phase p·Θ(n) + Δφ_p. Every `ComplexBasis` has this component first.
+    """Partial p of a note has the phase p·Θ(n) + Δφ_p. It is the first component of every model.
 
     Its unknowns are ``gain``, ``phase``, ``partials`` and ``frequency``. The model's initialiser
     starts them, and its closed-form steps fit them.

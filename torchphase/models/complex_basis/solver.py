@@ -40,7 +40,7 @@ class Solution(NamedTuple):
 def solve(
     problem: Problem, constants: SolverConstants, iterations: int, progress: Progress
 ) -> Solution:
-    """In each iteration the other components take a step, and then Eq. 8 does on what they leave."""
+    """In each iteration the other components take a step, and then Eq. 8 on what they leave."""
     start, slots = problem.start, problem.start.slots
 
     def consult(state: State, misfit: Tensor, error: Tensor, noise: Tensor) -> Objective:
