@@ -111,10 +111,9 @@ def performed(device: str) -> None:
     """On held-out samples and scores, half of them in rooms; and CALIBRATION by regression"""
     pieces = [piece for piece in material.performed() if len(piece.stems) > 1]
     results = [[separated(piece, mode, device) for mode in MODES] for piece in pieces]
+    print(len(pieces), "pieces")
     for index, mode in enumerate(MODES):
-        print(
-            f"{mode}: {np.mean([row[index][0].mean() for row in results]):.1f} dB, {len(pieces)} pieces"
-        )
+        print(f"{mode}: {np.mean([row[index][0].mean() for row in results]):.1f} dB")
     trained = [piece for piece in bach10() + ensembles() if piece.name.startswith(TRAINED_ON)]
     results += [[separated(piece, mode, device) for mode in MODES] for piece in trained]
     true, expected, doubt = np.concatenate([rows for row in results for _, rows in row]).T

@@ -107,7 +107,7 @@ class Model(nn.Module):
         With ``start``, an earlier or edited fit of the same recording and notes, this is
         `descend` from there, whatever the model's own solver.
         """
-        channels = self.checked(audio, sample_rate, notes)
+        channels = self._checked(audio, sample_rate, notes)
         if start is None:
             fit = self.make_fit(channels, sample_rate, notes, dictionary, progress or no_progress)
             return replace(fit, audio=audio, given=notes)
@@ -162,7 +162,7 @@ class Model(nn.Module):
         if (notes is None and self.needs_notes) or ensemble is not None or examples is not None:
             found = self._heard(audio, sample_rate, notes, dictionary, ensemble, examples)
             notes = found.notes
-        channels, told = self.checked(audio, sample_rate, notes), progress or no_progress
+        channels, told = self._checked(audio, sample_rate, notes), progress or no_progress
         some = Notes.from_rows([]) if notes is None else notes
         result = self.make_separation(channels, sample_rate, some, dictionary, told)
         if found is not None:
@@ -213,7 +213,7 @@ class Model(nn.Module):
         """Describe the audio in tables and figures. `transcribe` explains the players."""
         if ensemble is not None or examples is not None:
             notes = self._heard(audio, sample_rate, notes, None, ensemble, examples).notes
-        channels = self.checked(audio, sample_rate, notes)
+        channels = self._checked(audio, sample_rate, notes)
         return self.make_analysis(channels, sample_rate, notes, progress or no_progress)
 
     @full_precision
@@ -254,10 +254,10 @@ class Model(nn.Module):
         self, audio: Tensor, sample_rate: int, notes: Notes, *, dictionary: Dictionary | None = None
     ) -> Templates:
         """Measure each note's partials. ``dictionary`` is what has been learned so far."""
-        channels = self.checked(audio, sample_rate, notes)
+        channels = self._checked(audio, sample_rate, notes)
         return self.make_templates(channels, sample_rate, notes, dictionary)
 
-    def checked(self, audio: Tensor, sample_rate: int, notes: Notes | None) -> Tensor:
+    def _checked(self, audio: Tensor, sample_rate: int, notes: Notes | None) -> Tensor:
         """The audio as ``[channels, samples]``, if it and the notes can be fitted as they are."""
         channels = checked_audio(audio, sample_rate)
         check_inputs(self, audio, notes)

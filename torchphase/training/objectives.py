@@ -1,6 +1,5 @@
 """What gradient training runs, what it minimises, and what validation reports."""
 
-import copy
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -228,7 +227,7 @@ def _transcriber(model: Model) -> Transcriber:
 
 
 def _own_transcriber(model: Model) -> Transcriber:
-    """A model that borrows the shipped transcriber first gets a copy, to train."""
+    """A model that borrows the shipped transcriber takes it for its own, to train it."""
     if (transcriber := _transcriber(model)) not in model.children():
-        model.transcriber = transcriber = copy.deepcopy(transcriber).requires_grad_(True)
+        model.transcriber = transcriber.requires_grad_(True)
     return transcriber

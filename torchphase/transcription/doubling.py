@@ -56,7 +56,7 @@ def doublings(found: Candidates, result: Assignment) -> Notes:
         **times,
         pitch=pitch,
         part=part.long(),
-        confidence=odds.sigmoid(),
+        confidence=odds.sigmoid().round(decimals=2),
     )
 
 

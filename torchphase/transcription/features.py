@@ -122,7 +122,7 @@ class Spectra:
         return torch.cat(columns, -1), level
 
     def pitches_at(self, recording: int, frame: Tensor, pitch: Tensor) -> tuple[Tensor, Tensor]:
-        """``[cells, partials]``: the pitch that each partial of ``pitch`` implies, and its power."""
+        """``[cells, partials]``: what each partial of ``pitch`` says that it is, and its power."""
         number = torch.arange(1, TUNED_PARTIALS + 1, device=pitch.device).to(pitch)
         origin = 12 * number.log2() - self.tuning[recording][frame, None] - GRID_START
         centre = (CELLS * (pitch[:, None] + origin)).round().long().clamp(1, GRID_SIZE - 2)

@@ -205,4 +205,4 @@ def _as_they_sound(notes: Notes, lines: np.ndarray, tail: Tensor) -> Notes:
     to_next = gap(notes.part, notes.offset - ((notes.offset - notes.onset) / 2).clamp(max=RING))
     to_repeat = gap(notes.part * 128 + notes.pitch.round(), notes.onset + FRAME_PERIOD)
     room = to_next.where(line, to_next.clamp(min=CHORD_TAIL)).minimum(to_repeat.clamp(min=0))
-    return replace(notes, offset=notes.offset + tail.minimum(room).nan_to_num(0))
+    return replace(notes, offset=notes.offset + tail.round(decimals=3).minimum(room).nan_to_num(0))

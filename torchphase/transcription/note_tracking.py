@@ -58,7 +58,10 @@ class Spans(NamedTuple):
 
 
 def candidates_of(maps: Maps, describe: NoteNetwork, recording: int, duration: float) -> Candidates:
-    """The confidence of each is its mean probability of sounding, and keeps its gradient."""
+    """The confidence of each is its mean probability of sounding, and keeps its gradient.
+
+    Times and pitches are rounded, so that they have none to keep.
+    """
     frames = maps.frames[recording]
     sounding, onset = (each[recording, :frames].sigmoid() for each in (maps.sounding, maps.onset))
     roll = sounding.detach().float().cpu()
@@ -80,7 +83,7 @@ def candidates_of(maps: Maps, describe: NoteNetwork, recording: int, duration: f
     start, end, kept = _joined(spans, rough.double().cpu(), confidence.detach())
     tail = _tails(maps, recording, pitch.to(rough), end.to(rough).long())
     notes = Notes(
-        (start * FRAME_PERIOD).clamp(min=0),
+        (start * FRAME_PERIOD).round(decimals=3).clamp(min=0),
         (end * FRAME_PERIOD).clamp(max=duration),
         pitch.round(decimals=2).clamp(0, 127),
         torch.zeros_like(spans.row),

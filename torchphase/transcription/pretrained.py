@@ -1,10 +1,8 @@
 """The transcriber that ships. docs/weights.md gives its data and their credits."""
 
-from functools import cache
 from importlib.resources import files
 
 import safetensors.torch
-import torch
 
 from torchphase.transcription.learned import LearnedTranscriber
 
@@ -23,10 +21,3 @@ class PretrainedTranscriber(LearnedTranscriber):
         super().__init__()
         data = (files(__package__) / "pretrained.safetensors").read_bytes()
         self.load_state_dict(safetensors.torch.load(data))
-
-
-@cache
-def shared_transcriber() -> PretrainedTranscriber:
-    """The one that all models borrow which have none of their own."""
-    with torch.inference_mode(False):
-        return PretrainedTranscriber()

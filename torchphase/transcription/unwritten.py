@@ -69,6 +69,8 @@ def with_unwritten(notes: Notes, heard: Notes, explained: Notes) -> Notes:
     new = heard[~written | doubles]
     if not len(new):
         return notes
+    if new.confidence is not None:  # rounded, it has no gradient that would be lost
+        new = replace(new, confidence=new.confidence.round(decimals=2))
     voices, part = new.part.unique(return_inverse=True)
     names = tuple(f"{UNWRITTEN} {number + 1}" for number in range(len(voices)))
     return Notes.concatenated([notes, replace(new, part=part, parts=names)])

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchphase.dsp.phasors import power
@@ -35,9 +36,8 @@ from torchphase.priors.dictionary import Dictionary, Templates
 from torchphase.priors.pretrained import shipped
 from torchphase.progress import Progress, no_progress
 from torchphase.score import Notes
-from torchphase.transcription import Transcriber
+from torchphase.transcription import PretrainedTranscriber, Transcriber
 from torchphase.transcription.hearing import heard
-from torchphase.transcription.pretrained import shared_transcriber
 
 
 class ComplexBasis(Model):
@@ -65,7 +65,7 @@ class ComplexBasis(Model):
         lead: Seconds by which a note may sound before its onset.
         release: Seconds by which a note may sound after its offset.
         unwritten: If more than this share of the power lies off the notes' partials, the rest is
-            transcribed and fitted as one more part, which goes to the residual. 1 turns this off.
+            transcribed and fitted as further parts, which go to the residual. 1 turns this off.
 
     Examples:
         >>> from torchphase import ComplexBasis
@@ -139,22 +139,18 @@ class ComplexBasis(Model):
         self.shares_passes = self.shares_passes or type(self) is ComplexBasis
 
     def __getattr__(self, name: str) -> Any:
-        if name == "transcriber" and name not in self._modules:
-            return shared_transcriber()
-        return super().__getattr__(name)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "transcriber" and isinstance(value, Transcriber):
-            self._modules[name] = value
-        else:
-            super().__setattr__(name, value)
+        """The shipped transcriber is loaded on first use, and is no child unless it is assigned."""
+        if name != "transcriber" or name in self._modules:
+            return super().__getattr__(name)
+        with torch.inference_mode(False):
+            vars(self)[name] = PretrainedTranscriber()
+        return vars(self)[name]
 
     def forward(self, fit: ComplexBasisFit) -> Tensor:
         """The components' sum, ``[parts, channels, frames, bins]``. Unwritten parts are last."""
         mixture = self.mixture(fit.gain)
-        return fit.level * mixture.sound(
-            fit.scene(), {mixture.first: fit.partials(), **fit.unknowns}
-        )
+        unknowns = {mixture.first: fit.partials(), **fit.unknowns}
+        return fit.level * mixture.sound(fit.scene(), unknowns)
 
     def cost(self, fit: ComplexBasisFit) -> Tensor:
         """The likelihood's cost of `forward` plus the components' own, in nats per bin."""
@@ -210,9 +206,9 @@ class ComplexBasis(Model):
         progress: Progress,
     ) -> Separation:
         result = super().make_separation(audio, sample_rate, notes, dictionary, progress)
-        return (
-            replace(result, describe=partial(self.describe, result.fit)) if result.fit else result
-        )
+        if result.fit is None:
+            return result
+        return replace(result, describe=partial(self.describe, result.fit))
 
     def make_analysis(
         self, audio: Tensor, sample_rate: int, notes: Notes | None, progress: Progress

@@ -40,9 +40,8 @@ def in_passes(
     for index, (audio, some) in enumerate(zip(channels, batch, strict=True)):
         check_inputs(model, audio, some)
         layout = len(audio), audio.dtype, audio.device
-        groups[
-            (transforms_for(model, sample_rate, some), layout) if some else (None, index)
-        ].append(index)
+        key = (transforms_for(model, sample_rate, some), layout) if some else (None, index)
+        groups[key].append(index)
     results: dict[int, Separation] = {}
     for (transforms, _), group in groups.items():
         done, share = len(results) / len(batch), len(group) / len(batch)

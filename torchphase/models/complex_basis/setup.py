@@ -57,9 +57,8 @@ def problem_of(
     start = _start(model, bands, spectrogram, batch)
     known, notes = None, start.slots.notes
     if dictionary is not None:
-        known = dictionary.lookup(notes.parts, notes.part, notes.pitch, partials=model.partials).to(
-            like
-        )
+        entries = dictionary.lookup(notes.parts, notes.part, notes.pitch, partials=model.partials)
+        known = entries.to(like)
     likelihood = placed(model.likelihood, like) if model.likelihood.reweightable else Gaussian()
     planes, prior = [len(notes.parts) for notes in batch], placed(model.prior, like)
     return Problem(
