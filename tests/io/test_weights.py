@@ -72,3 +72,28 @@ def test_nan_is_not_saved(path):
     with pytest.raises(InputError, match="NaN"):
         save_weights(path, model)
     assert not path.exists()
+
+
+class Louder(ComplexBasis):
+    def __init__(self, gain=1.0, **settings):
+        super().__init__(**settings)
+        self.gain = gain
+
+
+class Scaled(FixedPrior):
+    def __init__(self, scale=1.0):
+        super().__init__()
+        self.scale = torch.nn.Parameter(torch.tensor(scale))
+
+
+def test_restoring_a_setting_keeps_those_that_a_class_passes_on(path):
+    save_weights(path, Louder(gain=2.0, iterations=2, partials=6, prior=Scaled(1.5)))
+    model = load_model(path, model=Louder(iterations=2, prior=Scaled()))
+    assert (model.gain, model.iterations, model.partials) == (2.0, 2, 6)
+    assert model.prior.scale.item() == 1.5
+
+
+def test_a_part_of_another_class_is_named(path, caplog):
+    save_weights(path, ComplexBasis(likelihood=StudentT()))
+    load_model(path, model=ComplexBasis())
+    assert "model.likelihood was saved as a StudentT" in caplog.text

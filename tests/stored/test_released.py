@@ -121,6 +121,10 @@ def test_released_hooks_work_from_a_mixin_and_beside_their_new_names():
         def _analyze(self, audio, sample_rate, notes, progress):
             return models.Analysis()
 
+    class Both(models.NMF):
+        _analyze = Listener._analyze
+
+    assert Both().tasks == {"analyze", "separate"}
     result = New().separate(TONE, RATE, NOTES)
     torch.testing.assert_close(result.stems, ComplexBasis().separate(TONE, RATE, NOTES).stems / 4)
     assert result.panels[-1] == "mine"

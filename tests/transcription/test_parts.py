@@ -39,6 +39,7 @@ def by_part(notes):
     ("ensemble", "names"),
     [
         ("string_quartet", "violin_1 violin_2 viola cello"),
+        ("2 violins, 1 cello", "violin_1 violin_2 cello"),
         ("SATB", "soprano alto tenor bass"),
         ("[Fiddle, french horn]", "Fiddle french horn"),
         (["piano_trio", "violin"], "violin_1 cello piano violin_2"),
@@ -153,3 +154,10 @@ def test_no_notes_keep_the_parts_that_were_named():
         ("voice_1",),
         (),
     ]
+    assert in_parts(candidates(line("violin", [72, 74]), confidence=[0.0, 0.0])).notes.parts == ()
+
+
+def test_players_who_are_counted_but_not_heard_come_last():
+    found = candidates(line("violin", [72, 74, 76, 60] * 3) + line("cello", [48] * 12))
+    notes = in_parts(found, 6).notes
+    assert notes.part.unique().tolist() == list(range(len(notes.part.unique())))

@@ -170,15 +170,28 @@ def settings_of(module: nn.Module) -> Settings:
     kind = type(module)
     named = (name for name, known in BUILT_IN.items() if known is kind)
     settings: Settings = {"_target_": next(named, f"{kind.__module__}.{kind.__qualname__}")}
-    for name in inspect.signature(kind).parameters:
+    for name in _parameters(kind):
         value = getattr(module, name, None)
         if isinstance(value, nn.ModuleDict):
             settings[name] = {key: settings_of(each) for key, each in value.items()}
         elif isinstance(value, nn.Module):
             settings |= {name: settings_of(value)} if value in module.children() else {}
-        elif hasattr(module, name):
+        elif hasattr(module, name) and not isinstance(value, Tensor):
             settings[name] = value
     return settings
+
+
+def _parameters(kind: type) -> dict[str, inspect.Parameter]:
+    """The constructor's named arguments, with those of its bases as far as it passes any on."""
+    found: dict[str, inspect.Parameter] = {}
+    for base in kind.__mro__:
+        if "__init__" in vars(base) and base is not nn.Module and base is not object:
+            own = list(inspect.signature(vars(base)["__init__"]).parameters.values())[1:]
+            named = [p for p in own if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+            found = {p.name: p for p in named} | found
+            if not any(p.kind is p.VAR_KEYWORD for p in own):
+                break
+    return found
 
 
 def is_config(value: object) -> bool:
@@ -192,8 +205,8 @@ def _take_settings(model: Model, weights: Weights, path: object) -> None:
     for name, stored in weights.settings.items():
         part, key = dict(model.named_children()).get(name), f"{path}: model.{name}"
         if not is_config(stored) and isinstance(part, nn.ModuleDict):
-            for inner in part.keys() & stored.keys():
-                _restore(part[inner], stored[inner], f"{key}.{inner}")
+            for inner, settings in stored.items():
+                _restore(part[inner] if inner in part else None, settings, f"{key}.{inner}")  # noqa: SIM401
         elif is_config(stored) and hasattr(model, name):
             if part is None or (weights.parts and type(part) in BUILT_IN.values()):
                 setattr(model, name, _built(stored))
@@ -201,25 +214,35 @@ def _take_settings(model: Model, weights: Weights, path: object) -> None:
                 _restore(part, stored, key)
 
 
-def _restore(module: nn.Module, stored: Settings, key: str) -> None:
+def _restore(module: nn.Module | None, stored: Settings, key: str) -> None:
     """Make a module of the user's anew, in place, if the saved settings are not its defaults."""
-    kind, current = type(module), settings_of(module)
-    if kind.__name__ != stored["_target_"].rpartition(".")[2]:
-        return
-    parameters, restored = inspect.signature(kind).parameters, {}
+    kind, saved = type(module), stored["_target_"].rpartition(".")[2]
+    if module is None or not _is_a(module, saved):
+        here = "missing" if module is None else f"a {kind.__name__}"
+        return log.warning("%s was saved as a %s, but is %s here", key, saved, here)
+    current, parameters, restored = settings_of(module), _parameters(kind), {}
     for name, parameter in parameters.items():
-        now = current.get(name, parameter.default)
-        if name not in stored or isinstance(getattr(module, name, None), nn.Module):
+        now = getattr(module, name, parameter.default)
+        if name not in stored or isinstance(now, nn.Module | Tensor):
             continue
-        if stored[name] == json.loads(json.dumps(now, default=repr)):
+        try:
+            written, plain = json.loads(json.dumps(now)), True
+        except TypeError:  # It was saved as its repr, which cannot be passed back.
+            written, plain = json.loads(json.dumps(now, default=repr)), False
+        if stored[name] == written or is_config(stored[name]):
             continue
-        if kind not in BUILT_IN.values() and (now is parameter.default or now == parameter.default):
+        at_default = now is parameter.default or (plain and now == parameter.default)
+        if kind not in BUILT_IN.values() and at_default and (plain or name not in current):
             restored[name] = stored[name]
         else:
             log.warning("%s.%s was saved as %r, but is %r here", key, name, stored[name], now)
     if restored:
         kept = {name: getattr(module, name) for name in parameters if name in current}
-        vars(module).update(vars(kind(**kept | restored)))
+        try:
+            vars(module).update(vars(kind(**kept | restored)))
+        except TypeError as error:
+            raise InputError(f"{kind.__name__} was saved with {restored}; make it so") from error
+    return None
 
 
 def _built(settings: Settings) -> nn.Module:
@@ -243,7 +266,7 @@ def _built(settings: Settings) -> nn.Module:
     return kind(**arguments)
 
 
-def _is_a(model: Model, name: str) -> bool:
+def _is_a(model: nn.Module, name: str) -> bool:
     return name in [kind.__name__ for kind in type(model).__mro__]
 
 

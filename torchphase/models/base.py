@@ -15,7 +15,15 @@ from torchphase.dsp.waveform import checked_audio, checked_batch
 from torchphase.errors import InputError, check_number
 from torchphase.gradients import refuse_approximate
 from torchphase.models.legacy import adopt_released_hooks
-from torchphase.models.results import Analysis, Fit, Separation, Table, Transcription, cost_panels
+from torchphase.models.results import (
+    Analysis,
+    Fit,
+    Panel,
+    Separation,
+    Table,
+    Transcription,
+    cost_panels,
+)
 from torchphase.optim.descent import Moves, descend
 from torchphase.optim.parameters import full_precision
 from torchphase.priors.dictionary import Dictionary, Templates
@@ -113,7 +121,8 @@ class Model(nn.Module):
             return replace(fit, audio=audio, given=notes)
         if not isinstance(start, Fit) or not start.audio.reshape(-1).equal(audio.reshape(-1)):
             raise InputError("start must be a fit of the same audio")
-        if notes is not None and not (start.given is not None and notes.equals(start.given)):
+        fitted = getattr(start, "notes", None) if start.given is None else start.given
+        if notes is not None and isinstance(fitted, Notes) and not notes.equals(fitted):
             raise InputError("start is a fit of other notes; leave out start to fit these")
         return self.descend(replace(start, audio=audio), progress=progress)
 
@@ -214,7 +223,10 @@ class Model(nn.Module):
         if ensemble is not None or examples is not None:
             notes = self._heard(audio, sample_rate, notes, None, ensemble, examples).notes
         channels = self._checked(audio, sample_rate, notes)
-        return self.make_analysis(channels, sample_rate, notes, progress or no_progress)
+        result = self.make_analysis(channels, sample_rate, notes, progress or no_progress)
+        if isinstance(result.fit, Fit):
+            return replace(result, fit=replace(result.fit, given=notes))
+        return result
 
     @full_precision
     def transcribe(
@@ -326,9 +338,18 @@ class Model(nn.Module):
             stems=stems,
             residual=audio - stems.sum(0),
             parts=notes.parts if self.needs_notes else None,
-            panels=cost_panels(fit.costs),
+            panels=self.make_panels(fit),
+            describe=partial(self.make_tables, fit),
             fit=fit,
         )
+
+    def make_panels(self, fit: AnyFit) -> list[Panel]:
+        """The figures of a separation."""
+        return cost_panels(fit.costs)
+
+    def make_tables(self, fit: AnyFit) -> Mapping[str, Table]:
+        """The tables of `Separation.describe`."""
+        return {}
 
     def make_analysis(
         self, audio: Tensor, sample_rate: int, notes: Notes | None, progress: Progress

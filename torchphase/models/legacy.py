@@ -1,14 +1,11 @@
 """Subclasses that were written for earlier releases, whose hooks began with an underscore."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial, wraps
+from functools import wraps
 from inspect import signature
 from typing import Any
 
 import torch
-
-from torchphase.models.results import cost_panels
 
 RENAMED = {
     "_fit": "make_fit",
@@ -20,7 +17,8 @@ RENAMED = {
     "_step_sizes": "step_sizes",
     "_moved": "moved",
     "_held_out_cost": "held_out_cost",
-    "_describe": "describe",
+    "_describe": "make_tables",
+    "_panels": "make_panels",
 }
 TASKS = {
     "_stems": "separate",
@@ -44,28 +42,14 @@ def adopt_released_hooks(kind: Any, base: Any) -> None:
         for name in names if own & set(names) else ():
             setattr(kind, name, found[0])
     if kind is base:
-        kind._panels = lambda model, fit: cost_panels(fit.costs)
-        kind._describe = lambda model, fit: {}
         return
     if "tasks" not in own and (tasks := {TASKS[name] for name in own & TASKS.keys()}):
-        kind.tasks = tasks | set(() if kind.tasks is base.tasks else kind.tasks)
-    if own & {"_panels", "_describe"}:
-        kind.make_separation = kind._separate = _described(kind.make_separation)
+        separates = (kind._stems, kind._separate) != (base._stems, base._separate)
+        kind.tasks = tasks | set(kind.tasks if separates or kind.tasks is not base.tasks else ())
     if "cost" in vars(kind):
         needed = [p for p in signature(kind.cost).parameters.values() if p.default is p.empty]
         if len(needed) > 2 and needed[2].kind is needed[1].kind:
             kind.cost = _with_audio(kind.cost)
-
-
-def _described(separation: Callable[..., Any]) -> Callable[..., Any]:
-    def hook(model: Any, *arguments: Any) -> Any:
-        result = separation(model, *arguments)
-        if result.fit is None:
-            return result
-        tables = partial(model._describe, result.fit)
-        return replace(result, panels=model._panels(result.fit), describe=tables)
-
-    return hook
 
 
 def _with_audio(cost: Callable[..., Any]) -> Callable[..., Any]:

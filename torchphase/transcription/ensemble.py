@@ -93,7 +93,11 @@ def numbered(names: Sequence[str]) -> list[str]:
 
 
 def _names_in(word: str) -> list[str]:
-    """The word itself if it is an instrument, numbered or not, or else a preset's players."""
+    """The word itself if it is an instrument, or else the players of ``2 violins`` or a preset."""
+    if several := re.fullmatch(r"\s*(\d{1,3})\s*x?[ _]\s*([^\W\d].*)", word):
+        name = several[2].strip()
+        singular = (one for one in (name, name[:-1], name[:-2]) if plain_name(one) in NAMES)
+        return _names_in(next(singular, name)) * int(several[1])
     plain = plain_name(word)
     if plain in PRESETS:
         return PRESETS[plain].split()

@@ -120,14 +120,15 @@ def in_parts(
         found, pinned = with_examples(found, examples)
     evidence = Evidence(found)
     if not len(found):
-        names = [one.name for one in asked] if isinstance(asked, list) else voice_names(asked or 0)
-        return Heard(replace(found.notes, parts=tuple(names)), found)
+        return _nobody(found, asked)
     if isinstance(asked, list):
         players, result = players_heard(evidence, asked, pinned)
     else:
         players, result = find_players(evidence, asked)
     lines = np.array([not player.chords for player in players])
     kept = torch.from_numpy(result.part < len(players))
+    if not kept.any():
+        return _nobody(found, asked)
     notes = replace(found.notes, part=torch.from_numpy(result.part))
     added = doublings(found, result)
     tail = torch.zeros_like(notes.onset) if found.tail is None else found.tail.double()
@@ -152,6 +153,11 @@ def in_parts(
     )
 
 
+def _nobody(found: Candidates, asked: list[Player] | int | None) -> Heard:
+    names = [one.name for one in asked] if isinstance(asked, list) else voice_names(asked or 0)
+    return Heard(replace(found.notes[:0], parts=tuple(names)), found)
+
+
 def _named(
     players: list[Player],
     result: Assignment,
@@ -160,7 +166,8 @@ def _named(
     as_given: bool,
 ) -> tuple[tuple[str, ...], Tensor]:
     """The names of all parts, and each player's index into them. Of equals the higher is first."""
-    from_the_top = np.argsort(-result.centres, kind="stable")
+    plays = np.isin(np.arange(len(players)), result.part)
+    from_the_top = np.lexsort((-result.centres, ~plays))
     if not isinstance(asked, list):
         names = voice_names(len(players))
         if instruments and all(instruments):

@@ -31,7 +31,8 @@ def stitched(found: Sequence[tuple[Chunk, Candidates]]) -> Candidates:
             # A note that sounds through the seam goes on. One that starts there was heard twice.
             alike &= (onset[index] < seam - SEAM_GAP) | (onset[:first] > seam - 2 * SEAM_GAP)
             if alike.any():
-                before = int(alike.nonzero()[-1])
+                own = alike & (notes.part[:first] == notes.part[index])
+                before = int((own if own.any() else alike).nonzero()[-1])
                 offset[before], kept[index], held[before] = offset[index], False, False
             else:
                 onset[index] = onset[index].clamp(min=seam)

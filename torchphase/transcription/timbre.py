@@ -52,7 +52,7 @@ TIMBRE_WEIGHT, RANGE_WEIGHT = 2.5, 0.7
 """Against the costs of overlaps and leaps in `best_path`."""
 
 SAMPLES, NEIGHBOURS, LIKELY = 8, 8, 0.5
-"""A note's partials are measured at this many frames, among at most this many other likely notes."""
+"""A note's partials are measured at so many frames, among at most so many other likely notes."""
 
 BURIED, LEAST_WEIGHT = 0.3, 0.05
 """What a shared partial counts for when it is too loud, and in a mean."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -28,7 +27,7 @@ from torchphase.models.complex_basis.setup import problem_of, transforms_for
 from torchphase.models.complex_basis.solver import solve
 from torchphase.models.complex_basis.start import Initialiser
 from torchphase.models.complex_basis.stems import stems_of
-from torchphase.models.results import Analysis, Separation, Table, Transcription, cost_panels
+from torchphase.models.results import Analysis, Separation, Table, Transcription
 from torchphase.optim.descent import Moves
 from torchphase.optim.parameters import Constants, full_precision, placed
 from torchphase.priors import PretrainedPrior, Prior, Series, StiffString
@@ -193,22 +192,8 @@ class ComplexBasis(Model):
         stems = stems_of(fit.bands, means, fit.factors, prior, [len(means)], len(fit.notes.parts))
         return stems[:, 0]
 
-    def describe(self, fit: ComplexBasisFit) -> Mapping[str, Table]:
-        """The tables of `Separation.describe`."""
+    def make_tables(self, fit: ComplexBasisFit) -> Mapping[str, Table]:
         return Description(fit.bands, fit.slots, fit.state(), fit.frequency, [fit.notes]).tables(0)
-
-    def make_separation(
-        self,
-        audio: Tensor,
-        sample_rate: int,
-        notes: Notes,
-        dictionary: Dictionary | None,
-        progress: Progress,
-    ) -> Separation:
-        result = super().make_separation(audio, sample_rate, notes, dictionary, progress)
-        if result.fit is None:
-            return result
-        return replace(result, describe=partial(self.describe, result.fit))
 
     def make_analysis(
         self, audio: Tensor, sample_rate: int, notes: Notes | None, progress: Progress
@@ -218,8 +203,8 @@ class ComplexBasis(Model):
         if not len(notes):
             return Analysis()
         fit = self.make_fit(audio, sample_rate, notes, None, progress)
-        tables = {name: table for name, table in self.describe(fit).items() if name != "stems"}
-        return Analysis(tables=tables, panels=cost_panels(fit.costs), fit=fit)
+        tables = {name: table for name, table in self.make_tables(fit).items() if name != "stems"}
+        return Analysis(tables=tables, panels=self.make_panels(fit), fit=fit)
 
     def make_transcription(
         self, audio: Tensor, sample_rate: int, dictionary: Dictionary | None, progress: Progress

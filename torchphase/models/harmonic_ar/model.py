@@ -26,7 +26,7 @@ from torchphase.models.harmonic_ar.pitch_sampling import PITCHED, Sampler, cut_i
 from torchphase.models.harmonic_ar.prior import PriorConstants
 from torchphase.models.harmonic_ar.sampler import PitchPosterior
 from torchphase.models.harmonic_ar.tuning import Comb
-from torchphase.models.results import Analysis, Separation, Table, cost_panels
+from torchphase.models.results import Analysis, Panel, Table, cost_panels
 from torchphase.optim.descent import Moves
 from torchphase.optim.parameters import Constants, placed
 from torchphase.priors.dictionary import Dictionary
@@ -234,19 +234,9 @@ class HarmonicAR(Model):
         )
         return torch.stack([updates.synthesis(one, atoms) * fit.level for one in alone])
 
-    def make_separation(
-        self,
-        audio: Tensor,
-        sample_rate: int,
-        notes: Notes,
-        dictionary: Dictionary | None,
-        progress: Progress,
-    ) -> Separation:
-        result = super().make_separation(audio, sample_rate, notes, dictionary, progress)
-        if result.fit is None:
-            return result
-        with torch.no_grad():
-            return replace(result, panels=[*panels.density_maps(result.fit), *result.panels])
+    @torch.no_grad()
+    def make_panels(self, fit: HarmonicFit) -> list[Panel]:
+        return [*panels.density_maps(fit), *cost_panels(fit.costs)]
 
     def _melody(
         self, audio: Tensor, sample_rate: int, progress: Progress
