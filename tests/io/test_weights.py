@@ -95,5 +95,6 @@ def test_restoring_a_setting_keeps_those_that_a_class_passes_on(path):
 
 def test_a_part_of_another_class_is_named(path, caplog):
     save_weights(path, ComplexBasis(likelihood=StudentT()))
-    load_model(path, model=ComplexBasis())
+    with pytest.raises(InputError, match="likelihood"):
+        load_model(path, model=ComplexBasis())
     assert "model.likelihood was saved as a StudentT" in caplog.text

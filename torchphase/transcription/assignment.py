@@ -23,6 +23,9 @@ INSTRUMENT, FAMILY, KIND = 0.9, 0.3, 0.5
 LIKENESS, REGISTER, REGISTER_WIDTH, CHORD_REGISTER = 5.0, 0.1, 7.0, 0.7
 """Per unit of cosine from a player's mean embedding, and per squared width from its mean pitch."""
 
+ALIKE = 0.8
+"""The cosine between the embeddings of two notes that sound alike."""
+
 FARTHEST = 3.0
 """The most that a note's register costs."""
 
@@ -110,6 +113,8 @@ def assign(
         if turn and not examples.any():
             order = _best_names(fixed, share, lines)
             share, centres = share[:, order], centres[order]
+        if turn:
+            share = _with_a_start(evidence, share, players)
         distance = np.square((evidence.pitch[:, None] - centres) / REGISTER_WIDTH)
         cost = fixed + np.where(lines, np.minimum(REGISTER * distance, FARTHEST), CHORD_REGISTER)
         cost = cost + LIKENESS * (1 - evidence.embedding @ evidence.sounds(share).T)
@@ -138,6 +143,18 @@ def _lines(players: Sequence[Player]) -> np.ndarray:
         for n, one in enumerate(cast)
     ]
     return np.array([not player.chords for player in players]) | leads
+
+
+def _with_a_start(evidence: Evidence, share: np.ndarray, players: Sequence[Player]) -> np.ndarray:
+    """An unknown player who got no notes starts from those that sound least like the others."""
+    idle = (share.sum(0) == 0) & [one.instrument is None and not one.chords for one in players]
+    if not idle.any() or not evidence.embedding.any():
+        return share
+    weight, share = share.sum(1), share.copy()
+    unlike = 1 - (evidence.embedding @ evidence.sounds(share).T).max(1)
+    oddest = evidence.embedding[(weight * unlike).argmax()]
+    share[:, idle.argmax()] = weight * (evidence.embedding @ oddest > ALIKE)
+    return share
 
 
 def _best_names(fixed: np.ndarray, share: np.ndarray, lines: np.ndarray) -> np.ndarray:

@@ -1,11 +1,14 @@
 """How many play, which of them play chords, and who of those named is not heard."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from torchphase.score.instruments import INSTRUMENTS
 from torchphase.transcription.assignment import CHORDAL, FAMILIES, Assignment, Evidence, assign
 from torchphase.transcription.ensemble import MOST_PLAYERS, Player
+from torchphase.transcription.maps import TIMBRES
 from torchphase.transcription.voice_leading import LEGATO
 
 SURE, EDGE = 0.5, 0.04
@@ -17,7 +20,7 @@ CHORDAL_SHARE, LINE_SHARE = 0.12, 0.08
 LEAST_SHARE, ENOUGH_SECONDS = 0.04, 10.0
 """A player who is found must play this share of the busiest one's time, or else this long."""
 
-TOGETHER, DISTINCT = 0.25, 0.3
+TOGETHER, DISTINCT = 0.6, 0.45
 """Two lines are two players if they overlap for this share of the lesser's time, or if their
 embeddings lie this far apart, as 1 − cosine."""
 
@@ -46,12 +49,29 @@ def find_players(evidence: Evidence, count: int | None) -> tuple[list[Player], A
         need = _need(evidence, players, result, named=False)
         if count is None and need.min() >= 1:
             break
+        players = _recognised(evidence, players, result)
         del players[int(need.argmin())]
         result = assign(evidence, players)
     if count is not None and len(players) < count:
         players += [LINE if lines else CHORDS] * (count - len(players))
         result = assign(evidence, players)
+    if len(players) > 1:
+        players = _recognised(evidence, players, result)
+        result = assign(evidence, players)
     return players, result
+
+
+def _recognised(evidence: Evidence, players: list[Player], result: Assignment) -> list[Player]:
+    """Each with the instrument of its kind that its notes sound most like."""
+    if not evidence.knows_timbre:
+        return players
+    member = result.part == np.arange(len(players))[:, None]
+    votes = member * evidence.weight @ evidence.instrument + 1e-9
+    likely = (votes * np.equal.outer([one.chords for one in players], CHORDAL)).argmax(1)
+    return [
+        replace(one, instrument=INSTRUMENTS[TIMBRES[index]])
+        for one, index in zip(players, likely, strict=True)
+    ]
 
 
 def players_heard(
@@ -94,9 +114,10 @@ def _need(
         as_lines = np.where(
             bowed[:, None] & bowed, np.minimum(as_lines, apart / DOUBLE_STOPS), as_lines
         )
-        need = np.where(
-            lines, as_lines, apart / np.where(lines, DISTINCT_KINDS, DISTINCT_CHORDS)[:, None]
-        )
+        least = np.where(lines, DISTINCT_KINDS, DISTINCT_CHORDS)
+        need = np.where(lines, as_lines, apart / least[:, None])
+        # A line cannot take over from a busier player of chords.
+        need[~lines[:, None] & lines & (seconds[:, None] > seconds)] = np.inf
         enough = seconds / min(ENOUGH_SECONDS, LEAST_SHARE * seconds.max() + 1e-9)
     np.fill_diagonal(need, np.inf)
     # Of two that could stand in for each other, the lesser goes.
