@@ -23,8 +23,8 @@ INSTRUMENT, FAMILY, KIND = 0.9, 0.3, 0.5
 LIKENESS, REGISTER, REGISTER_WIDTH, CHORD_REGISTER = 5.0, 0.1, 7.0, 0.7
 """Per unit of cosine from a player's mean embedding, and per squared width from its mean pitch."""
 
-ALIKE = 0.8
-"""The cosine between the embeddings of two notes that sound alike."""
+ALIKE, SAME = 0.8, 0.995
+"""The cosine between embeddings that sound alike, and between those that cannot be told apart."""
 
 FARTHEST = 3.0
 """The most that a note's register costs."""
@@ -146,15 +146,17 @@ def _lines(players: Sequence[Player]) -> np.ndarray:
 
 
 def _with_a_start(evidence: Evidence, share: np.ndarray, players: Sequence[Player]) -> np.ndarray:
-    """An unknown player who got no notes starts from those that sound least like the others."""
-    idle = (share.sum(0) == 0) & [one.instrument is None and not one.chords for one in players]
-    if not idle.any() or not evidence.embedding.any():
+    """An unknown line with no sound of its own takes the notes that are least like all others'."""
+    sounds, weight = evidence.sounds(share), share.sum(1)
+    idle = (share.sum(0) == 0) | (np.tril(sounds @ sounds.T, -1) > SAME).any(1)
+    idle &= [one.instrument is None and not one.chords for one in players]
+    likeness = (evidence.embedding @ sounds.T).max(1)
+    oddest = (weight * (1 - likeness)).argmax()
+    if not idle.any() or not evidence.embedding.any() or likeness[oddest] > ALIKE:
         return share
-    weight, share = share.sum(1), share.copy()
-    unlike = 1 - (evidence.embedding @ evidence.sounds(share).T).max(1)
-    oddest = evidence.embedding[(weight * unlike).argmax()]
-    share[:, idle.argmax()] = weight * (evidence.embedding @ oddest > ALIKE)
-    return share
+    taken = evidence.embedding @ evidence.embedding[oddest] > ALIKE
+    own = np.arange(len(players)) == idle.argmax()
+    return np.where(taken[:, None], weight[:, None] * own, share * ~own)
 
 
 def _best_names(fixed: np.ndarray, share: np.ndarray, lines: np.ndarray) -> np.ndarray:

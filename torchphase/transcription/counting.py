@@ -101,7 +101,7 @@ def _need(
         (1 - sounds @ sounds.T) * evidence.embedding.any() * np.minimum.outer(certainty, certainty)
     )
     lines = np.array([not player.chords for player in players])
-    meeting = _seconds_together(evidence, member) / (seconds[:, None] + 1e-9)
+    meeting = _seconds_together(evidence, member) / (np.minimum.outer(seconds, seconds) + 1e-9)
     as_lines = meeting / TOGETHER + apart / DISTINCT
     if named:
         unsuited = mean @ result.fixed

@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from torchphase.dsp import Stft, hz_to_midi
-from torchphase.dsp.reassignment import instantaneous_frequency
+from torchphase.dsp.peaks import parabola
+from torchphase.dsp.phasors import power
 from torchphase.dsp.tuning import detuning
 from torchphase.dsp.waveform import downmix, peak_level
 from torchphase.errors import InputError
@@ -69,12 +70,7 @@ class Peaks:
             audio = read(start * stft.hop, min(length, (first + count + margin) * stft.hop))
             level = peak_level(audio)
             mono = downmix(audio.detach() / level)
-            spectra = instantaneous_frequency(
-                stft, mono - mono.mean(), round(HIGHEST_HZ / stft.bin_width)
-            )
-            pitch, height = _pick(
-                *(each[first - start :][:count] for each in spectra), stft.bin_width
-            )
+            pitch, height = _pick(stft(mono - mono.mean())[first - start :][:count], stft)
             blocks.append((pitch.float().cpu(), height.float().cpu(), float(level)))
         loudest = max((level for _, height, level in blocks if height.any()), default=1.0)
         pitch = torch.cat([pitch for pitch, _, _ in blocks])
@@ -87,13 +83,13 @@ class Peaks:
         return float(detuning(self.pitch, self.height))
 
 
-def _pick(strength: Tensor, bins: Tensor, bin_width: float) -> tuple[Tensor, Tensor]:
-    """Pitch and height of local maxima, each at its instantaneous frequency."""
-    level = (strength + 1e-12).log_() / 2
+def _pick(spectrogram: Tensor, stft: Stft) -> tuple[Tensor, Tensor]:
+    """Pitch and height of local maxima, each from a parabola through three log magnitudes."""
+    level = power(spectrogram[:, : round(HIGHEST_HZ / stft.bin_width)]).add_(1e-12).log_() / 2
     floor = avg_pool1d(level, FLOOR_BINS, 1, FLOOR_BINS // 2, count_include_pad=False)
     height = (level.exp() - FLOOR_MARGIN * floor.exp()).clamp_(min=0)[:, 1:-1]
     below, centre, above = level[:, :-2], level[:, 1:-1], level[:, 2:]
     height = height * ((centre > below) & (centre >= above))
     height, index = height.topk(min(PEAKS, height.shape[1]), sorted=False)
-    place = bins.gather(1, index + 1).clamp(index + 0.5, index + 1.5)
-    return hz_to_midi(place * bin_width), height
+    offset, _ = parabola(*(-side.gather(1, index) for side in (below, centre, above)))
+    return hz_to_midi((index + 1 + offset.clamp(-0.5, 0.5)) * stft.bin_width), height
