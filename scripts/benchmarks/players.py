@@ -109,7 +109,7 @@ def real(device: str) -> None:
 
 def performed(device: str) -> None:
     """On held-out samples and scores, half of them in rooms; and CALIBRATION by regression"""
-    pieces = [piece for piece in material.performed() if len(piece.stems) > 1]
+    pieces = [piece for piece in material.performed(70) if len(piece.stems) > 1]
     results = [[separated(piece, mode, device) for mode in MODES] for piece in pieces]
     print(len(pieces), "pieces")
     for index, mode in enumerate(MODES):

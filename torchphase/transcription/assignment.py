@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchphase.score import Notes
 from torchphase.score.instruments import INSTRUMENTS
 from torchphase.transcription.base import Candidates
 from torchphase.transcription.ensemble import Player
@@ -34,6 +35,9 @@ OUT_OF_RANGE, MISFIT = 1.0, 1.0
 
 KEEP, EVEN_ODDS = 4.0, 0.45
 """Leaving a note out costs this much per unit of its log odds over those of this confidence."""
+
+EVEN_ALONE = 0.25
+"""That confidence for a note with no likelier one beside it, of which it could be a ghost."""
 
 EXAMPLE = 5.0
 """An example counts as so many notes towards its player's sound."""
@@ -73,6 +77,7 @@ class Evidence:
         self.seconds = (notes.offset - notes.onset).numpy(force=True)
         self.confidence = notes.column("confidence").numpy(force=True)
         self.weight = np.minimum(self.seconds / FULL_NOTE, LONGEST)
+        self.company = _company(notes, self.confidence > EVEN_ODDS)
         self.knows_timbre = found.instrument is not None
         self.instrument = np.full((count, len(TIMBRES)), 1 / len(TIMBRES))
         if found.instrument is not None:
@@ -94,6 +99,17 @@ class Evidence:
         return total / (np.linalg.norm(total, axis=1, keepdims=True) + 1e-9)
 
 
+def _company(notes: Notes, likely: np.ndarray) -> np.ndarray:
+    """The share of each note's time in which another, likely note sounds."""
+    onset, offset = notes.onset.numpy(force=True), notes.offset.numpy(force=True)
+    times = np.sort(np.r_[onset, offset, 0])
+    sounding = np.sort(onset[likely]).searchsorted(times, "right")
+    sounding -= np.sort(offset[likely]).searchsorted(times, "right")
+    total = np.r_[0, (sounding[:-1] * np.diff(times)).cumsum()]
+    within = np.interp(offset, times, total) - np.interp(onset, times, total)
+    return np.clip(within / (offset - onset + 1e-9) - likely, 0, 1)
+
+
 def assign(
     evidence: Evidence, players: Sequence[Player], pinned: np.ndarray | None = None
 ) -> Assignment:
@@ -104,7 +120,8 @@ def assign(
     fixed = np.stack([_unsuited(evidence, player) for player in players], 1)
     if evidence.misfit is not None:
         fixed = fixed + MISFIT * evidence.misfit
-    worth = KEEP * (log_odds(evidence.confidence) - log_odds(EVEN_ODDS))
+    even = EVEN_ALONE + (EVEN_ODDS - EVEN_ALONE) * evidence.company
+    worth = KEEP * (log_odds(evidence.confidence) - log_odds(even))
     barred = 1e3 * ((pinned[:, None] >= 0) & (pinned[:, None] != np.arange(count + 1)))
 
     centres = _first_centres(evidence, players, fixed, examples)

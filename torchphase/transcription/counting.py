@@ -20,7 +20,7 @@ CHORDAL_SHARE, LINE_SHARE = 0.12, 0.08
 LEAST_SHARE, ENOUGH_SECONDS = 0.04, 10.0
 """A player who is found must play this share of the busiest one's time, or else this long."""
 
-TOGETHER, DISTINCT = 0.6, 0.45
+TOGETHER, DISTINCT = 0.8, 0.45
 """Two lines are two players if they overlap for this share of the lesser's time, or if their
 embeddings lie this far apart, as 1 − cosine."""
 

@@ -25,6 +25,9 @@ and per nat by which the note that it doubles suits the line badly."""
 STRUCK_TOO, TOGETHER = 1.5, 0.04
 """The log odds that a chord holds a line's note too, if they start within so many seconds."""
 
+HABIT = 4
+"""Those odds count half for a player of chords who has only so many notes."""
+
 INTERVALS = (0, 12, -12, 19, 24)
 """Semitones above another part's note at which a note may hide."""
 
@@ -91,7 +94,7 @@ class _Texture:
             np.searchsorted(self.first[own], self.first[notes] - reach).clip(max=len(own) - 1)
         ]
         odds = (
-            STRUCK_TOO
+            STRUCK_TOO * len(own) / (len(own) + HABIT)
             + EVIDENCE * log_odds(self.doubled[notes])
             - TIMBRE * self.unsuited[notes, part]
         )

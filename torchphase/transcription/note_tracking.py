@@ -17,7 +17,7 @@ from torchphase.transcription.note_network import NoteNetwork
 FAINTEST = 0.1
 """The probability of sounding above which a cell may belong to a note."""
 
-LEAST_ONSET, ONSET_AGAIN = 0.1, 0.35
+LEAST_ONSET, ONSET_AGAIN = 0.1, 0.6
 """The height of an onset's peak that times a note, and that which starts another within one."""
 
 APART = 2
@@ -29,7 +29,7 @@ EDGE = 0.45
 SAME_NOTE, LONGEST_GAP = 0.65, 4
 """A stretch with no onset continues a note within so many semitones and frames of it."""
 
-TAIL_DROP, TAIL_BEFORE, TAIL_FRAMES = 18.0, 3, 16
+TAIL_DROP, TAIL_BEFORE, TAIL_FRAMES = 15.0, 3, 16
 """A released note sounds until it is so many dB under its last few frames, up to so many frames."""
 
 AGREEMENT = 0.25
