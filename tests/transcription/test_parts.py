@@ -8,11 +8,13 @@ import torch
 
 from torchphase import InputError, Notes
 from torchphase.data import Synthetic
+from torchphase.dsp.chunks import Chunk
 from torchphase.score.instruments import INSTRUMENTS, instrument_named
 from torchphase.transcription import Candidates
 from torchphase.transcription.ensemble import PRESETS, parse_ensemble
 from torchphase.transcription.hearing import in_parts
 from torchphase.transcription.maps import TIMBRES
+from torchphase.transcription.stitching import stitched
 
 
 def candidates(rows, confidence=None):
@@ -161,3 +163,11 @@ def test_players_who_are_counted_but_not_heard_come_last():
     found = candidates(line("violin", [72, 74, 76, 60] * 3) + line("cello", [48] * 12))
     notes = in_parts(found, 6).notes
     assert notes.part.unique().tolist() == list(range(len(notes.part.unique())))
+
+
+def test_a_unison_keeps_its_parts_across_a_seam():
+    spans = {"start": 0, "own_start": 0, "own_end": 4, "end": 6, "sample_rate": 1}
+    first = Chunk(**spans), Candidates(Notes.from_rows([(0, 6, 60, "a"), (1, 6, 60, "b")]))
+    spans |= {"start": 2, "own_start": 4, "own_end": 9, "end": 9}
+    second = Chunk(**spans), Candidates(Notes.from_rows([(0, 3, 60, "a"), (0, 6, 60, "b")]))
+    assert list(stitched([first, second]).notes) == [(0, 5, 60, "a"), (1, 8, 60, "b")]

@@ -155,7 +155,8 @@ def in_parts(
 
 def _nobody(found: Candidates, asked: list[Player] | int | None) -> Heard:
     names = [one.name for one in asked] if isinstance(asked, list) else voice_names(asked or 0)
-    return Heard(replace(found.notes[:0], parts=tuple(names)), found)
+    none = found.notes[torch.zeros_like(found.notes.part, dtype=torch.bool)]
+    return Heard(replace(none, parts=tuple(names)), found)
 
 
 def _named(
