@@ -39,7 +39,7 @@ KEEP, EVEN_ODDS = 4.0, 0.45
 EVEN_ALONE = 0.25
 """That confidence for a note with no likelier one beside it, of which it could be a ghost."""
 
-EXAMPLE = 5.0
+EXAMPLE = 12.0
 """An example counts as so many notes towards its player's sound."""
 
 STRUCK_ODDS, ORGAN_ODDS = 0.1, 0.15
