@@ -12,7 +12,7 @@ from torchphase.transcription.note_tracking import VELOCITY_PER_DB
 SHARPNESS = 1.0
 """The log odds between two parts, per nat by which one suits a note better."""
 
-CALIBRATION = (-5.37, 0.44, 0.94)
+CALIBRATION = (-5.28, 0.46, 0.9)
 """From 1, the fit's expected SI-SDR and the doubt to dB. ``scripts.benchmarks.players`` fits it."""
 
 DOUBTFUL, PASSAGE, MOST_SPANS = 0.45, 1.0, 5
