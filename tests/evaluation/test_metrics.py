@@ -28,3 +28,9 @@ def test_note_scores_of_half_the_notes_and_of_none():
     assert (scores["frame_precision"], scores["frame_recall"]) == (1, 0.5)
     assert scores["note_f"] == pytest.approx(2 / 3)
     assert not any(note_scores(Notes.from_rows([]), true).values())
+
+
+def test_a_silent_estimate_has_the_lowest_scores():
+    true = torch.randn(2, 4000, generator=torch.Generator().manual_seed(0))
+    scores = stem_scores(true * torch.tensor([[1.0], [0.0]]), true)
+    assert list(scores[1].values()) == pytest.approx([-60] * 4)

@@ -39,7 +39,8 @@ def stem_scores(estimates: Tensor, references: Tensor) -> list[Scores]:
         filtered = fast_bss_eval.bss_eval_sources(
             true, found, clamp_db=LIMIT_DB, compute_permutation=False, load_diag=1e-10
         )
-        rows = torch.stack([si_sdr(found, true), *filtered], 1).tolist()
+        # The SIR of a silent estimate is 0/0.
+        rows = torch.stack([si_sdr(found, true), *filtered], 1).nan_to_num(-LIMIT_DB).tolist()
         for index, row in zip(sounding.nonzero()[:, 0].tolist(), rows, strict=True):
             scores[index] = dict(zip(STEM_MEASURES, row, strict=True))
     return scores

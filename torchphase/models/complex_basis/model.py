@@ -187,6 +187,8 @@ class ComplexBasis(Model):
             unknowns=moved(fit.unknowns, moves),
         )
 
+    _problem = problem_of
+
     def make_stems(self, fit: ComplexBasisFit) -> Tensor:
         means, prior = self(fit) / fit.level, placed(self.prior, fit.gain)
         stems = stems_of(fit.bands, means, fit.factors, prior, [len(means)], len(fit.notes.parts))
@@ -235,8 +237,8 @@ class ComplexBasis(Model):
         hide: Hide | None = None,
     ) -> ComplexBasisFit:
         notes = required(notes)
-        problem = problem_of(
-            self, [audio], transforms_for(self, sample_rate, notes), [notes], dictionary, hide
+        problem = self._problem(
+            [audio], transforms_for(self, sample_rate, notes), [notes], dictionary, hide
         )
         by_gradient = not hide and self._by_gradient()  # `cost` takes hidden bins for silence
         if by_gradient:

@@ -13,7 +13,7 @@ from torchphase.models.complex_basis.components import Scene
 from torchphase.models.complex_basis.description import Description
 from torchphase.models.complex_basis.objective import in_a_row
 from torchphase.models.complex_basis.problem import Problem
-from torchphase.models.complex_basis.setup import problem_of, transforms_for
+from torchphase.models.complex_basis.setup import transforms_for
 from torchphase.models.complex_basis.solver import solve
 from torchphase.models.complex_basis.stems import stems_of
 from torchphase.models.results import Separation, cost_panels
@@ -51,7 +51,7 @@ def in_passes(
             results[group[0]] = model.separate(*given, dictionary=dictionary, progress=told)
             continue
         written = [required(batch[index]) for index in group]
-        problem = problem_of(model, [channels[i] for i in group], transforms, written, dictionary)
+        problem = model._problem([channels[i] for i in group], transforms, written, dictionary)
         found = _shared_pass(model, problem, [channels[i] for i in group], written, told)
         results |= {i: one.of(recordings[i], batch[i]) for i, one in zip(group, found, strict=True)}
     return [results[index] for index in range(len(batch))]
