@@ -15,6 +15,9 @@ hydra:
   sweep:
     dir: ${output}
     subdir: ${hydra.job.num}
+  callbacks:
+    files:
+      _target_: torchphase.cli.sweep_files.SweepFiles
   help:
     template: |
       Choose with group=name. data is for train and evaluate; augmentation, experiment, objective,

@@ -7,7 +7,7 @@ import pytest
 
 import torchphase
 
-MODULES = ["errors", "gradients", "progress"]
+MODULES = ["errors", "gradients", "memory", "progress"]
 LAYERS = [
     *("dsp", "optim", "losses", "score", "priors", "transcription", "models"),
     *("io", "data", "report", "inference", "evaluation", "training", "cli"),

@@ -15,6 +15,7 @@ from torchphase.inference.batch import balanced
 from torchphase.io import save_audio
 from torchphase.io.audio import WavWriter, stated_seconds
 from torchphase.io.encoding import write_mp3
+from torchphase.io.ownership import LEDGER
 
 WORDS = ("separate", "input=in", "output=out", "model=nmf", "report=false")
 
@@ -44,6 +45,7 @@ def takes(take, chorale):
             assert {p.name for p in Path("out").iterdir()} == {
                 *map(str, range(count)),
                 "summary.csv",
+                LEDGER,
             }
             for n in range(count):
                 total = sum(load_audio(path)[0] for path in Path(f"out/{n}").glob("*.wav"))
@@ -92,7 +94,7 @@ def test_after_a_full_disk_the_same_command_does_the_rest(takes, cli, monkeypatc
     with monkeypatch.context() as patch:
         patch.setattr(WavWriter, "write", fill_up)
         assert "No space left" in cli(*WORDS, status=1).err
-    assert {path.name for path in Path("out").iterdir()} == {"0", "summary.csv"}
+    assert {path.name for path in Path("out").iterdir()} == {"0", "summary.csv", LEDGER}
     cli(*WORDS)
     assert outcomes() == {"skipped": 1, "done": 2}
     check()

@@ -1,5 +1,6 @@
 import random
 from collections import Counter
+from pathlib import Path
 
 import pytest
 import torch
@@ -58,3 +59,21 @@ def test_sets_are_drawn_on_by_their_weights_whatever_their_size():
 def test_the_ensembles_are_read(recordings):
     corpus = Stems(recordings / "ensembles", ["choir/quartet_2"])
     assert corpus[0].stems.shape[0] == 4
+
+
+@pytest.mark.parametrize("name", ["song_MIX.wav", "take 3.wav"])
+def test_a_mixture_under_another_name_is_not_added_in(multitrack, chorale, caplog, name):
+    folder, drums = multitrack("data/song"), 0.2 * torch.randn_like(chorale.audio)
+    save_audio(folder / "drums.wav", drums, 8000)
+    save_audio(folder / name, torch.tanh(2 * (chorale.audio + drums)), 8000)
+    torch.testing.assert_close(Stems("data")[0].audio, chorale.audio + drums)
+    assert f"{name}: is a mixture" in caplog.text
+
+
+def test_no_piece_is_passed_over_in_silence(multitrack, caplog):
+    for name, table in {"a": "notes.csv", "b": "Notes.CSV", "c": "c.csv", "d": "other.csv"}.items():
+        (multitrack(f"data/{name}") / "notes.csv").rename(f"data/{name}/{table}")
+    Path("data/e").symlink_to(multitrack("elsewhere").absolute())
+    Path("data/a/loop").symlink_to("..")
+    assert Stems("data").names == ["a", "b", "c", "e"]
+    assert "data/d: has audio but no notes.csv" in caplog.text

@@ -297,3 +297,85 @@ def test_twenty_parts_come_back_as_they_were_written(tmp_path):
     found = load_notes(tmp_path / "a.mid")
     assert found.parts == notes.parts
     assert [pytest.approx(row) for row in found] == rows
+
+
+def exclusive(*data, tick=0):
+    return [(tick, Message("sysex", data=data))]
+
+
+def parameter(number, value, channel=0):
+    return [
+        event
+        for pair in ((101, 0), (100, number), (6, value))
+        for event in control(0, *pair, channel)
+    ]
+
+
+def bend(share, channel=0):
+    return [(0, Message("pitchwheel", pitch=round(8192 * share), channel=channel))]
+
+
+CONTROLLERS = {
+    "a reset clears the parameter": (
+        parameter(2, 64) + control(1, 121) + control(2, 6, 12) + note(10, 20),
+        [(10, 20, 60)],
+    ),
+    "a step of the coarse tuning": (
+        parameter(2, 64) + control(1, 96) + note(10, 20),
+        [(10, 20, 61)],
+    ),
+    "sostenuto holds only what sounds": (
+        note(0, 20) + control(10, 66, 127) + note(30, 40, 62) + control(90, 66),
+        [(0, 90, 60), (30, 40, 62)],
+    ),
+    "all sound off beats the pedal": (
+        control(0, 64, 127) + note(0, 20) + control(50, 120) + control(90, 64),
+        [(0, 50, 60)],
+    ),
+    "all notes off does not": (
+        control(0, 64, 127) + note(0, 70) + control(50, 123) + control(90, 64),
+        [(0, 90, 60)],
+    ),
+    "omni off releases": (note(0, 70) + control(50, 124), [(0, 50, 60)]),
+    "mono plays one at a time": (
+        control(0, 126, 1) + note(1, 70) + note(50, 90, 62),
+        [(1, 50, 60), (50, 90, 62)],
+    ),
+    "master tuning": (
+        exclusive(127, 127, 4, 3, 0, 96) + exclusive(127, 127, 4, 4, 0, 62) + note(10, 20),
+        [(10, 20, 58.5)],
+    ),
+    "Roland's master tuning": (
+        exclusive(65, 16, 66, 18, 64, 0, 0, 0, 4, 12, 8, 0) + note(10, 20),
+        [(10, 20, 60.2)],
+    ),
+}
+
+
+@pytest.mark.parametrize(("events", "expected"), CONTROLLERS.values(), ids=CONTROLLERS)
+def test_controllers_and_tuning(events, expected):
+    assert spans(midi(events)) == expected
+
+
+def test_an_mpe_zone_is_one_part_with_a_wide_bend():
+    zone = (
+        parameter(6, 15) + bend(0.5) + bend(1 / 48, 1) + note(10, 500, 60, 1) + note(10, 50, 64, 9)
+    )
+    assert spans(midi(zone)) == [(10, 50, 65), (10, 500, 62)]
+    assert len(parse_midi(midi(zone)).parts) == 1
+    assert spans(midi(zone + parameter(0, 96, 9)))[1] == (10, 500, 63)
+
+
+@pytest.mark.parametrize(
+    "chosen",
+    [
+        control(0, 0, 127, 3),
+        control(0, 0, 120, 3),
+        exclusive(65, 16, 66, 18, 64, 0x14, 0x15, 1, 0),
+        exclusive(67, 16, 76, 8, 3, 7, 2),
+        meta("track_name", name="Bass Drum"),
+    ],
+)
+def test_drums_outside_channel_10_are_left_out(chosen, caplog):
+    assert spans(midi(note(0, 500), chosen + note(10, 20, 36, 3))) == [(0, 500, 60)]
+    assert "left out as drums" in caplog.text

@@ -202,10 +202,9 @@ def test_bad_files_are_named(tmp_path, content, message):
 
 
 def test_limits_apply_before_any_row_is_parsed(tmp_path, monkeypatch):
-    monkeypatch.setattr(note_table, "MAX_NOTES", 10)
     with pytest.raises(InputError, match="limit of 10 notes"):
-        read(HEAD + "1,0,bad\n" * 100)
-    assert read(CLEAN + ",,,\n" * 100) == ROWS
+        note_table.parse_table(HEAD + "1,0,bad\n" * 100, most=10)
+    assert len(note_table.parse_table(CLEAN + ",,,\n" * 100, most=10)) == len(ROWS)
     monkeypatch.setattr(notes_module, "LARGEST_FILE", 10)
     (tmp_path / "a.csv").write_text(HEAD)
     with pytest.raises(InputError, match="larger than the limit"):

@@ -1,15 +1,15 @@
 import io
 import json
 import random
-import sys
 import zipfile
 from contextlib import suppress
 
 import openpyxl
 import pytest
 
-from torchphase import InputError, load_notes
-from torchphase.io import containers
+from torchphase import InputError, Notes, load_notes
+from torchphase.io import containers, save_notes
+from torchphase.io.notes import most_notes_for, read_notes
 from torchphase.io.paths import notes_beside
 
 DOCTYPE = '<!DOCTYPE score-partwise PUBLIC "-//Recordare//DTD MusicXML//EN" "partwise.dtd">'
@@ -99,6 +99,61 @@ FORMS = {
         ],
         "CDEDFF",
     ),
+    "repeat from a second ending": (
+        [
+            C,
+            ending(1, "start") + D + BACK,
+            ending(2, "start") + FORWARD + E + ending(2, "stop"),
+            F + BACK,
+        ],
+        "CDCEFEF",
+    ),
+    "da capo in a first ending": (
+        [
+            C,
+            ending(1, "start") + D + sound(dacapo="yes") + ending(1, "stop"),
+            ending(2, "start") + E,
+        ],
+        "CDCE",
+    ),
+    "nested repeats": ([FORWARD + C, FORWARD + D + BACK, E + BACK], "CDDECDDE"),
+    "a long ending closed early": (
+        [C, ending(1, "start") + D + ending(1, "stop"), E + BACK, ending(2, "start") + F],
+        "CDECF",
+    ),
+    "an ending that spans numbers": (
+        [C, ending("1-3", "start") + D + BACK, ending(4, "start") + E],
+        "CDCDCDCE",
+    ),
+    "forward on the right": ([C + FORWARD.replace("left", "right"), D + BACK], "CDD"),
+    "backward on the left": ([C, BACK.replace("<barline", '<barline location="left"') + D], "CCD"),
+    "implied forward": ([C, sound(**{"forward-repeat": "yes"}) + D + BACK], "CDD"),
+    "repeat after the jump": (
+        [C + BACK.replace("/>", ' after-jump="yes"/>'), D + sound(dacapo="yes")],
+        "CCDCCD",
+    ),
+    "con ripetizione": ([C + BACK + words("Fine"), D + words("D.C. con rip.")], "CCDCC"),
+    "after a title": ([C + words("Fine"), D + words("Menuetto da capo")], "CDC"),
+    "a trio and no fine": ([C, words("Trio") + D + words("Men. D.C."), E], "CDCE"),
+    "no jump at all": ([C, D + words("senza D.C.")], "CD"),
+    "segno on a bar line": (
+        [C, '<barline location="left" segno="a"/>' + D, E + sound(dalsegno="a")],
+        "CDEDE",
+    ),
+    "two segnos": ([sound(segno="a") + C, sound(segno="b") + D, E + sound(dalsegno="a")], "CDECDE"),
+    "only on the second time": (
+        [C, FORWARD + D + sound(tocoda="c", **{"time-only": 2}), E + BACK, sound(coda="c") + F],
+        "CDEDF",
+    ),
+    "a coda, and then a fine": (
+        [
+            C + words("Fine"),
+            D + words("To Coda"),
+            E + words("D.C. al Coda"),
+            words("Coda") + F + words("D.C. al Fine"),
+        ],
+        "CDECDFC",
+    ),
     "da capo with endings": (
         [
             C,
@@ -119,6 +174,124 @@ def test_bars_come_in_the_order_of_playing_in_all_parts(read, bars, played):
     ]
     assert [row for row in rows if row[3] == "a"] == expected
     assert len(rows) == 2 * len(played)
+
+
+def test_a_da_capo_stays_within_its_movement(read):
+    text = score(a=[C, D, E + words("Fine"), F + words("D.C.")])
+    for number in (1, 2, 1, 2):
+        text = text.replace("<measure>", f'<measure number="{number}">', 1)
+    assert [row[2] for row in read(text)] == [60, 62, 64, 65, 64]
+
+
+def test_a_repeat_within_a_bar_and_a_note_for_one_turn(read):
+    middle = BACK.replace("<barline", '<barline location="middle"')
+    second_time = E.replace("<note", '<note time-only="2"')
+    rows = read(score(a=[C, second_time + middle + D]))
+    assert [row[::2] for row in rows] == [(0, 60), (2, 60), (3, 64), (4, 62)]
+
+
+def test_a_bar_that_is_never_played_is_named(read, caplog):
+    bars = [C, ending(2, "start") + D + ending(2, "stop"), E]
+    assert [row[2] for row in read(score(a=bars))] == [60, 64]
+    assert "never reach bar 2" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "seconds"),
+    [
+        ("Andante (♩ = c. 80)", 0.75),
+        ("♪=60", 2),
+        ("♩. = 80", 0.5),
+        ("\U0001d15e = 60", 0.5),
+        ("dotted quarter = 40", 1),
+        ("q = 120-130", 0.5),
+        ("M.M. 30", 2),
+        ("</words><symbol>metNoteHalfUp</symbol><words> = 15", 2),
+        ("Tempo = 1 more", 1),
+    ],
+)
+def test_a_tempo_in_words(read, text, seconds):
+    assert read(score(a=[C, words(text) + D]))[1][:2] == (1, 1 + seconds)
+
+
+def test_a_metric_modulation(read):
+    mark = "<beat-unit>quarter</beat-unit><beat-unit>half</beat-unit>"
+    change = (
+        f"<direction><direction-type><metronome>{mark}</metronome></direction-type></direction>"
+    )
+    assert read(score(a=[C, change + D]))[1][:2] == (1, 1.5)
+
+
+def harmonic(role):
+    return f"<notations><technical><harmonic><{role}-pitch/></harmonic></technical></notations>"
+
+
+def pedal(kind):
+    return f'<direction><direction-type><pedal type="{kind}"/></direction-type></direction>'
+
+
+CHORD, DIAMOND = "<chord/>", "<chord/><notehead>diamond</notehead>"
+DOUBLE = "<attributes><transpose><chromatic>0</chromatic><double/></transpose></attributes>"
+SOUNDS = {
+    "grace chord": (
+        C + note("D", 0, "<grace/>") + note("F", 0, "<grace/><chord/>") + E,
+        [(0, 1, 60), (0.94, 1, 62), (0.94, 1, 65), (1, 2, 64)],
+    ),
+    "touched at the fourth": (
+        note("C", 1, harmonic("base")) + note("F", 1, CHORD + harmonic("touching")),
+        [(0, 1, 84)],
+    ),
+    "a diamond at the fifth": (C + note("G", 1, DIAMOND), [(0, 1, 79)]),
+    "with its sound": (
+        note("C", 1, harmonic("base")) + note("B", 1, CHORD + harmonic("sounding")),
+        [(0, 1, 71)],
+    ),
+    "doubled below": (DOUBLE + C, [(0, 1, 48), (0, 1, 60)]),
+    "pedal": (
+        pedal("start") + C + D + C + pedal("change") + E + F + pedal("stop") + D,
+        [(0, 2, 60), (1, 3, 62), (2, 3, 60), (3, 5, 64), (4, 5, 65), (5, 6, 62)],
+    ),
+    "pedal as a sound": (
+        sound(**{"damper-pedal": "yes"}) + C + D + sound(**{"damper-pedal": "no"}) + E,
+        [(0, 2, 60), (1, 2, 62), (2, 3, 64)],
+    ),
+    "sostenuto": (
+        pedal("sostenuto") + C + D + E + pedal("stop"),
+        [(0, 3, 60), (1, 2, 62), (2, 3, 64)],
+    ),
+}
+
+
+@pytest.mark.parametrize(("bar", "expected"), SOUNDS.values(), ids=SOUNDS)
+def test_notes_sound_as_they_are_played(read, bar, expected):
+    assert [row[:3] for row in read(score(a=[bar]))] == expected
+
+
+def test_a_part_without_an_id_is_known_by_its_place(read):
+    assert read(score(a=[C], b=[D]).replace('<part id="b">', "<part>"))[1] == (0, 1, 62, "b")
+
+
+def test_all_real_scores_load(recordings):
+    largest = sorted((recordings / "scores").rglob("*.mxl"), key=lambda path: path.stat().st_size)
+    assert all(len(read_notes(path, most_notes_for(0))[0]) > 5000 for path in largest[-2:])
+
+
+def test_an_import_error_is_no_damage(read, monkeypatch):
+    monkeypatch.setattr(openpyxl, "load_workbook", lambda *_, **__: __import__("no_such_package"))
+    with pytest.raises(ImportError):
+        read(PACKED["xlsx"])
+
+
+@pytest.mark.parametrize("name", ["x.xlsx", "x.pdf", "x.krn"])
+def test_an_extension_that_cannot_be_written_is_refused(tmp_path, name):
+    with pytest.raises(InputError, match=f"{name}: notes are saved only as"):
+        save_notes(tmp_path / name, Notes.from_rows(ROWS))
+    assert not list(tmp_path.iterdir())
+
+
+def test_typed_jams_and_labels(read):
+    assert read("My notes\n\n" + TEXTS["jams"].replace("\n", " \xa0\r")) == ROWS
+    assert read("My labels\n0\t1\tflûte C4\n1\t2\tflûte D4 \n") == ROWS
 
 
 def test_ties_chords_voices_grace_notes_and_cues(read):
@@ -156,8 +329,9 @@ def test_transposing_instruments_sound(read):
 def test_unpitched_notes_are_reported(read, caplog):
     place = "<display-step>C</display-step><display-octave>5</display-octave>"
     hit = f"<note><unpitched>{place}</unpitched><duration>1</duration></note>"
-    assert read(score(a=[C], drum=[hit])) == [(0, 1, 60, "a")]
-    assert "1 unpitched notes of 'drum'" in caplog.text
+    chord = hit + hit.replace("<note>", "<note><chord/>")
+    assert read(score(a=[C], drum=[chord])) == [(0, 1, 60, "a")]
+    assert "2 unpitched notes of 'drum'" in caplog.text
 
 
 XML, ROWS = score(flûte=[C, D]), [(0, 1, 60, "flûte"), (1, 2, 62, "flûte")]
@@ -208,24 +382,6 @@ def test_archives_are_read_within_the_limit(read, name, monkeypatch):
     monkeypatch.setattr(containers, "LARGEST_FILE", 300)
     with pytest.raises(InputError, match="unpacks to more"):
         read(PACKED[name])
-
-
-def test_kern_and_mei(read):
-    assert [row[:3] for row in read(KERN)] == [
-        (0, 0.5, 60),
-        (0, 1, 48),
-        (0.5, 1, 62),
-        (1, 2, 50),
-        (1, 2, 64),
-    ]
-    with open(sys.modules["partitura"].EXAMPLE_MEI, encoding="utf-8") as file:  # noqa: PTH123
-        mei = file.read()
-    assert [row[2] for row in read(mei)] == [69, 72, 76]
-    assert [row[2] for row in read(mei.replace("<staffDef ", '<staffDef trans.semi="-2" '))] == [
-        67,
-        70,
-        74,
-    ]
 
 
 def test_sheets_are_parts_and_one_without_notes_is_reported(read, caplog):

@@ -11,7 +11,7 @@ from torchphase.cli.printing import print_table
 from torchphase.data import Piece, Synthetic
 from torchphase.errors import InputError
 from torchphase.evaluation.metrics import si_sdr, wiener_oracle
-from torchphase.io import load_audio, save_audio, save_notes
+from torchphase.io import load_audio, ownership, save_audio, save_notes
 from torchphase.models import NMF
 from torchphase.report.comparison import comparison_figure
 
@@ -36,7 +36,8 @@ def run(command: str, config: Config) -> Outcome:
     columns = {name: [*row.tolist(), row.mean().item()] for name, row in scores.items()}
     print_table({"SI-SDR (dB)": [*parts, "mean"], **columns})
     shown = {name: stems[name] for name in ("torchphase", "NMF")}
-    (output / f"{NAME}.png").write_bytes(comparison_figure(piece, shown, SHOWN_PART))
+    with ownership.writing(output / f"{NAME}.png") as scratch:
+        scratch.write_bytes(comparison_figure(piece, shown, SHOWN_PART))
     print(f"Look at {output / f'{NAME}.png'}, and listen in {output / NAME / 'report.html'}")
     return Outcome()
 
@@ -44,14 +45,14 @@ def run(command: str, config: Config) -> Outcome:
 def _write_inputs(piece: Piece, output: Path, overwrite: bool) -> tuple[Path, Path]:
     """An earlier demo's files are used again, and anyone else's are left alone."""
     recording, notes = output / f"{NAME}.wav", output / f"{NAME}.csv"
-    if not overwrite and recording.exists() and torch.equal(load_audio(recording)[0], piece.audio):
-        if not notes.exists():
-            save_notes(notes, piece.notes)
-        return recording, notes
-    for path in () if overwrite else (recording, notes, output / f"{NAME}.png"):
+    same = recording.exists() and not overwrite and load_audio(recording)[0].equal(piece.audio)
+    for path in () if overwrite or same else (recording, notes, output / f"{NAME}.png"):
         if path.exists():
             raise InputError(f"{path}: is there already; give overwrite=true or another output")
-    output.mkdir(parents=True, exist_ok=True)
-    save_audio(recording, piece.audio, piece.sample_rate)
-    save_notes(notes, piece.notes)
+    if not same:
+        with ownership.writing(recording) as scratch:
+            save_audio(scratch, piece.audio, piece.sample_rate)
+    if not (same and notes.exists()):
+        with ownership.writing(notes) as scratch:
+            save_notes(scratch, piece.notes)
     return recording, notes

@@ -1,12 +1,10 @@
 """From a command line, through Hydra, to a command and an exit status."""
 
 import argparse
-import ctypes
 import gc
 import io
 import logging
 import os
-import platform
 import signal
 import sys
 import threading
@@ -20,6 +18,7 @@ from torchphase import __version__
 from torchphase.cli.outcome import FAILURE, JobFailed, Outcome
 from torchphase.cli.usage import USAGE, command_help
 from torchphase.errors import InputError, NotFirstProcess, Terminated
+from torchphase.memory import is_out_of_memory, tune_allocator
 
 COMMANDS = {
     "demo": "demo",
@@ -31,10 +30,6 @@ COMMANDS = {
     "benchmark": "benchmark",
 }
 """The module of `torchphase.cli` whose ``run`` does each command."""
-
-ALLOCATOR = {-1: 256 << 20, -3: 32 << 20, -8: 1}
-"""glibc's M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX. Left alone, it would hand each large
-tensor's pages back at once, and keep a heap for each thread."""
 
 log = logging.getLogger("torchphase")
 
@@ -108,9 +103,7 @@ def _as_a_command() -> Iterator[None]:
 
 def run() -> int:
     """`main` as a process of its own, which may tune its allocator and its garbage collector."""
-    if platform.libc_ver()[0] == "glibc":
-        for option, value in ALLOCATOR.items():
-            ctypes.CDLL(None).mallopt(option, value)
+    tune_allocator()
     gc.disable()  # until the command's modules are loaded
     status = main()
     gc.freeze()
@@ -130,6 +123,7 @@ def _run_hydra(command: str, words: list[str], launcher: list[str]) -> int:
     from omegaconf import DictConfig
     from omegaconf.errors import OmegaConfBaseException
 
+    from torchphase.cli.config_files import reading_typed_configs
     from torchphase.cli.overrides import explain, quote_paths
 
     statuses, parent = [0], os.getpid()
@@ -142,7 +136,7 @@ def _run_hydra(command: str, words: list[str], launcher: list[str]) -> int:
             config.output = str(folder).replace("${", r"\${")
             overrides = [word for word in overrides if not word.startswith("output=")]
             overrides.append(f"output={folder}")
-            (folder / FAILURE).unlink(missing_ok=True)
+            import_module("torchphase.io.ownership").remove(folder / FAILURE)
         folders = [s.path for s in run.runtime.config_sources if s.provider == "command-line"]
         # Lightning starts DDP's other processes from sys.argv: they must run this one job.
         sys.argv = [*launcher, *(f"--config-dir={path}" for path in folders), *overrides]
@@ -154,6 +148,11 @@ def _run_hydra(command: str, words: list[str], launcher: list[str]) -> int:
             failure = InputError(explain(error, command))
         except (InputError, OSError) as error:
             failure = error
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            smaller = "batch_size or crop" if command == "train" else "chunk"
+            failure = OSError(f"{command} ran out of memory; lower {smaller}")
         statuses.append(_fail(failure) if failure else outcome.status)
         if statuses[-1] and os.getpid() != parent:
             message = str(failure or "some files failed; its summary.csv says which")
@@ -166,13 +165,16 @@ def _run_hydra(command: str, words: list[str], launcher: list[str]) -> int:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra prints a traceback and exits with 1
     job.__module__ = "__main__"  # or Hydra takes the folder for a package's name
     try:
-        hydra.main(str(config_folder()), command, version_base="1.3")(job)()
+        with reading_typed_configs():
+            hydra.main(str(config_folder()), command, version_base="1.3")(job)()
     except JobFailed as failed:
         for message in failed.messages():
             _fail(InputError(message))
         statuses.append(failed.args[0])
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(explain(error, command)) from error
+    except InputError:
+        raise
     except ValueError:  # a sweeper's, if it has no figure to choose from
         if not max(statuses):
             raise

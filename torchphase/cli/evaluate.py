@@ -15,7 +15,8 @@ from torchphase.cli.printing import print_table
 from torchphase.data.module import CorpusModule
 from torchphase.errors import InputError, check_choice
 from torchphase.evaluation.corpus_scores import MODES, Report, evaluate
-from torchphase.io.atomic import replacing
+from torchphase.io import ownership
+from torchphase.io.locks import sole_run
 from torchphase.io.results import write_config
 from torchphase.models.base import Task
 from torchphase.report import write_index
@@ -32,6 +33,11 @@ COLUMNS = {
 
 
 def run(command: str, config: Config) -> Outcome:
+    with sole_run(output_of(config), command):
+        return _evaluate(config)
+
+
+def _evaluate(config: Config) -> Outcome:
     check_switches(config, ("overwrite",))
     check_choice("mode", mode := config["mode"], MODES)
     tasks: list[Task] = ["separate", "transcribe"] if mode == "transcribed" else ["separate"]
@@ -43,9 +49,8 @@ def run(command: str, config: Config) -> Outcome:
             f"{output / METRICS}: is there already; give overwrite=true or another output"
         )
     report = evaluate(runner, data, mode, config["trainer"])
-    output.mkdir(parents=True, exist_ok=True)
     write_config(output, config, "metrics.yaml")
-    with replacing(output / METRICS) as scratch:
+    with ownership.writing(output / METRICS) as scratch:
         scratch.write_text(json.dumps(report, indent=1, allow_nan=False), encoding="utf-8")
     tables = _tables(report)
     for table in tables:

@@ -1,5 +1,6 @@
 """``separate``, ``transcribe`` and ``analyze``."""
 
+import logging
 from collections import Counter
 from pathlib import Path
 from typing import Literal
@@ -20,12 +21,15 @@ from torchphase.cli.printing import print_table
 from torchphase.errors import InputError, check_choice, check_number
 from torchphase.inference.batch import FileOutcome, run_batch
 from torchphase.inference.jobs import Settings
-from torchphase.io.atomic import replacing
+from torchphase.io import ownership
 from torchphase.io.encoding import MOST_CHANNELS
 from torchphase.io.paths import find_recordings
-from torchphase.io.results import content_digest, digest
+from torchphase.io.results import content_digest
 from torchphase.io.tables import write_table
+from torchphase.io.weights import weights_digest
 from torchphase.transcription.ensemble import parse_ensemble
+
+log = logging.getLogger(__name__)
 
 
 def run(command: Literal["separate", "transcribe", "analyze"], config: Config) -> Outcome:
@@ -57,7 +61,9 @@ def run(command: Literal["separate", "transcribe", "analyze"], config: Config) -
         "dictionary": content_digest(dictionary),
     }
     recipe |= {key: value for key, value in options.items() if value != getattr(Settings, key)}
-    recipe |= weights_recipe(config) | ({"examples": digest(examples)} if examples else {})
+    recipe |= weights_recipe(config) | (
+        {"examples": ownership.digest(examples)} if examples else {}
+    )
     settings = Settings(
         command,
         notes,
@@ -68,9 +74,13 @@ def run(command: Literal["separate", "transcribe", "analyze"], config: Config) -
         report=config["report"],
         overwrite=config["overwrite"],
         recipe=recipe,
+        weights=weights_digest(runner.model),
         config=config,
     )
     outcomes = run_batch(files, settings, runner, config["trainer"], config["workers"], memory)
+    for maker, count in Counter(outcome.maker for outcome in outcomes if outcome.maker).items():
+        which = "the results" if len(outcomes) == 1 else f"{count} of the results"
+        log.info("%s were made by %s; overwrite=true makes them anew", which, maker)
     if source in files:
         return Outcome(_report_one(outcomes[0]))
     return Outcome(_report_all(outcomes, output, command, config["report"]))
@@ -121,8 +131,7 @@ def _report_all(outcomes: list[FileOutcome], output: Path, command: str, report:
     counts = Counter(table["outcome"])
     totals = ", ".join(f"{counts[status]} {status}" for status in ("done", "skipped", "failed"))
     print(totals)
-    output.mkdir(parents=True, exist_ok=True)
-    with replacing(output / "summary.csv") as scratch:
+    with ownership.writing(output / "summary.csv") as scratch:
         write_table(scratch, table)
     if report:
         from torchphase.report import write_index

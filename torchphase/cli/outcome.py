@@ -20,8 +20,10 @@ class JobFailed(Exception):
     @classmethod
     def leaving(cls, message: str, status: int, job: Path, sweep: Path) -> "JobFailed":
         """Hydra passes on only a sweep's first exception, so each job writes its message."""
-        job.mkdir(parents=True, exist_ok=True)
-        (job / FAILURE).write_text(f"{message}\n", "utf-8", "backslashreplace")
+        from torchphase.io import ownership  # slow to import
+
+        with ownership.writing(job / FAILURE) as scratch:
+            scratch.write_text(f"{message}\n", "utf-8", "backslashreplace")
         return cls(status, str(sweep))
 
     def messages(self) -> list[str]:

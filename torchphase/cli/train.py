@@ -22,7 +22,8 @@ from torchphase.data import Corpus
 from torchphase.data.crops import CropModule
 from torchphase.data.module import CorpusModule
 from torchphase.errors import InputError, check_choice, check_number
-from torchphase.io.results import digest
+from torchphase.io.locks import sole_run
+from torchphase.io.ownership import digest
 from torchphase.models import Model
 from torchphase.training import Learner, Objective, dictionary, gradient
 from torchphase.training.curves import FIGURES
@@ -49,7 +50,8 @@ def run(command: str, config: Config) -> Outcome:
     if not isinstance(config["objective"], dict):
         raise InputError("objective is a config group: choose one such as dictionary or si_sdr")
     learn = _learn_weights if "_target_" in config["objective"] else _learn_dictionary
-    return learn(config, trainer)
+    with sole_run(output_of(config), command):
+        return learn(config, trainer)
 
 
 def _each_config(configs: Any) -> list[Any]:

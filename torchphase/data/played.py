@@ -62,6 +62,7 @@ class Played(Corpus):
         seconds: The length of those.
         sample_rate: In Hz.
         seed: Chooses those pieces.
+        solos: The chance that music of a single part is kept, and not drawn again.
 
     Examples:
         >>> from torchphase.data import Played
@@ -86,7 +87,9 @@ class Played(Corpus):
         seconds: float = 10.0,
         sample_rate: int = 16000,
         seed: int = 0,
+        solos: float = 1.0,
     ) -> None:
+        check_number("solos", solos, 0, 1)
         for name, share in {"generated": generated, "drums": drums, "unpitched": unpitched}.items():
             check_number(name, share, 0, 1)
         check_choice("split", split, ("training", "held_out"))
@@ -105,6 +108,7 @@ class Played(Corpus):
         self.sources = [source for source in sources if taken(source.name)] + additive_sources()
         self.scores = [path for path in _scores_under(scores) if taken(path.stem)]
         self.generated, self.drums, self.unpitched = generated, drums, unpitched
+        self.solos = solos
         self.conditions, self.varied = conditions, True
         self.seconds, self.sample_rate, self.seed = seconds, sample_rate, seed
         self.names = [f"ensemble-{number + 1:02}" for number in range(pieces)]
@@ -131,6 +135,9 @@ class Played(Corpus):
     def _performed(self, name: str, seconds: float, chance: Generator) -> Piece:
         rate, pitched = self.sample_rate, chance.random() >= self.unpitched
         parts = self._music(seconds, chance) if pitched else []
+        for _ in range(8):
+            if len(parts) == 1 and self.solos < 1 and chance.random() > self.solos:
+                parts = self._music(seconds, chance)
         looseness, tuning = chance.uniform(0.003, 0.025), chance.normal(0, 0.1)
         drift = chance.normal(0, 0.3) / max(seconds, 20)  # semitones a second, for a choir
         drift *= all(part.instrument.family == "voice" for part in parts)

@@ -1,8 +1,11 @@
 """Folders of stems with their notes."""
 
-from collections.abc import Sequence
+import logging
+import os
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from torchphase.data.mixtures import without_mixtures
 from torchphase.data.multitrack import Multitrack
 from torchphase.errors import InputError
 from torchphase.io import load_notes
@@ -13,12 +16,15 @@ NOTES = "notes.csv"
 MIXTURES = ("mix", "mixture")
 """Files of these names are taken to be the sum of the others, and are ignored."""
 
+log = logging.getLogger(__name__)
+
 
 class Stems(Multitrack):
     """Each folder under ``root`` with a ``notes.csv`` is a piece, whose audio files are stems.
 
     A stem is named after its part, as ``violin.flac``. One without notes is in the mixture, and is
-    not scored. Results of ``separate`` that lie under ``root`` are ignored.
+    not scored, unless it is itself a mixture of the others.
+    Results of ``separate`` that lie under ``root`` are ignored.
 
     Args:
         root: A piece's folder, or one that holds pieces at any depth.
@@ -41,12 +47,8 @@ class Stems(Multitrack):
         self.root = Path(root)
         if not self.root.is_dir():
             raise InputError(f"{root}: no such folder")
-        found = [
-            folder
-            for folder in sorted(path.parent.relative_to(root) for path in self.root.rglob(NOTES))
-            if not any(name.startswith(".") for name in folder.parts)
-            and not (folder.parts and (self.root / folder / MANIFEST).exists())
-        ]
+        tables = dict(_folders_with_audio(self.root))
+        found = sorted(folder for folder, table in tables.items() if table)
         if not found:
             raise InputError(f"{root}: holds no folder of stems with a {NOTES}")
         asked = (
@@ -56,6 +58,12 @@ class Stems(Multitrack):
         if missing := [name for name in under if not under[name]] or not under:
             raise InputError(f"{root}: has no piece {missing if under else 'in an empty list'}")
         chosen = sorted({folder for folders in under.values() for folder in folders})
+        for folder in sorted(tables.keys() - found):
+            wanted = any(folder.is_relative_to(str(name)) for name in asked)
+            if wanted and not set(folder.parents) & (set(found) - {Path()}):
+                log.warning("%s: has audio but no %s, so it is left out", self.root / folder, NOTES)
+        self._tables = [self.root / folder / tables[folder] for folder in chosen]
+        self._unscored: dict[int, list[Path]] = {}
         self._folders = [self.root / folder for folder in chosen]
         self.names = [f.as_posix() if f.parts else self.root.resolve().name for f in chosen]
 
@@ -63,10 +71,10 @@ class Stems(Multitrack):
         return sorted({part for index in range(len(self)) for part in self.notes(index)[1].parts})
 
     def files(self) -> list[Path]:
-        return [path for i, f in enumerate(self._folders) for path in (*self.tracks(i), f / NOTES)]
+        return [path for i, table in enumerate(self._tables) for path in (*self.tracks(i), table)]
 
     def notes(self, index: int) -> tuple[Path, Notes]:
-        return (path := self._folders[index] / NOTES), load_notes(path)
+        return (path := self._tables[index]), load_notes(path)
 
     def tracks(self, index: int) -> list[Path]:
         folder, parts = self._folders[index], self.notes(index)[1].parts
@@ -84,4 +92,29 @@ class Stems(Multitrack):
             tracks.append(files.pop(part if part in files else alike[0]))
         if not tracks:
             raise InputError(f"{folder / NOTES}: holds no notes")
-        return tracks + [path for name, path in files.items() if name.casefold() not in MIXTURES]
+        if index not in self._unscored:
+            others = [path for name, path in files.items() if name.casefold() not in MIXTURES]
+            self._unscored[index] = without_mixtures(others, tracks)
+        return tracks + self._unscored[index]
+
+
+def _folders_with_audio(root: Path) -> Iterator[tuple[Path, str]]:
+    """Each from ``root``, with the name of its table, if any. Links are followed once."""
+    visited = set()
+    for parent, folders, names in os.walk(root, followlinks=True):
+        here = Path(parent)
+        folders[:] = sorted(name for name in folders if name[0] != ".")
+        if here.resolve() in visited or (here != root and (here / MANIFEST).exists()):
+            if here.resolve() in visited:
+                log.warning("%s: links to a folder that is read already, so it is left out", here)
+            folders.clear()
+            continue
+        visited.add(here.resolve())
+        for name in (name for name in names if not (here / name).exists()):
+            log.warning("%s: is a link to nothing", here / name)
+        tables = (NOTES, f"{here.resolve().name}.csv".casefold())
+        table = next(
+            (n for t in tables for n in sorted(names, reverse=True) if n.casefold() == t), ""
+        )
+        if table or any(is_audio(here / name) for name in names):
+            yield here.relative_to(root), table

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchphase.errors import InputError
+from torchphase.memory import is_out_of_memory, release_memory
 from torchphase.progress import Progress, part_of
 
 CONTEXT = 2.0
@@ -104,18 +105,13 @@ def in_passes(
             )
             start = end
         told = part_of(progress, position / length, end / length)
-        try:
-            audio = [to_device(recording.read(chunk.start, chunk.end), device) for chunk in chunks]
-            results = work(audio, chunks, told)
-        except (RuntimeError, MemoryError) as error:
-            if not _out_of_memory(error):
-                raise
+        if isinstance(results := _attempt(recording, chunks, device, work, told), str):
+            release_memory(results)
             if len(chunks) > 1:
                 most = len(chunks) // 2
                 continue
             if end - position <= shortest:
-                message = f"{device} runs out of memory even in the shortest chunks"
-                raise InputError(message) from None
+                raise InputError(f"{device} runs out of memory even in the shortest chunks")
             longest, most = max(math.ceil((end - position) / 2), shortest), 1
             log.warning(
                 "%s ran out of memory; continuing in chunks of %.0f s", device, longest / rate
@@ -124,6 +120,23 @@ def in_passes(
         for chunk in chunks:
             yield chunk, results.pop(0)
         position = end
+
+
+def _attempt(
+    recording: Source,
+    chunks: list[Chunk],
+    device: torch.device,
+    work: Callable[[list[Tensor], list[Chunk], Progress], list[Result]],
+    progress: Progress,
+) -> list[Result] | str:
+    """Or the message, if memory runs out. The error ends here, since its traceback holds on."""
+    try:
+        audio = [to_device(recording.read(chunk.start, chunk.end), device) for chunk in chunks]
+        return work(audio, chunks, progress)
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        return str(error)
 
 
 def longest_chunk(recording: Source, seconds: float) -> int:
@@ -139,11 +152,6 @@ def to_device(audio: Tensor, device: torch.device) -> Tensor:
     if device.type != "cuda" or audio.is_cuda:
         return audio.to(device)
     return audio.pin_memory().to(device, non_blocking=True)
-
-
-def _out_of_memory(error: BaseException) -> bool:
-    known = isinstance(error, torch.OutOfMemoryError | MemoryError)
-    return known or "can't allocate memory" in str(error)
 
 
 class Crossfade:

@@ -26,3 +26,8 @@ class _Linear(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[None, None, Tensor]:
         adjoint, apply = ctx.maps
         return None, None, linear(adjoint, apply, gradient.resolve_conj().contiguous())
+
+
+def taken(values: Tensor, index: Tensor) -> Tensor:
+    """As ``values.take(index)``, whose gradient has no deterministic form on CUDA."""
+    return values.flatten().index_select(0, index.flatten()).view(index.shape)

@@ -39,9 +39,9 @@ def partial_ratios(inharmonicity: Tensor, partials: int) -> Tensor:
     return number * ((1 + stiffness * number.square()) / (1 + stiffness)).sqrt()
 
 
-def detuning(pitch: Tensor, weight: Tensor | float = 1.0) -> Tensor:
+def detuning(pitch: Tensor, weight: Tensor | float = 1.0, dim: int | None = None) -> Tensor:
     """Semitones, within ±½, by which MIDI pitches lie above whole numbers: a circular mean."""
-    return (weight * phasor(2 * math.pi * pitch.frac())).sum().angle() / (2 * math.pi)
+    return (weight * phasor(2 * math.pi * pitch.frac())).sum(dim).angle() / (2 * math.pi)
 
 
 def interval(cents: int) -> str:

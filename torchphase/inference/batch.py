@@ -1,5 +1,6 @@
 """Many files, each with an outcome of its own. Decoding, fitting and writing run side by side."""
 
+import copy
 import csv
 import logging
 import time
@@ -22,7 +23,9 @@ from torchphase.inference.devices import Place, on_every_process
 from torchphase.inference.jobs import Job, Settings
 from torchphase.inference.messages import collecting
 from torchphase.inference.runner import Runner
+from torchphase.io.atomic import WriteError
 from torchphase.io.audio import stated_seconds
+from torchphase.memory import is_out_of_memory, release_memory
 from torchphase.progress import Progress, no_progress
 
 AHEAD_BYTES, AHEAD_FILES = 32 << 20, 64
@@ -39,7 +42,8 @@ class FileOutcome:
     """What became of one file.
 
     ``bad_input`` tells a fault of the input from any other, and ``worst`` is the lowest expected
-    SI-SDR of its stems.
+    SI-SDR of its stems. ``maker`` says who made results that were skipped, if it is not this
+    version with these weights.
     """
 
     source: Path
@@ -49,6 +53,7 @@ class FileOutcome:
     message: str = ""
     bad_input: bool = False
     worst: float | None = None
+    maker: str | None = None
 
 
 @dataclass
@@ -140,10 +145,13 @@ class _Pipeline:
 
     def _prepare(self, item: _Item) -> _Item:
         def step() -> None:
-            item.job = jobs.prepare(outcome.source, outcome.destination, self.settings, self.runner)
-            if item.job is None:
-                outcome.status, outcome.message = "skipped", "already done"
-                outcome.worst = _worst_in(outcome.destination)
+            found = jobs.prepare(outcome.source, outcome.destination, self.settings, self.runner)
+            if isinstance(found, Job):
+                item.job = found
+                return
+            outcome.status, outcome.maker = "skipped", found.maker()
+            outcome.message = "already done"
+            outcome.worst = _worst_in(outcome.destination)
 
         outcome = item.outcome
         self._attempt(item, step)
@@ -187,23 +195,33 @@ class _Pipeline:
 
     def _separate(self, group: list[_Item]) -> None:
         progress, started = self._progress(group), time.perf_counter()
+        if (failure := self._shared_pass(group, progress)) is None:
+            for item in group:
+                item.outcome.seconds += (time.perf_counter() - started) / len(group)
+            self._write(group)
+        else:  # alone, each gets its own error, or chunks that fit the memory
+            self._write([])
+            release_memory(failure)
+            for item in group:
+                self._finish(item, no_progress)
+        progress(1.0)
+
+    def _shared_pass(self, group: list[_Item], progress: Progress) -> str | None:
+        """Returns an error's message. The error ends here, since its traceback holds the pass."""
         some = [(item.job, item.job.recording) for item in group if item.job and item.job.recording]
         try:
             with torch.no_grad(), collecting(group[0].records if len(group) == 1 else []):
                 results = self.runner.separate_whole(
                     [r for _, r in some], [j.notes for j, _ in some], progress
                 )
-                for (job, recording), result in zip(some, results, strict=True):
-                    job.findings.add(Chunk.of(recording), result)
-                    job.pieces = [(result.parts, result.stems)]
-        except Exception:  # alone, each gets its own error, or chunks that fit the memory
-            for item in group:
-                self._finish(item, no_progress)
-        else:
-            for item in group:
-                item.outcome.seconds += (time.perf_counter() - started) / len(group)
-            self._write(group)
-        progress(1.0)
+                findings = [copy.deepcopy(job.findings) for job, _ in some]
+                for own, (_, recording), result in zip(findings, some, results, strict=True):
+                    own.add(Chunk.of(recording), result)
+        except Exception as error:
+            return str(error)
+        for (job, _), own, result in zip(some, findings, results, strict=True):
+            job.findings, job.pieces = own, [(result.parts, result.stems)]
+        return None
 
     def _write(self, items: list[_Item]) -> None:
         """Waits for the results before these, so that stems do not pile up in memory."""
@@ -245,8 +263,12 @@ class _Pipeline:
 
 
 def _message(outcome: FileOutcome, error: Exception) -> str:
-    if isinstance(error, InputError):
+    if isinstance(error, InputError | WriteError):
         return str(error)
+    if is_out_of_memory(error):
+        return (
+            f"{outcome.source}: there is not enough memory for it; try a lower chunk or workers=0"
+        )
     if isinstance(error, OSError):
         return f"{outcome.source}: cannot write {outcome.destination} ({error.strerror or error})"
     log.error("%s: an unexpected error, which is a bug", outcome.source, exc_info=error)

@@ -10,13 +10,14 @@ from torchphase.errors import InputError, blaming
 from torchphase.inference.components import renumbered
 from torchphase.inference.runner import Findings, Runner
 from torchphase.inference.stems import Pieces, Stem, convert, stem_table, write_stems
-from torchphase.io import load_notes, save_notes
-from torchphase.io.audio import AudioFile, Recording
+from torchphase.io import save_notes
+from torchphase.io.audio import AudioFile, Recording, stated_seconds
 from torchphase.io.encoding import check_channels
 from torchphase.io.midi import write_midi
-from torchphase.io.notes import read_notes
+from torchphase.io.notes import most_notes_for, read_notes
+from torchphase.io.ownership import digest
 from torchphase.io.paths import notes_beside
-from torchphase.io.results import ResultFolder, digest, write_config
+from torchphase.io.results import ResultFolder, config_text
 from torchphase.io.tables import write_table
 from torchphase.models import Dictionary
 from torchphase.progress import Progress, no_progress
@@ -42,6 +43,7 @@ class Settings:
 
     Attributes:
         recipe: All settings that the results depend on.
+        weights: The digest of the weights at work.
         config: The whole resolved config, to be kept with the results.
     """
 
@@ -59,6 +61,7 @@ class Settings:
     report: bool = True
     overwrite: bool = False
     recipe: Mapping[str, Any] = field(default_factory=dict)
+    weights: str | None = None
     config: Mapping[str, Any] = field(default_factory=dict)
 
     def names_players(self) -> bool:
@@ -96,20 +99,24 @@ class Job:
     worst: float | None = None
 
 
-def prepare(source: Path, destination: Path, settings: Settings, runner: Runner) -> Job | None:
-    """All that needs no model, and can run ahead of it. None if the results are there already."""
+def prepare(
+    source: Path, destination: Path, settings: Settings, runner: Runner
+) -> Job | ResultFolder:
+    """All that needs no model, and can run ahead of it; or the results, if they are there."""
     finding = settings.command == "transcribe" or settings.names_players()
     path = None if finding else settings.notes or notes_beside(source)
     recipe = {**settings.recipe, "input": digest(source), "notes": digest(path)}
     inputs = [p for p in (path, settings.dictionary, settings.examples) if p]
     synonyms = {"dictionary": digest(settings.dictionary)}
-    job = Job(source, ResultFolder(destination, recipe, source, inputs, synonyms), path)
+    job = Job(
+        source, ResultFolder(destination, recipe, source, inputs, synonyms, settings.weights), path
+    )
     if not job.folder.needs_work(settings.overwrite, ["report.html"] * settings.report):
-        return None
+        return job.folder
     if path:
         if not settings.notes:
             log.info("%s: taking %s as its notes", source, path.name)
-        job.given, job.is_score = read_notes(path)
+        job.given, job.is_score = read_notes(path, most_notes_for(stated_seconds(source)))
         if not len(job.given):
             raise InputError(f"{path}: holds no notes")
     if recording := Recording.if_short(source, IN_MEMORY_SAMPLES):
@@ -151,7 +158,8 @@ def find(job: Job, settings: Settings, runner: Runner, progress: Progress) -> No
 
 def _transcribe(job: Job, settings: Settings, runner: Runner, progress: Progress) -> None:
     assert job.recording is not None
-    examples = load_notes(settings.examples) if settings.examples else None
+    most = most_notes_for(job.recording.duration)
+    examples = read_notes(settings.examples, most)[0] if settings.examples else None
     if examples is not None:
         with blaming(settings.examples):
             examples.check_within(job.recording.duration)
@@ -199,7 +207,7 @@ def write(
             details |= _fill(folder, recording, job, settings, type(runner.model).__name__, records)
         finally:
             recording.close()
-        write_config(folder, settings.config)
+        (folder / "config.yaml").write_bytes(config_text(settings.config))
 
 
 def _fill(

@@ -68,11 +68,13 @@ def write_stems(
 
     def write_all(position: int, stems: Tensor) -> None:
         left = whole = recording.read(position, position + stems.shape[-1])
+        names = file_names(parts, [RESIDUAL]) if parts else [f".{i}" for i in range(len(stems))]
         for index in (i for i in range(len(stems)) if only is None or i in only):
-            write(f".{index}", index, position, stems[index])
+            write(f"{names[index]}.wav", index, position, stems[index])
             left = left - stems[index]
             if minus_one and parts is not None:
-                write(f".{MINUS}{index}", index, position, whole - stems[index])
+                (folder / MINUS).mkdir(exist_ok=True)
+                write(f"{MINUS}/{names[index]}.wav", index, position, whole - stems[index])
         write(f"{RESIDUAL}.wav", None, position, left)
 
     with ExitStack() as stack, ThreadPoolExecutor(1) as scribe:
@@ -86,19 +88,16 @@ def write_stems(
     residual = files.pop(f"{RESIDUAL}.wav")[0]
     residual.title = RESIDUAL
     stems, without = (
-        [s for s, _ in files.values() if (MINUS in s.name) == own] for own in (False, True)
+        [s for s, _ in files.values() if ("/" in s.name) == own] for own in (False, True)
     )
     if parts is None:
         stems.sort(key=lambda stem: -stem.energy)
-    titles = parts or tuple(f"component_{number + 1:02}" for number in range(len(stems)))
-    names = file_names(titles, [RESIDUAL])
-    for subfolder, group in (("", stems), (f"{MINUS}/", without)):
-        for number, stem in enumerate(group):
-            place = number if parts is None else stem.index or 0
-            stem.title, name = titles[place], f"{subfolder}{names[place]}.wav"
-            (folder / subfolder).mkdir(exist_ok=True)
-            (folder / stem.name).rename(folder / name)
-            stem.name = name
+        for number, stem in enumerate(stems, 1):
+            stem.title = f"component_{number:02}"
+            stem.name = (folder / stem.name).rename(folder / f"{stem.title}.wav").name
+    else:
+        for stem in (*stems, *without):
+            stem.title = parts[stem.index or 0]
     return [*stems, residual], without
 
 

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout, suppress
 from datetime import timedelta
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, TypeVar
 
 import lightning
@@ -65,17 +66,17 @@ def running(
     }
     options["inference_mode"] = False  # the autograd solvers build graphs while predicting
     options["callbacks"] = [*options.get("callbacks", ()), _OwnSignals()]
-    # Under SLURM, Lightning would take up any hpc_ckpt file that lies in this folder.
-    options["default_root_dir"] = Path(options.get("default_root_dir") or ".", "lightning")
     check_number("trainer.startup", startup := options.pop("startup", STARTUP), 1)
     environment, strict = dict(os.environ), torch.are_deterministic_algorithms_enabled()
-    with warnings.catch_warnings(), redirect_stdout(sys.stderr):  # for Lightning's bars
+    with warnings.catch_warnings(), redirect_stdout(sys.stderr), TemporaryDirectory() as root:
+        # Under SLURM, Lightning would resume from any hpc_ckpt file that lies in this folder.
+        options["default_root_dir"] = Path(options.get("default_root_dir") or root, Path(root).name)
         for message in _NOISE:
             warnings.filterwarnings("ignore", message)
         own = options.pop("plugins", [])
         trainer = _build(options | {"strategy": "auto", "plugins": [*own, LightningEnvironment()]})
         if trainer.num_devices * trainer.num_nodes > 1:
-            launched = "SLURM_PROCID" in os.environ or "SLURM_NTASKS" not in os.environ
+            launched = _started_by_slurm(trainer.num_devices * trainer.num_nodes)
             plugins = own if launched else [*own, LightningEnvironment()]
             trainer = _build(options | {"strategy": _Ddp(startup), "plugins": plugins})
         try:
@@ -103,6 +104,16 @@ def running(
             os.environ.update(environment)
     if not first:
         raise NotFirstProcess
+
+
+def _started_by_slurm(processes: int) -> bool:
+    """Whether srun has started them all. A job of one task starts the others itself."""
+    tasks = int(os.environ.get("SLURM_NTASKS", "1")) if "SLURM_PROCID" in os.environ else 1
+    if tasks not in (1, processes) and "TORCHELASTIC_RUN_ID" not in os.environ:
+        raise InputError(
+            f"SLURM runs {tasks} tasks, but trainer.devices and trainer.num_nodes make {processes}"
+        )
+    return tasks > 1 or "TORCHELASTIC_RUN_ID" in os.environ
 
 
 def gathered(items: list[Item]) -> list[Item]:

@@ -5,6 +5,7 @@ import datetime
 import io
 import json
 import logging
+import re
 import warnings
 from itertools import islice
 from typing import Any
@@ -12,23 +13,26 @@ from xml.etree.ElementTree import Element
 
 from torchphase.errors import InputError, blaming
 from torchphase.io.cells import read_frequency, read_number
-from torchphase.io.containers import damaged
+from torchphase.io.containers import damaged, open_archive
 from torchphase.io.note_table import HEADER_SEARCH_ROWS, NoTable, parse_table
 from torchphase.io.part_names import distinct
 from torchphase.score.notes import DEFAULT_PART, MAX_NOTES, Notes, Row
 
 MOST_COLUMNS = 64
 
+JAMS_VALUES_PER_NOTE = 25
+"""Pitch contours may stand beside the notes."""
+
 log = logging.getLogger(__name__)
 
 
-def parse_workbook(data: bytes, source: object) -> Notes:
+def parse_workbook(data: bytes, source: object, most: int = MAX_NOTES) -> Notes:
     """All sheets that hold notes. Of several, one that names no parts is a part itself."""
     sheets, others = {}, {}
-    for title, text in _sheets(data).items():
+    for title, text in _sheets(data, most).items():
         with blaming(f"sheet {title!r}"):
             try:
-                sheets[title] = parse_table(text, source)
+                sheets[title] = parse_table(text, source, most)
             except NoTable as error:
                 others[title] = error
     if not sheets:
@@ -42,8 +46,12 @@ def parse_workbook(data: bytes, source: object) -> Notes:
     )
 
 
-def _sheets(data: bytes) -> dict[str, str]:
+def _sheets(data: bytes, most: int) -> dict[str, str]:
     """Each that is not empty, as CSV text."""
+    archive = open_archive(data)
+    with damaged("workbook"):
+        if sum(archive.read(member).count(b"<") for member in archive.infolist()) > 20 * most:
+            raise InputError(f"has more cells than the limit of {most} notes allows")
     import openpyxl
 
     texts = {}
@@ -52,10 +60,10 @@ def _sheets(data: bytes) -> dict[str, str]:
             sheet.reset_dimensions()  # some writers state them wrongly
             rows = sheet.iter_rows(values_only=True)
             writer = csv.writer(text := io.StringIO(), delimiter=";", lineterminator="\n")
-            for row in islice(rows, MAX_NOTES + HEADER_SEARCH_ROWS):
+            for row in islice(rows, most + HEADER_SEARCH_ROWS):
                 writer.writerow(map(_cell, row[:MOST_COLUMNS]))
             if any(map(any, islice(rows, MAX_NOTES))):
-                raise InputError(f"has more than the limit of {MAX_NOTES} notes")
+                raise InputError(f"has more than the limit of {most} notes")
             if text.getvalue().strip(';"\n'):
                 texts[sheet.title] = text.getvalue()
     return texts
@@ -72,10 +80,13 @@ def _cell(value: object) -> object:
     return value
 
 
-def parse_jams(text: str) -> Notes:
+def parse_jams(text: str, most: int = MAX_NOTES) -> Notes:
     """A part for each annotation of notes. Those in Hz count only if there are none in MIDI."""
+    if sum(map(text.count, ",[{")) > JAMS_VALUES_PER_NOTE * most:
+        raise InputError(f"has more than the limit of {JAMS_VALUES_PER_NOTE * most} values")
     with damaged("JAMS file"):
-        annotations = json.loads(text.rstrip("\0\x1a"))["annotations"]
+        plain = re.sub(r'("(?:[^"\\]|\\.)*+")|[\xa0\u2000-\u200b\u202f\u3000\ufeff]', r"\1", text)
+        annotations = json.JSONDecoder().raw_decode(plain.lstrip())[0]["annotations"]
         for namespace in ("note_midi", "note_hz"):
             if chosen := [one for one in annotations if one["namespace"] == namespace]:
                 break
@@ -83,6 +94,8 @@ def parse_jams(text: str) -> Notes:
             raise InputError("has no annotation of notes (note_midi or note_hz)")
         names = distinct(_title(one.get("annotation_metadata") or {}) for one in chosen)
         rows: list[Row] = []
+        if sum(len(one["data"]) for one in chosen) > most:
+            raise InputError(f"has more than the limit of {most} notes")
         for name, annotation in zip(names, chosen, strict=True):
             data = annotation["data"]
             if isinstance(data, dict):

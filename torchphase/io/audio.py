@@ -1,5 +1,6 @@
 """Audio files to tensors and back, whole or piece by piece."""
 
+import errno
 import os
 import tempfile
 import threading
@@ -68,7 +69,7 @@ class WavWriter:
     """Writes float32 audio of a known length in pieces. A failure is an ``OSError``."""
 
     def __init__(self, path: Path, sample_rate: int, channels: int, length: int) -> None:
-        self._path, kind = path, "RF64" if 4 * channels * length > WAV_LIMIT else "WAV"
+        kind = "RF64" if 4 * channels * length > WAV_LIMIT else "WAV"
         self._raw = path.open("wb", buffering=0)
         try:
             self._file = soundfile.SoundFile(
@@ -86,7 +87,7 @@ class WavWriter:
             raise self._failure() from error
 
     def _failure(self) -> OSError:
-        return OSError(f"{self._path.name} could not be written; is the disk full?")
+        return OSError(errno.ENOSPC, "is the disk full?")  # libsndfile keeps the cause to itself
 
     def __enter__(self) -> "WavWriter":
         return self

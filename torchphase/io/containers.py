@@ -10,8 +10,11 @@ from xml.etree import ElementTree
 from torchphase.errors import InputError
 from torchphase.io.text import decode_text
 
-LARGEST_FILE = 128 << 20
+LARGEST_FILE = 64 << 20
 """Bytes of a file of notes, and of all that an archive unpacks to."""
+
+MOST_MARKUP = 1_500_000
+"""Elements and attributes of an XML file: seven times those of a whole string quartet."""
 
 _DECLARATION = re.compile(rb"<\?xml[^>]*encoding=[\"']((?!utf)[\w-]+)", re.IGNORECASE)
 
@@ -21,7 +24,7 @@ def damaged(kind: str) -> Iterator[None]:
     """Libraries raise many types on bad content, and plain ``Exception``."""
     try:
         yield
-    except InputError:
+    except (InputError, ImportError, MemoryError):  # the last two are no fault of the file
         raise
     except Exception as error:
         reason = " ".join(str(error).split())[:80] or type(error).__name__
@@ -49,5 +52,7 @@ def text_of(data: bytes, source: object) -> str:
 def parse_xml(text: str) -> ElementTree.Element:
     if "<!ENTITY" in text:
         raise InputError("declares XML entities, which are not read")
+    if text.count("<") - text.count("</") + text.count("=") > MOST_MARKUP:
+        raise InputError(f"has more than the limit of {MOST_MARKUP} XML elements and attributes")
     with damaged("XML"):
         return ElementTree.fromstring(re.sub(r"^\s*<\?xml[^>]*>", "", text.rstrip("\0\x1a")))

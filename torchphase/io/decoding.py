@@ -9,7 +9,7 @@ import soundfile
 
 from torchphase.dsp.waveform import check_format
 from torchphase.errors import InputError
-from torchphase.io.headers import WavFormat, check_size, wav_format
+from torchphase.io.headers import WavFormat, check_size, is_in_vorbis_order, wav_format
 
 BLOCK_FRAMES = 1 << 16
 LOUDEST_SAMPLE = 1e15
@@ -17,6 +17,15 @@ LOUDEST_SAMPLE = 1e15
 
 SOUNDFILE_MARKS = (b"RIFF", b"RIFX", b"RF64", b"FORM", b"caff", b".snd", b"OggS")
 """The rest goes to FFmpeg: libsndfile misjudges the length of some MP3, FLAC and Wave64 files."""
+
+WAV_ORDER = {
+    3: [0, 2, 1],
+    5: [0, 2, 1, 3, 4],
+    6: [0, 2, 1, 5, 3, 4],
+    7: [0, 2, 1, 6, 5, 3, 4],
+    8: [0, 2, 1, 7, 5, 6, 3, 4],
+}
+"""Vorbis has the centre second and the LFE last, and libsndfile leaves them there."""
 
 Block = tuple[np.ndarray, int]
 """Float32 ``[frames, channels]``, and the sample rate."""
@@ -57,7 +66,9 @@ def _blocks(file: BinaryIO, path: Path) -> Iterator[Block]:
             if (sound := _opened(raw)) is not None:
                 with sound:
                     if not sound.subtype.startswith("MPEG"):
-                        yield from _soundfile_blocks(sound)
+                        order = WAV_ORDER.get(sound.channels) if is_in_vorbis_order(file) else None
+                        for block, rate in _soundfile_blocks(sound):
+                            yield block if order is None else block[:, order], rate
                         return
     from torchphase.io.ffmpeg import ffmpeg_blocks  # slow to import, and WAV does not need it
 

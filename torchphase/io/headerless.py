@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from itertools import dropwhile
 from statistics import fmean, median
 
 from torchphase.errors import InputError, blaming
@@ -70,6 +71,7 @@ def audacity_labels(text: str) -> list[Line]:
     lines = ((number, line.split("\t")) for number, line in enumerate(text.split("\n"), 1))
     stripped = ((number, [cell.strip().strip('"') for cell in cells]) for number, cells in lines)
     rows = [row for row in stripped if any(row[1]) and row[1][0] != "\\"]  # spectral bounds
+    rows = list(dropwhile(lambda row: not any(map(NUMBER.fullmatch, row[1])), rows))  # titles
     first = rows[0][1] if rows else []
     if len(first) < 3 or any(first[3:]) or not all(map(NUMBER.fullmatch, first[:2])):
         return []

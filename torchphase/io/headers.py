@@ -8,8 +8,11 @@ from typing import BinaryIO, Literal, NamedTuple
 
 from torchphase.errors import InputError
 
-UNKNOWN_SIZES = (0x7FFFF000, 0x7FFFFFFF, 0xFFFFFFFF, 2**63 - 1, 2**64 - 1)
+UNKNOWN_SIZES = (0x7FFF0000, 2**31 - 1, 2**31, 2**32 - 37, 2**32 - 1, 2**63 - 1, 2**64 - 1)
 """What programs that write to a pipe put where the size belongs."""
+
+SOX_SIZES, LARGEST_FRAME = (0x7FFFF000, 0x7F000008), 512
+"""Those of sox in WAV and AIFF, which it rounds down to whole frames of at most so many bytes."""
 
 MISSING_BYTES = 8
 """Some writers count a pad byte or a chunk's own header into its size."""
@@ -91,21 +94,20 @@ def wav_format(file: BinaryIO) -> WavFormat | None:
     return WavFormat(channels, rate, bits, width, chunks[b"data"]) if kind == 1 else None
 
 
-def mp3_frames(file: BinaryIO) -> int:
-    """How many frames an MP3 file's Xing header promises; 0 if it has none."""
-    start = 0
-    while (tag := _read(file, start, 10))[:3] == b"ID3":
-        start += 10 + sum(byte << 7 * place for place, byte in enumerate(tag[:5:-1]))
-    frame = _read(file, start, 48)
-    for at in (13, 21, 36):  # after the side information, whose length follows the channels
-        if frame[at : at + 4] in (b"Xing", b"Info") and int.from_bytes(frame[at + 4 : at + 8]) & 1:
-            return int.from_bytes(frame[at + 8 : at + 12])
-    return 0
+def is_in_vorbis_order(file: BinaryIO) -> bool:
+    """Whether an Ogg file has the channel order of Vorbis, as Opus's mapping family 1 has too."""
+    head = _read(file, 0, 512)
+    opus = head.find(b"OpusHead")
+    return head[:4] == b"OggS" and (b"\x01vorbis" in head or (opus > 0 and head[opus + 18] == 1))
+
+
+def _is_unknown(size: int) -> bool:
+    return size in UNKNOWN_SIZES or any(0 <= mark - size < LARGEST_FRAME for mark in SOX_SIZES)
 
 
 def _check_present(file: BinaryIO, audio: Span) -> None:
     present = max(0, file.seek(0, os.SEEK_END) - audio.start)
-    if audio.size > present + MISSING_BYTES and audio.size not in UNKNOWN_SIZES:
+    if audio.size > present + MISSING_BYTES and not _is_unknown(audio.size):
         raise InputError(
             f"is cut short: its header promises {audio.size} bytes of audio, and {present} follow"
         )
@@ -146,7 +148,7 @@ def _chunks(file: BinaryIO, layout: _Layout) -> dict[bytes, Span]:
 def _chunk(file: BinaryIO, start: int, layout: _Layout) -> tuple[bytes, Span]:
     head = _read(file, start, layout.name_bytes + layout.size_bytes)
     size = int.from_bytes(head[layout.name_bytes :], layout.order)
-    size = size if size in UNKNOWN_SIZES else max(0, size - layout.counted)
+    size = size if _is_unknown(size) else max(0, size - layout.counted)
     return head[:4], Span(start + len(head), size)
 
 

@@ -12,11 +12,12 @@ from statistics import median
 from torchphase.errors import InputError
 from torchphase.io import midi_events
 from torchphase.io.midi_channel import Channel
-from torchphase.io.midi_events import META, Event, read_events
+from torchphase.io.midi_events import META, NOTE_ON, Event, read_events
+from torchphase.io.midi_system import System, drums_by_bank, is_parameter, mpe_zone, shared_in_zone
 from torchphase.io.part_names import distinct, overlap
 from torchphase.io.text import decode_names
 from torchphase.score.instruments import instruments_of
-from torchphase.score.notes import Notes
+from torchphase.score.notes import MAX_NOTES, Notes
 
 DRUM_CHANNEL = 9
 TICKS_PER_SECOND = 2000
@@ -46,18 +47,28 @@ _PITCHED = re.compile(
 log = logging.getLogger(__name__)
 
 
+_Port = tuple[int, bytes]
+"""A channel's number, and its port."""
+
+
 @dataclass
 class _Voice:
-    """What one track plays on one channel, as onsets, offsets, pitches and velocities."""
+    """What one track plays on one channel, as onsets, offsets, pitches and velocities.
+
+    ``drums`` is None unless the file says whether the channel plays drums.
+    """
 
     channel: int
     program: int | None
     notes: list[tuple[float, float, float, int]]
+    drums: bool | None
 
 
-def parse_midi(data: bytes, source: object = "the MIDI file") -> Notes:
+def parse_midi(data: bytes, source: object = "the MIDI file", most: int = MAX_NOTES) -> Notes:
     """One part per track, or per channel where a track holds several players."""
-    events, tracks, division, faults = read_events(data)
+    events, tracks, division, faults = read_events(data, most)
+    if sum(event.kind == NOTE_ON and event.data[1] > 0 for event in events) > most:
+        raise InputError(f"has more than the limit of {most} notes")
     by_track, left_out = _voices(events, _clock(events, division))
     for fault in faults:
         log.warning("%s: %s; all tracks that it holds were read", source, fault)
@@ -74,8 +85,8 @@ def parse_midi(data: bytes, source: object = "the MIDI file") -> Notes:
         elif pitched:
             parts.append((title, pitched))
     if drums and not parts:
-        raise InputError("holds only drums (channel 10), which have no pitch")
-    for warning in (*left_out, *(f"{some} are left out as drums (channel 10)" for some in drums)):
+        raise InputError("holds only drums, which have no pitch")
+    for warning in (*left_out, *(f"{some} are left out as drums" for some in drums)):
         log.warning("%s: %s", source, warning)
     names = distinct(name for name, _ in parts)
     rows = [
@@ -121,29 +132,59 @@ def _voices(
             ports[event.track] = event.data
         elif event.kind < 0xF0:
             by_channel[event.channel, ports.get(event.track, b"\0")].append(event)
-    voices, empty, hanging = defaultdict(list), 0, 0
-    for (number, _), own in sorted(by_channel.items()):
-        channel, by_track = Channel(own, events[-1].tick), defaultdict(list)
+    system, masters = System(events), _join_zones(by_channel)
+    channels = {key: Channel(own, events[-1].tick) for key, own in by_channel.items()}
+    voices: dict[int, dict[_Port, _Voice]] = defaultdict(dict)
+    empty = hanging = 0
+    for key, channel in sorted(channels.items()):
+        lead = masters.get(key, key)
+        drums = (
+            False if key in masters else system.drums.get(key[0], drums_by_bank(by_channel[key]))
+        )
+        hits = key[0] == DRUM_CHANNEL if drums is None else drums
+        hanging += channel.hanging * (not hits)
         for onset, offset, pitch, velocity, track in channel.notes:
-            if offset > onset or number == DRUM_CHANNEL:  # a hit needs no length
-                span = seconds(onset), seconds(max(offset, onset + 1))
-                by_track[track].append((*span, min(max(pitch, 0), 127), velocity))
-            else:
+            if offset == onset and not hits:  # a hit needs no length
                 empty += 1
-        hanging += channel.hanging * (number != DRUM_CHANNEL)
-        for track, notes in by_track.items():
-            voices[track].append(_Voice(number, channel.program, notes))
+                continue
+            pitch += system.tuning((onset + offset) / 2)
+            pitch += channels[lead].shift(onset, offset) if lead != key else 0
+            span = seconds(onset), seconds(max(offset, onset + 1))
+            track = by_channel[lead][0].track if lead != key else track
+            voice = voices[track].setdefault(
+                lead, _Voice(lead[0], channels[lead].program, [], drums)
+            )
+            voice.notes.append((*span, min(max(round(pitch, 2), 0), 127), velocity))
     warnings = [f"{empty} notes of no length are left out"] * bool(empty)
     warnings += [f"{hanging} notes are never released, and end with the file"] * bool(hanging)
-    return voices, warnings
+    warnings += ["its tuning of single keys is ignored"] * system.retunes_keys
+    return {track: list(own.values()) for track, own in voices.items()}, warnings
+
+
+def _join_zones(by_channel: dict[_Port, list[Event]]) -> dict[_Port, _Port]:
+    """Give the members of each MPE zone the events that they share. Returns each one's master."""
+    masters = {}
+    for number, port in list(by_channel):
+        zone, tick = mpe_zone(number, by_channel[number, port])
+        members = [(member, port) for member in zone if (member, port) in by_channel]
+        together = [event for member in members for event in by_channel[member]]
+        shared = shared_in_zone(by_channel[number, port], together, tick)
+        for member in members:
+            own = (event for event in by_channel[member] if not is_parameter(event))
+            by_channel[member] = sorted([*shared, *own], key=lambda event: event.tick)
+            masters[member] = number, port
+    return masters
 
 
 def _is_drums(voice: _Voice, title: str) -> bool:
+    if voice.drums is not None:
+        return voice.drums
+    short = median(offset - onset for onset, offset, *_ in voice.notes) <= LONGEST_HIT
     if voice.channel != DRUM_CHANNEL:
-        return False
+        named = _DRUMS.search(title) and not _PITCHED.search(re.sub("(?i)bass.?drum", "", title))
+        return bool(named) and (not voice.program or (voice.program in DRUM_KITS and short))
     if _DRUMS.search(title) or _PITCHED.search(title):
         return bool(_DRUMS.search(title))
-    short = median(offset - onset for onset, offset, *_ in voice.notes) <= LONGEST_HIT
     return not voice.program or (voice.program in DRUM_KITS and short)
 
 

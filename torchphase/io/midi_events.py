@@ -9,8 +9,10 @@ from torchphase.errors import InputError
 from torchphase.score.notes import MAX_NOTES
 
 NOTE_OFF, NOTE_ON, CONTROL, PROGRAM, BEND, META = 0x80, 0x90, 0xB0, 0xC0, 0xE0, 0xFF
+SYSTEM_EXCLUSIVE = 0xF0
 TRACK_NAME, INSTRUMENT_NAME, PORT, END_OF_TRACK, TEMPO = 0x03, 0x04, 0x21, 0x2F, 0x51
-MOST_EVENTS = 8 * MAX_NOTES
+EVENTS_PER_NOTE = 8
+"""A file may have so many events for each note that it may have."""
 
 _LENGTHS = {0xC0: 1, 0xD0: 1, 0xF1: 1, 0xF2: 2, 0xF3: 1}
 _CHUNK_NAME = re.compile(rb"[A-Za-z][A-Za-z0-9 ]{3}")
@@ -43,7 +45,7 @@ def unwrapped(data: bytes) -> bytes | None:
     return next((data[at:] for at in (0, 128) if data[at : at + 7] == b"MThd\0\0\0"), None)
 
 
-def read_events(data: bytes) -> Events:
+def read_events(data: bytes, most: int = MAX_NOTES) -> Events:
     """A chunk's stated length is believed only if another chunk or the file's end follows it."""
     if len(data) < 14:
         raise InputError(_CUT_SHORT)
@@ -58,8 +60,8 @@ def read_events(data: bytes) -> Events:
         try:
             for position, event in _track(data, start, tracks):
                 events.append(event)
-                if len(events) > MOST_EVENTS:
-                    raise InputError(f"has more than the limit of {MOST_EVENTS} events")
+                if len(events) > EVENTS_PER_NOTE * most:
+                    raise InputError(f"has more than the limit of {EVENTS_PER_NOTE * most} events")
                 ended = (event.kind, event.channel) == (META, END_OF_TRACK)
                 if whole and position == end:
                     break

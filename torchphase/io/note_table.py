@@ -39,6 +39,10 @@ HEADERS = {
 
 DELIMITERS = ",;\t| "
 HEADER_SEARCH_ROWS = 50
+BYTES_PER_ROW = 200
+
+BLANK_ROWS = 2**20
+"""A spreadsheet may save all of its rows, though they are empty."""
 
 _NEEDED = (("onset",), ("offset", "duration"), ("pitch", "frequency"))
 _VAGUE = (("note", ""), ("value", ""))
@@ -67,17 +71,24 @@ class NoTable(InputError):
     """Nothing in the text looks like notes."""
 
 
-def parse_table(text: str, source: object = "the notes") -> Notes:
+def parse_table(text: str, source: object = "the notes", most: int = MAX_NOTES) -> Notes:
     """Errors name the row as an editor counts it; warnings also name ``source``."""
     if "\0" in (text := text.rstrip("\0\x1a")):
         raise InputError("is neither a table of notes, a MIDI file nor a score")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
-    lines_with_digits = re.finditer(r"\d.*", text)
-    if next(islice(lines_with_digits, MAX_NOTES + HEADER_SEARCH_ROWS, None), None):
-        raise InputError(f"has more than the limit of {MAX_NOTES} notes")
+    check_rows(text, most + HEADER_SEARCH_ROWS, most)
     header, body = _under_header(text) or _without_header(text, source)
     rows, optional = _read_body(body, header, source)
     return Notes.from_rows(with_one_spelling(rows, source), parts=(), **optional)
+
+
+def check_rows(text: str, rows: int, most: int) -> None:
+    """Refuse at once a text with more rows than ``most`` notes would take."""
+    filled = re.finditer(r"\d.*", text)
+    if text.count("\n") > BLANK_ROWS + 2 * rows or next(islice(filled, rows, None), None):
+        raise InputError(f"has more than the limit of {most} notes")
+    if len(text) > BYTES_PER_ROW * rows:
+        raise InputError(f"is longer than the limit of {BYTES_PER_ROW * rows} characters")
 
 
 def _under_header(text: str) -> tuple[list[str], list[Line]] | None:

@@ -13,11 +13,16 @@ from torchphase.io.note_table import parse_table
 from torchphase.io.scores import parse_score
 from torchphase.io.tables import write_table
 from torchphase.score import Notes
+from torchphase.score.notes import MAX_NOTES
 
 MIDI_SUFFIXES = (".mid", ".midi")
+SAVED_SUFFIXES = (".csv", ".txt", *MIDI_SUFFIXES, "")
+FEWEST_ALLOWED, NOTES_PER_SECOND = 60_000, 200
 _ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _XML = re.compile(r"\s*<(\?xml|!DOCTYPE|!--|score-|mei\b|sv>)")
-_SCORE_ROOT = re.compile(r"score-(part|time)wise|\{.*\}mei")
+_SCORE_ROOT = re.compile(r"(\{.*\})?(score-(part|time)wise|mei)")
+_JAMS = re.compile(r'(?<![^\r\n])[^\S\r\n]*\{\s*"\w+"\s*:')
+_KERN = re.compile(r"(?<!\S)\*\*kern\b")
 
 
 def load_notes(path: str | Path) -> Notes:
@@ -36,7 +41,12 @@ def load_notes(path: str | Path) -> Notes:
     return read_notes(Path(path))[0]
 
 
-def read_notes(path: Path) -> tuple[Notes, bool]:
+def most_notes_for(seconds: float) -> int:
+    """The limit for a recording of that length. A score may be far longer than an excerpt of it."""
+    return min(MAX_NOTES, round(FEWEST_ALLOWED + NOTES_PER_SECOND * seconds))
+
+
+def read_notes(path: Path, most: int = MAX_NOTES) -> tuple[Notes, bool]:
     """The notes, and whether they are MIDI or a score, whose times need not be a recording's."""
     with blaming(path):
         with path.open("rb") as file:
@@ -45,19 +55,19 @@ def read_notes(path: Path) -> tuple[Notes, bool]:
             raise InputError(f"is larger than the limit of {LARGEST_FILE >> 20} MB for notes")
         if not data.strip():
             raise InputError("the file is empty")
-        notes, written = _parsed(data, path)
+        notes, written = _parsed(data, path, most)
         notes.check_polyphony()
         return notes, written
 
 
-def _parsed(data: bytes, path: Path) -> tuple[Notes, bool]:
+def _parsed(data: bytes, path: Path, most: int) -> tuple[Notes, bool]:
     if (midi := unwrapped(data)) is not None:
-        return parse_midi(midi, path), True
+        return parse_midi(midi, path, most), True
     if data.startswith(_OLD_OFFICE):
         raise InputError("is a spreadsheet of an old or encrypted kind; save it as .xlsx or CSV")
     if data.startswith(_ZIP):
         if "xl/workbook.xml" in open_archive(data).namelist():
-            return parse_workbook(data, path), False
+            return parse_workbook(data, path, most), False
         data = _packed_score(data)
     text = text_of(data, path)
     if _XML.match(text):
@@ -66,12 +76,12 @@ def _parsed(data: bytes, path: Path) -> tuple[Notes, bool]:
             return parse_layers(root), False
         if not _SCORE_ROOT.fullmatch(root.tag):
             raise InputError("is XML, but neither MusicXML, MEI nor a Sonic Visualiser layer")
-        return parse_score(root, path), True
-    if re.match(r'\s*\{\s*"', text):
-        return parse_jams(text), False
-    if re.search(r"(^|[\r\n\t])\*\*kern\b", text):
-        return parse_score(text, path), True
-    return parse_table(text, path), False
+        return parse_score(root, path, most), True
+    if found := _JAMS.search(text[:2000]):
+        return parse_jams(text[found.start() :], most), False
+    if _KERN.search(text[:1_000_000]):
+        return parse_score(text, path, most), True
+    return parse_table(text, path, most), False
 
 
 def _packed_score(data: bytes) -> bytes:
@@ -103,6 +113,8 @@ def save_notes(path: str | Path, notes: Notes) -> None:
         ...     list(load_notes(f"{folder}/notes.mid"))  # MIDI has whole semitones
         [(0.0, 1.0, 60.0, 'viola')]
     """
+    if Path(path).suffix.lower() not in SAVED_SUFFIXES:
+        raise InputError(f"{path}: notes are saved only as {', '.join(SAVED_SUFFIXES[:-1])}")
     with replacing(path) as scratch:
         if scratch.suffix.lower() in MIDI_SUFFIXES:
             write_midi(scratch, notes)

@@ -23,8 +23,13 @@ NOTES_SUFFIXES = (".csv", ".mid", ".midi", ".rmi", ".musicxml", ".mxl", ".mei", 
 MANIFEST = "run.json"
 """Marks a folder as a result, whose stems are then not taken for recordings."""
 
+KEPT = "_kept"
+"""The folder to which a user's files move when results need their names."""
+
 LONGEST_NAME = 150
-_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
+_DEVICES = re.compile(
+    r"(con|conin\$|conout\$|prn|aux|nul|(com|lpt)[\d¹²³]) *(\..*)?", re.IGNORECASE
+)
 
 log = logging.getLogger(__name__)
 
@@ -122,10 +127,13 @@ def _safe(text: str) -> str:
 
 def _result_names(files: list[Path]) -> list[Path]:
     """Each file's path without its extension, or with it where that would be shared."""
-    files = [Path(*("_" if part == ".." else part for part in file.parts)) for file in files]
+    files = [Path(*map(_allowed_folder, file.parts)) for file in files]
     folders = {_folded(str(parent)) for file in files for parent in file.parents}
-    folders |= {"summary.csv", "index.html"}
-    stems = [file.with_suffix("") if file.stem.strip(".") else file for file in files]
+    folders |= {"summary.csv", "index.html", KEPT}
+    stems = [
+        file.with_name(_allowed_folder(file.stem)) if file.stem.strip(".") else file
+        for file in files
+    ]
     counts = Counter(_folded(str(stem)) for stem in stems)
     alone = [counts[_folded(str(s))] == 1 and _folded(str(s)) not in folders for s in stems]
     taken = folders | {_folded(str(stem)) for stem in stems}
@@ -133,6 +141,12 @@ def _result_names(files: list[Path]) -> list[Path]:
         stem if free else Path(_unused(f"{stem}_{file.suffix[1:]}", taken))
         for file, stem, free in zip(files, stems, alone, strict=True)
     ]
+
+
+def _allowed_folder(name: str) -> str:
+    """Windows forbids the names of its devices, and a dot or a space at the end."""
+    name = "_" if name == ".." else re.sub(r"[. ]$", "_", name)
+    return f"_{name}" if _DEVICES.fullmatch(name) else name
 
 
 def _unused(name: str, taken: set[str]) -> str:

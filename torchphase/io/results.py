@@ -2,9 +2,9 @@
 
 import hashlib
 import json
+import logging
 import os
 import shutil
-import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,16 +14,16 @@ import yaml
 
 from torchphase import __version__
 from torchphase.errors import InputError, blaming
-from torchphase.io.atomic import flush, replacing
+from torchphase.io import ownership
+from torchphase.io.atomic import flush, naming, replacing
+from torchphase.io.locks import locked, made_if_used
+from torchphase.io.ownership import checked_digests, digest, is_ours, make_way
 from torchphase.io.paths import MANIFEST
 
+NOTES = ("notes.csv", "notes.mid", "score.musicxml")
+"""Results that people correct, and then want to separate with."""
 
-def digest(path: Path | None) -> str | None:
-    """SHA-256 of a file's content."""
-    if path is None:
-        return None
-    with blaming(path), path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+log = logging.getLogger(__name__)
 
 
 def content_digest(path: Path | None) -> str | None:
@@ -38,22 +38,27 @@ def content_digest(path: Path | None) -> str | None:
     return hashlib.sha256(data).hexdigest()
 
 
-def write_config(folder: Path, config: Mapping[str, Any], name: str = "config.yaml") -> None:
-    """Keep a run's resolved config, and the package's version, beside its results."""
+def config_text(config: Mapping[str, Any]) -> bytes:
+    """A run's resolved config under the package's version, to be kept beside its results."""
     text = yaml.safe_dump(dict(config), allow_unicode=True, sort_keys=False)
-    with replacing(folder / name) as scratch:
-        scratch.write_text(f"# torchphase {__version__}\n{text}", "utf-8", "backslashreplace")
+    return f"# torchphase {__version__}\n{text}".encode("utf-8", "backslashreplace")
+
+
+def write_config(output: Path, config: Mapping[str, Any], name: str = "config.yaml") -> None:
+    with ownership.writing(output / name) as scratch:
+        scratch.write_bytes(config_text(config))
 
 
 class ResultFolder:
-    """The place of one recording's results.
+    """The place of one recording's results. Its manifest is their ledger, for `ownership`'s rule.
 
     Args:
-        path: The folder.
+        path: The folder, or a link to it.
         recipe: All that the results depend on, as JSON values.
         recording: The input, which must not lie in the folder.
-        inputs: Other inputs. Those in the folder outlive its replacement.
+        inputs: Other inputs. Those in the folder stay as they are.
         synonyms: For keys of the recipe, another value that an earlier release wrote for the same.
+        weights: The digest of the weights at work. Results of others still count as done.
     """
 
     def __init__(
@@ -63,135 +68,164 @@ class ResultFolder:
         recording: Path,
         inputs: Sequence[Path] = (),
         synonyms: Mapping[str, Any] | None = None,
+        weights: str | None = None,
     ) -> None:
         self.path, self.recording, self.inputs = path, recording, inputs
         self.recipe = json.loads(json.dumps({"version": __version__, **recipe}))
-        self._synonyms = synonyms or {}
-        tag = hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]
-        self._staging, self._old = (path.with_name(f".{tag}.{end}") for end in ("partial", "old"))
+        self.weights, self._synonyms = weights, synonyms or {}
+        self._real = Path(os.path.realpath(path))
+        tag = hashlib.sha256(os.fsencode(self._real.name)).hexdigest()[:16]
+        self._staging = self._real.with_name(f".{tag}.partial")
+        self._old = self._real.with_name(f".{tag}.old")
+        self._found, self._mending = self._manifest(), False
 
     def needs_work(self, overwrite: bool, wanted: Sequence[str] = ()) -> bool:
         """False if the same results are there already. Raises if others are in the way.
 
         ``wanted`` names files that the same recipe may have been run without.
         """
-        if self._old.exists() and not self.path.exists():  # killed between the two renames
-            self._old.rename(self.path)
-        if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
+        if self._old.exists() and not self._real.exists():  # an earlier release was killed
+            self._old.rename(self._real)
+        manifest = self._found = self._manifest()
+        if not self._real.exists() or (self._real.is_dir() and not any(self._real.iterdir())):
             return True
-        if self.recording.resolve().is_relative_to(self.path.resolve()):
+        if self.recording.resolve().is_relative_to(self._real):
             raise InputError(
                 f"{self.recording}: lies in its own result folder; choose another output"
             )
-        if not self.path.is_dir():
+        if not self._real.is_dir():
             raise InputError(
                 f"{self.path}: is a file, where results should go; choose another output"
             )
-        manifest = self._manifest()
         if overwrite:
             return True
-        if isinstance(recipe := manifest.get("recipe"), dict):
-            recipe |= {
-                k: self.recipe[k] for k, old in self._synonyms.items() if recipe.get(k) == old
-            }
-        if recipe != self.recipe:
-            what = "other files"
-            if isinstance(recipe, dict):
-                keys = [k for k in self.recipe | recipe if recipe.get(k) != self.recipe.get(k)]
-                what = f"results that differ in {', '.join(keys) or 'settings'}"
+        if (what := self._difference(manifest)) is not None:
             raise InputError(f"{self.path}: holds {what}; give overwrite=true or another output")
-        return not set(wanted) <= manifest["files"].keys() or not all(
-            _size(self.path / name) == size
-            for name, size in manifest["files"].items()
-            if name.endswith((".wav", ".flac", ".mp3")) or not (self.path / name).exists()
+        self._tell_of_edits(manifest)
+        self._mending = not manifest.get("unfinished")
+        files = manifest["files"]
+        missing = not all(
+            name in files and (self.path / name).exists() for name in (*wanted, *files)
         )
+        return missing or not self._mending
+
+    def maker(self) -> str | None:
+        """Who made the results that are there, unless it is this version with these weights."""
+        version, weights = self._found["recipe"].get("version"), self._found.get("weights")
+        if (version, weights) == (__version__, self.weights):
+            return None
+        which = f"the weights {str(weights)[:12]}" if weights else "weights that it did not record"
+        return f"torchphase {version} with {which}"
+
+    def _difference(self, manifest: Mapping[str, Any]) -> str | None:
+        if not isinstance(recipe := manifest.get("recipe"), dict):
+            return "other files"
+        same = {key for key, old in self._synonyms.items() if recipe.get(key) == old} | {"version"}
+        keys = [
+            k for k in self.recipe | recipe if k not in same and recipe.get(k) != self.recipe.get(k)
+        ]
+        return f"results that differ in {', '.join(keys)}" if keys else None
+
+    def _tell_of_edits(self, manifest: Mapping[str, Any]) -> None:
+        """Stems are judged by their size here, so that skipping a batch need not read them all."""
+        digests = checked_digests(manifest.get("digests"))
+        for name, size in {} if manifest.get("unfinished") else manifest["files"].items():
+            if not (path := self.path / name).is_file():
+                continue
+            rewritten = name in NOTES and name in digests and not is_ours(path, digests[name])
+            if rewritten or path.stat().st_size != size:
+                advice = "overwrite=true makes it anew, and keeps yours"
+                if name in NOTES:
+                    advice = f"to use it, run separate with notes={path} overwrite=true"
+                log.warning("%s: was edited, and is left as it is; %s", path, advice)
 
     @contextmanager
     def writing(self, details: Mapping[str, Any]) -> Iterator[Path]:
-        """A hidden folder to fill, which replaces the results if the block succeeds."""
-        made = [parent for parent in self.path.parents if not parent.exists()]
-        self._staging.mkdir(parents=True, exist_ok=True)
-        with _exclusive(self._staging, self.path):
+        """A hidden folder to fill, whose files become the results if the block succeeds."""
+        refusal = f"{self.path}: another run is writing it"
+        with made_if_used(self._staging), locked(self._staging, refusal):
             try:
+                now = self._manifest()
+                if now != self._found and self._difference(now):
+                    raise InputError(
+                        f"{self.path}: another run has written it since this one began"
+                    )
                 for leftover in self._staging.iterdir():
                     shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink()
-                yield self._staging
-                self._publish(details)
-            except BaseException:
+                with naming(self._latest):
+                    yield self._staging
+                    self._publish(details, now)
+            finally:
                 shutil.rmtree(self._staging, ignore_errors=True)
-                for parent in made:
-                    with suppress(OSError):
-                        parent.rmdir()
-                raise
 
-    def _publish(self, details: Mapping[str, Any]) -> None:
-        written = (path for path in sorted(self._staging.rglob("*")) if path.is_file())
-        files = {path.relative_to(self._staging).as_posix(): _size(path) for path in written}
-        self._keep_users_files(files)
-        manifest = {"recipe": self.recipe, **details, "files": files}
-        (self._staging / MANIFEST).write_text(json.dumps(manifest, indent=1), encoding="utf-8")
-        for name in (*files, MANIFEST):
-            flush(self._staging / name)
-        shutil.rmtree(self._old, ignore_errors=True)
-        if self.path.exists():
-            self.path.rename(self._old)
-        self._staging.rename(self.path)
-        shutil.rmtree(self._old, ignore_errors=True)
+    def _staged(self) -> dict[str, Path]:
+        paths = (path for path in sorted(self._staging.rglob("*")) if path.is_file())
+        return {path.relative_to(self._staging).as_posix(): path for path in paths}
 
-    def _keep_users_files(self, files: dict[str, int | None]) -> None:
-        """Only what an earlier run wrote is replaced, and of that nothing that is now an input."""
-        ours = {MANIFEST, *self._manifest().get("files", ())}
-        inputs = {path.resolve() for path in self.inputs}
-        folders = {Path(name).parent.as_posix() for name in (*ours, *files)}
-        waiting = list(self.path.iterdir()) if self.path.is_dir() else []
-        for path in waiting:
-            new = self._staging / (name := path.relative_to(self.path).as_posix())
-            if name in folders and path.is_dir() and not path.is_symlink():
-                waiting += path.iterdir()
+    def _latest(self) -> Path:
+        times = {name: path.stat().st_mtime_ns for name, path in self._staged().items()}
+        return self.path / max(times, key=times.__getitem__, default="")
+
+    def _publish(self, details: Mapping[str, Any], before: Mapping[str, Any]) -> None:
+        """A new folder appears at once. An old one is marked as unfinished while it changes."""
+        staged = self._staged()
+        for path in staged.values():
+            flush(path)
+        new = {name: [str(digest(path))] for name, path in staged.items()}
+        sizes = {name: path.stat().st_size for name, path in staged.items()}
+        manifest = {"recipe": self.recipe, "weights": self.weights, **details, "files": sizes}
+        if not self._real.exists():
+            _write_manifest(self._staging, manifest | {"digests": new})
+            self._staging.rename(self._real)
+            return
+        old, inputs = (
+            checked_digests(before.get("digests")),
+            {path.resolve() for path in self.inputs},
+        )
+        known = {
+            name: old.get(name, []) + new.get(name, [])
+            for name in {**before.get("files", {}), **old, **new}
+        }
+        for name in [name for name in known if not _is_inside(name)]:
+            del known[name]
+        if before.get("sha256") != _checksum(before):
+            make_way(self.path, MANIFEST, [])
+        _write_manifest(self.path, manifest | {"digests": known, "unfinished": True})
+        for name, digests in known.items():
+            path = self.path / name
+            edited = self._mending and path.exists() and not is_ours(path, digests)
+            if edited or any(given.is_relative_to(path.resolve()) for given in inputs):
+                if not edited:
+                    sizes.pop(name, None)
                 continue
-            if path.resolve() in inputs:
-                files.pop(name, None)
-                new.unlink(missing_ok=True)
-            elif name in ours or new.exists():
-                continue
-            new.parent.mkdir(exist_ok=True)
-            if path.is_dir() and not path.is_symlink():
-                shutil.copytree(path, new, symlinks=True)
+            make_way(self.path, name, digests)
+            if name in staged:
+                path.parent.mkdir(exist_ok=True)
+                shutil.move(staged[name], path)
             else:
-                shutil.copy2(path, new, follow_symlinks=False)
+                path.unlink(missing_ok=True)
+                with suppress(OSError):
+                    path.parent.rmdir()
+        _write_manifest(self.path, manifest | {"digests": new})
 
     def _manifest(self) -> dict[str, Any]:
-        try:
+        with suppress(OSError, ValueError):
             manifest = json.loads((self.path / MANIFEST).read_bytes())
-        except (OSError, ValueError):
-            return {}
-        return (
-            manifest
-            if isinstance(manifest, dict) and isinstance(manifest.get("files"), dict)
-            else {}
-        )
+            if isinstance(manifest, dict) and isinstance(manifest.get("files"), dict):
+                return manifest
+        return {}
 
 
-def _size(path: Path) -> int | None:
-    return path.stat().st_size if path.is_file() else None
+def _write_manifest(folder: Path, manifest: Mapping[str, Any]) -> None:
+    with replacing(folder / MANIFEST) as scratch:
+        text = json.dumps({**manifest, "sha256": _checksum(manifest)}, indent=1)
+        scratch.write_text(text, encoding="utf-8")
 
 
-@contextmanager
-def _exclusive(folder: Path, result: Path) -> Iterator[None]:
-    """Keep a second run out of a staging folder. The lock ends with the process."""
-    if sys.platform == "win32":
-        yield
-        return
-    import fcntl
+def _checksum(manifest: Mapping[str, Any]) -> str:
+    content = {key: value for key, value in manifest.items() if key != "sha256"}
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()
 
-    handle = os.open(folder, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"{result}: another run is writing it") from None
-        except OSError:
-            pass  # some network file systems have no locks
-        yield
-    finally:
-        os.close(handle)
+
+def _is_inside(name: str) -> bool:
+    return not Path(name).is_absolute() and ".." not in Path(name).parts

@@ -5,6 +5,7 @@ import inspect
 import json
 import logging
 from collections.abc import Mapping, Sequence
+from importlib.resources import files
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -34,6 +35,8 @@ PARTS = {
     "series": priors.Series,
 }
 """What may be saved alone, by the argument that a model takes it as."""
+
+COUNTS, MOST_ITERATIONS = {"iterations", "rounds"}, 10_000
 
 PARTS_KEY, DEFAULT_MODEL = "_parts_", "torchphase.models.ComplexBasis"
 
@@ -128,6 +131,10 @@ def load_tensors(model: Model, weights: Weights) -> None:
     theirs = target.rpartition(".")[2]
     if weights.parts is None and target in BUILT_IN and not _is_a(model, theirs):
         raise InputError(f"holds weights of {theirs}, not of {type(model).__name__}")
+    tensors = dict(tensors)
+    for name, module in model.named_modules():
+        if isinstance(module, priors.WidePrior):
+            module.suit(tensors, f"{name}.")
     ours = model.state_dict()
     covered = weights.parts or {_part_of(name) for name in ours} - {"transcriber"}
     covered = {*covered, *map(_part_of, tensors)}
@@ -154,6 +161,7 @@ def read_weights(path: str | Path, parts: Sequence[str] | None = None) -> Weight
             raise InputError("is damaged: it names no model")
         if not all(value.isfinite().all() for value in tensors.values()):
             raise InputError("is damaged: some weights are NaN or infinite")
+        _check_sizes(settings)
         own = settings.pop(PARTS_KEY, None)
         if parts is None:
             return Weights(settings, tensors, own)
@@ -163,6 +171,13 @@ def read_weights(path: str | Path, parts: Sequence[str] | None = None) -> Weight
             raise InputError(f"holds no {missing[0]}, but {', '.join(sorted(held))}")
         kept = {key: settings[key] for key in ("_target_", *parts) if key in settings}
         return Weights(kept, {k: v for k, v in tensors.items() if _part_of(k) in parts}, parts)
+
+
+def weights_digest(model: Model) -> str:
+    """Of all that a model has learned, and of the shipped transcriber, which any may borrow."""
+    shipped = (files(transcription) / "pretrained.safetensors").read_bytes()
+    tensors = {name: value.cpu().contiguous() for name, value in model.state_dict().items()}
+    return _checksum(hashlib.sha256(shipped).hexdigest(), tensors)
 
 
 def settings_of(module: nn.Module) -> Settings:
@@ -192,6 +207,16 @@ def _parameters(kind: type) -> dict[str, inspect.Parameter]:
             if not any(p.kind is p.VAR_KEYWORD for p in own):
                 break
     return found
+
+
+def _check_sizes(settings: Settings) -> None:
+    """A file may come from anyone, so it cannot ask for endless work as a caller may."""
+    waiting = [settings]
+    for config in waiting:
+        waiting += [value for value in config.values() if isinstance(value, dict)]
+        for name in config.keys() & COUNTS:
+            if isinstance(config[name], int | float) and config[name] > MOST_ITERATIONS:
+                raise InputError(f"asks for more than the limit of {MOST_ITERATIONS} {name}")
 
 
 def is_config(value: object) -> bool:

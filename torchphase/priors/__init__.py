@@ -5,6 +5,7 @@ from torchphase.priors.fixed import FixedPrior
 from torchphase.priors.learned import LearnedPrior
 from torchphase.priors.pretrained import PretrainedPrior
 from torchphase.priors.series import Series, StiffString
+from torchphase.priors.wide import WidePrior
 
 __all__ = [
     "Estimate",
@@ -16,4 +17,5 @@ __all__ = [
     "Prior",
     "Series",
     "StiffString",
+    "WidePrior",
 ]

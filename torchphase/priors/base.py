@@ -1,5 +1,6 @@
 """What a prior is shown, and what it answers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor, nn
@@ -77,6 +78,7 @@ class Hyperparameters:
         gain_weight: Pulls the gain to zero outside the written note.
         advance: The expected step of Θ.
         phase_stiffness: Of Θ, around that step.
+        conjugate_steps: How many steps of conjugate gradients the partials take under all this.
 
     Examples:
         >>> from torchphase import ComplexBasis
@@ -96,6 +98,7 @@ class Hyperparameters:
     gain_weight: Tensor
     advance: Tensor
     phase_stiffness: Tensor
+    conjugate_steps: int = 2
 
 
 @dataclass(frozen=True)
@@ -114,6 +117,8 @@ class Leftover:
         factors: The NMF that started the fit.
         frame_period: Seconds between the frames of that NMF.
         live: ``[parts, recordings, frames]``, 0 for padding and else 1; None if there is none.
+        cues: For so many of the lowest bins, gives two tensors like ``means``: the variance of each
+            part's partials, and in one bin the share of the frame that is the part's attacks.
 
     Examples:
         >>> from torchphase import ComplexBasis
@@ -136,6 +141,7 @@ class Leftover:
     factors: Factors
     frame_period: float
     live: Tensor | None
+    cues: Callable[[int], tuple[Tensor, Tensor]] | None = None
 
 
 class Prior(nn.Module):

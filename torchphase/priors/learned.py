@@ -1,13 +1,12 @@
 """A prior whose networks correct the formulas of `FixedPrior`."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchphase.dsp import Stft
 from torchphase.dsp.masks import soft_masks
 from torchphase.dsp.phasors import power
 from torchphase.errors import check_number
@@ -15,19 +14,14 @@ from torchphase.gradients import steering_only
 from torchphase.optim.chain import difference
 from torchphase.priors.base import Estimate, Hyperparameters, Leftover
 from torchphase.priors.fixed import FixedPrior
+from torchphase.priors.layers import ROUNDING, factor, log_ratio, ringing
 from torchphase.priors.networks import PartialNetwork, SpectrogramNetwork
-
-LARGEST_FACTOR = 6.0
-"""The logarithm of the most by which a network changes a variance, a stiffness or a claim."""
 
 SEEN_BAND = 5 / 8
 """The share of the fitted band that the spectrogram's networks see. Little power lies above."""
 
-ROUNDING = 1e-6
-"""A power at the working level below which ratios would be those of rounding errors."""
-
-RING_SECONDS, RING_DOUBLINGS = 0.25, 4
-"""The time constant of a part's power in a room, or on undamped strings, over 2⁴ frames."""
+RING_SECONDS = 0.25
+"""The time constant of a part's power in a room, or on undamped strings."""
 
 
 class LearnedPrior(FixedPrior):
@@ -62,15 +56,16 @@ class LearnedPrior(FixedPrior):
             self.partials = PartialNetwork((11, 9), (4, 3), width)
             self.short = SpectrogramNetwork((4, 4), 3, width)
             self.long = SpectrogramNetwork((5, 4), 4, width)
+        self.wider = nn.ModuleDict()
         self.requires_grad_(False)
 
     def forward(self, estimate: Estimate) -> Hyperparameters:
         usual = super().forward(estimate)
         with steering_only():
             features = _partial_features(estimate, usual)
-        of_partial, of_slot = self.partials(estimate.slots, *features)
-        variance, drift, anchor, template = _factor(of_partial)[..., None]
-        gain, outside, phase = _factor(of_slot.T)
+        of_partial, of_slot = self.partials(estimate.slots, *features, self._wider("partials"))
+        variance, drift, anchor, template = factor(of_partial)[..., None]
+        gain, outside, phase = factor(of_slot.T)
         return replace(
             usual,
             variance=usual.variance * variance,
@@ -82,24 +77,32 @@ class LearnedPrior(FixedPrior):
             phase_stiffness=usual.phase_stiffness * phase,
         )
 
+    def _wider(self, name: str) -> Any:
+        """The network of `WidePrior` that informs that one, if there is any."""
+        return self.wider[name] if self.wider else None
+
     def refine(self, leftover: Leftover) -> Tensor:
         """Each part takes some of its share of the leftover here, where attacks are sharp."""
         band = round(SEEN_BAND * leftover.error.shape[-1])
         means, rest = leftover.means.tensor_split([band], -1)
         factors = replace(leftover.factors, templates=leftover.factors.templates[..., :band])
 
-        def refined(means: Tensor, error: Tensor, factorised: Tensor) -> Tensor:
+        def refined(means: Tensor, error: Tensor, factorised: Tensor, *cues: Tensor) -> Tensor:
             means = means.contiguous()
             claims = factorised + (fitted := power(means))
             with steering_only():
-                own, shared = _bin_features(means, error, factorised, fitted, claims)
-            belief, claim, gate = self.short(own, shared, leftover.stft.bin_width, leftover.live)
+                own, shared = _bin_features(means, error, factorised, fitted, claims, cues)
+            belief, claim, gate, *attack = self.short(
+                own, shared, leftover.stft.bin_width, leftover.live, self._wider("short")
+            )
+            claims = _with_attacks(claims * factor(claim), error, cues, attack)
             dropped = means * torch.tanh(belief)
-            masks = soft_masks(claims * _factor(claim), 1e-6) * torch.tanh(gate)
+            masks = soft_masks(claims, 1e-6) * torch.tanh(gate)
             return means + dropped + masks * (error - dropped.sum(0))
 
         operands = means, leftover.error[..., :band], factors.by_part().square()
-        return torch.cat([_stacked([refined(*one) for one in _channels(*operands)]), rest], -1)
+        channels = _channels(*operands, *self._cues(leftover, band))
+        return torch.cat([_stacked([refined(*one) for one in channels]), rest], -1)
 
     def share(self, leftover: Leftover) -> tuple[Tensor, Tensor]:
         claims, fitted, reserve = self._claims(leftover)
@@ -107,34 +110,47 @@ class LearnedPrior(FixedPrior):
         means, rest = leftover.means.tensor_split([band], -1)
         low, middle, high = claims.tensor_split([band, fitted.shape[-1]], -1)
 
-        def judged(means: Tensor, error: Tensor, low: Tensor, fitted: Tensor) -> tuple[Tensor, ...]:
+        def judged(
+            means: Tensor, error: Tensor, low: Tensor, fitted: Tensor, *cues: Tensor
+        ) -> tuple[Tensor, ...]:
             with steering_only():
                 strength, usual = power(means), low + fitted
-                own, shared = _bin_features(means, error, low, strength, usual)
-                ringing = _ringing(strength, stft)
-                own.append(_log(ringing / (ringing.sum(0) + usual.sum(0) + ROUNDING)))
-                tail = (1 + ringing / (usual + 1e-3 * ringing + 1e-9)).log()
-            belief, first, second, ring = self.long(own, shared, stft.bin_width, leftover.live)
-            claim = torch.addcmul(low * _factor(first), fitted, _factor(second))
-            return means * (1 + torch.tanh(belief)), claim * (tail * torch.tanh(ring)).exp_()
+                own, shared = _bin_features(means, error, low, strength, usual, cues)
+                rung = ringing(strength, stft.frame_period, RING_SECONDS)
+                own.insert(4, log_ratio(rung / (rung.sum(0) + usual.sum(0) + ROUNDING)))
+                tail = (1 + rung / (usual + 1e-3 * rung + 1e-9)).log()
+            belief, first, second, ring, *attack = self.long(
+                own, shared, stft.bin_width, leftover.live, self._wider("long")
+            )
+            claim = torch.addcmul(low * factor(first), fitted, factor(second))
+            claim = _with_attacks(claim * (tail * torch.tanh(ring)).exp_(), error, cues, attack)
+            return means * (1 + torch.tanh(belief)), claim
 
         operands = means, leftover.error[..., :band], low, fitted[..., :band]
-        means, low = map(
-            _stacked, zip(*(judged(*one) for one in _channels(*operands)), strict=True)
-        )
+        channels = _channels(*operands, *self._cues(leftover, band))
+        means, low = map(_stacked, zip(*(judged(*one) for one in channels), strict=True))
         masks = soft_masks(torch.cat([low, middle + fitted[..., band:], high], -1), reserve)
         return torch.cat([means, rest], -1), masks
 
+    def _cues(self, leftover: Leftover, bins: int) -> tuple[Tensor, ...]:
+        if not self.wider:
+            return ()
+        if leftover.cues is None:
+            return (torch.zeros_like(leftover.means.real[..., :1]),) * 2
+        with steering_only():
+            return leftover.cues(bins)
 
-def _factor(output: Tensor) -> Tensor:
-    return (output * 2).clamp_(-LARGEST_FACTOR, LARGEST_FACTOR).exp_()
 
-
-def _log(ratio: Tensor) -> Tensor:
-    """From about −1 for a ratio of 0 to 0.8 for one of 1. For speed it may overwrite the ratio."""
-    if ratio.requires_grad:
-        return 0.8 + 0.2 * (ratio + 1e-4).log()
-    return torch.add(ratio.new_full((), 0.8), ratio.add_(1e-4).log_(), alpha=0.2, out=ratio)
+def _with_attacks(
+    claims: Tensor, error: Tensor, cues: Sequence[Tensor], outputs: Sequence[Tensor]
+) -> Tensor:
+    """An attack is noise with no mean, so it may claim the leftover in any bin."""
+    if not cues:
+        return claims
+    with steering_only():
+        attack = cues[1] * power(error)
+        excess = (1 + attack / (claims + 1e-3 * attack + 1e-9)).log()
+    return claims * (excess * torch.tanh(outputs[0])).exp_()
 
 
 def _partial_features(estimate: Estimate, usual: Hyperparameters) -> tuple[Tensor, Tensor, Tensor]:
@@ -156,7 +172,7 @@ def _partial_features(estimate: Estimate, usual: Hyperparameters) -> tuple[Tenso
         place.log(),
         2 * slots.expand(estimate.trust) - 1,
     ]
-    partial = torch.cat([_log(torch.stack(ratios)), torch.stack(plain)])
+    partial = torch.cat([log_ratio(torch.stack(ratios)), torch.stack(plain)])
 
     period, level = slots.stft.frame_period, (energy + ROUNDING).log()
     bend = (estimate.fundamental / slots.nominal).log2() * 12
@@ -166,18 +182,23 @@ def _partial_features(estimate: Estimate, usual: Hyperparameters) -> tuple[Tenso
         torch.tanh(slots.since_offset / 0.15),
         2 * slots.inside - 1,
         (slots.ratio[:, -1] > slots.number[-1]).to(energy).expand_as(energy),
-        _log(energy / slots.expand(slots.mean(energy, slots.inside))),
-        _log(energy / frame_power),
+        log_ratio(energy / slots.expand(slots.mean(energy, slots.inside))),
+        log_ratio(energy / frame_power),
         torch.tanh(difference(level) * slots.link * (0.03 / period)),
         2 * (bend - slots.expand(slots.mean(bend, energy))).abs(),
-        _log((difference(bend) * slots.link * (0.1 / period)).square()),
+        log_ratio((difference(bend) * slots.link * (0.1 / period)).square()),
     ]
     weight = (strength + 1e-6).sqrt() * slots.in_band + 1e-9
     return partial, torch.stack(slot, 1), weight / weight.sum(1, keepdim=True)
 
 
 def _bin_features(
-    means: Tensor, error: Tensor, factorised: Tensor, fitted: Tensor, claims: Tensor
+    means: Tensor,
+    error: Tensor,
+    factorised: Tensor,
+    fitted: Tensor,
+    claims: Tensor,
+    cues: Sequence[Tensor],
 ) -> tuple[list[Tensor], list[Tensor]]:
     """Those of each part, and those of all together. ``fitted`` is the power of the means."""
     left, by_nmf = power(error), factorised.sum(0) + ROUNDING
@@ -188,22 +209,16 @@ def _bin_features(
     agreement = torch.addcmul(means.real * error.real, means.imag, error.imag)
     own = [
         soft_masks(claims, ROUNDING),
-        _log(fitted * inverse),
-        _log(factorised / by_nmf),
+        log_ratio(fitted * inverse),
+        log_ratio(factorised / by_nmf),
         3 * agreement / (fitted + (left + least)),
     ]
+    if cues:
+        variance, attack = cues
+        own += [log_ratio(variance * inverse), log_ratio(attack.clone()).expand_as(fitted)]
     heard = power(means.sum(0) + error)
     ratios = left * inverse, heard * inverse, by_nmf * inverse, total / frame
-    return own, [_log(ratio) for ratio in ratios]
-
-
-def _ringing(strength: Tensor, stft: Stft) -> Tensor:
-    """The power ``[..., frames, bins]`` with an exponential tail."""
-    total = strength.clone()
-    for lag in (2**doubling for doubling in range(RING_DOUBLINGS)):
-        decay = math.exp(-lag * stft.frame_period / RING_SECONDS)
-        total[..., lag:, :] += total[..., :-lag, :] * decay
-    return total
+    return own, [log_ratio(ratio) for ratio in ratios]
 
 
 def _channels(*operands: Tensor) -> Iterator[tuple[Tensor, ...]]:

@@ -1,18 +1,13 @@
 """The networks of `LearnedPrior`. Their last layers start at zero."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, pad, silu
+from torch.nn.functional import avg_pool2d, linear, pad, silu
 
 from torchphase.dsp.masks import masked
+from torchphase.priors.layers import CONTEXT_SECONDS, PATCH, over_part, spatial, zeroed
+from torchphase.priors.wide_networks import NoteNetwork, PassageNetwork
 from torchphase.score.slots import Slots
-
-PATCH = 4
-"""Bins that the spectrogram's network takes as one position, which is what makes it affordable."""
-
-CONTEXT_SECONDS = 0.14
 
 
 class PartialNetwork(nn.Module):
@@ -26,11 +21,16 @@ class PartialNetwork(nn.Module):
         self.context = nn.Sequential(nn.Linear(3 * width, 2 * width), nn.SiLU())
         self.from_context = nn.Linear(2 * width, width, bias=False)
         self.from_note = nn.Linear(width, width, bias=False)
-        self.of_partial = _zeroed(nn.Linear(width, outputs[0]))
-        self.of_slot = _zeroed(nn.Linear(2 * width, outputs[1]))
+        self.of_partial = zeroed(nn.Linear(width, outputs[0]))
+        self.of_slot = zeroed(nn.Linear(2 * width, outputs[1]))
 
     def forward(
-        self, slots: Slots, partial: Tensor, slot: Tensor, weight: Tensor
+        self,
+        slots: Slots,
+        partial: Tensor,
+        slot: Tensor,
+        weight: Tensor,
+        wider: NoteNetwork | None = None,
     ) -> tuple[Tensor, Tensor]:
         """From ``[inputs, slots, partials]`` and ``[slots, inputs]`` to outputs laid out alike.
 
@@ -40,12 +40,12 @@ class PartialNetwork(nn.Module):
         hidden = _activated(first, (self.slot(slot) + self.partial.bias)[:, None])
         frame, over_note = (weight[:, None] @ hidden)[:, 0], slots.mean(hidden, slots.inside)
         note = slots.mean(frame, slots.inside)
-        sums = pad(note, (0, 1), value=1.0) * (masked(slots.count, slots.presence) + 1e-9)[:, None]
-        part = sums.new_zeros(len(slots.notes.parts), sums.shape[1])
-        part = part.index_add(0, slots.note_part, sums)[slots.note_part]
-        whole = slots.expand(torch.cat([note, part[:, :-1] / part[:, -1:]], 1))
+        whole = slots.expand(torch.cat([note, over_part(slots, note)], 1))
         context = self.context(torch.cat([frame, whole], 1))
         mixed = slots.expand((self.from_note(over_note) + self.own.bias).flatten(1))
+        if wider is not None:
+            of_partials, of_slot = wider(slots, hidden)
+            mixed, context = _added(mixed, of_partials), context + of_slot
         mixed = _multiplied(mixed.view(-1, hidden.shape[2]), hidden, self.own)
         mixed = _multiplied(mixed, slots.smooth(hidden, CONTEXT_SECONDS), self.near)
         mixed = _activated(mixed.view_as(hidden), self.from_context(context)[:, None])
@@ -69,10 +69,15 @@ class SpectrogramNetwork(nn.Module):
         self.context = nn.Sequential(
             nn.Linear(2 * width, 2 * width), nn.SiLU(), nn.Linear(2 * width, width)
         )
-        self.out = _zeroed(nn.Linear(width, PATCH * outputs))
+        self.out = zeroed(nn.Linear(width, PATCH * outputs))
 
     def forward(
-        self, own: list[Tensor], shared: list[Tensor], bin_width: float, live: Tensor | None
+        self,
+        own: list[Tensor],
+        shared: list[Tensor],
+        bin_width: float,
+        live: Tensor | None,
+        wider: PassageNetwork | None = None,
     ) -> tuple[Tensor, ...]:
         """From features to outputs like the first.
 
@@ -81,6 +86,7 @@ class SpectrogramNetwork(nn.Module):
             shared: ``[recordings, frames, bins]``.
             bin_width: In Hz.
             live: ``[parts, recordings, frames]``, 0 for padding, which then changes no output.
+            wider: Takes the last features of ``own``, and adds an output.
         """
         parts, _, frames, bins = own[0].shape
         theirs, present, fine, coarse = _patches(shared), None, None, None
@@ -92,38 +98,50 @@ class SpectrogramNetwork(nn.Module):
         kilohertz = (patch * (PATCH * bin_width / 1000)).clamp(max=5)
         common = _added(self.shared(theirs), self.frequency((kilohertz[:, None] + 0.05).log()))
 
+        first: Tensor = self.own.weight
+        last: Tensor = self.out.weight
+        bias: Tensor = self.out.bias
+        if wider is not None:
+            first = torch.cat([first, wider.cues.weight], 1)
+            last, bias = (
+                torch.cat([last, wider.attack.weight]),
+                torch.cat([bias, wider.attack.bias]),
+            )
+
         def encoded(some: slice) -> tuple[Tensor, Tensor, Tensor]:
             ours = masked(_patches([x[some] for x in own]), _rows(present, some))
-            hidden = masked(_activated(self.own(ours), common), _rows(fine, some))
+            hidden = masked(
+                _activated(linear(ours, first, self.own.bias), common), _rows(fine, some)
+            )
             share = avg_pool2d(ours[..., :PATCH].flatten(3), (2, 2 * PATCH))[..., None] + 1e-4
-            return hidden, _spatial(lambda x: silu(self.coarse(avg_pool2d(x, 2))), hidden), share
+            return hidden, spatial(lambda x: silu(self.coarse(avg_pool2d(x, 2))), hidden), share
 
         def decoded(hidden: Tensor, small: Tensor) -> Tensor:
-            blocks = _spatial(self.fine, hidden).unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
+            blocks = spatial(self.fine, hidden).unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
             mixed = _activated(blocks, small[:, :, :, None, :, None]).reshape(hidden.shape)
-            return self.out(_added(mixed, hidden)).unflatten(-1, (-1, PATCH)).movedim(4, 0)
+            return (
+                linear(_added(mixed, hidden), last, bias).unflatten(-1, (-1, PATCH)).movedim(4, 0)
+            )
 
         step = 1 if common.is_cpu else parts  # one part at a time stays in a CPU's cache
-        groups = [slice(first, first + step) for first in range(0, parts, step)]
+        groups = [slice(start, start + step) for start in range(0, parts, step)]
         hidden, small, share = zip(*map(encoded, groups), strict=True)
-        met = self._among_parts(torch.cat(small), torch.cat(share), coarse).split(step)
+        met = self._among_parts(torch.cat(small), torch.cat(share), coarse, wider).split(step)
         outputs = torch.cat(list(map(decoded, hidden, met)), 1)
         return outputs.flatten(4)[..., :frames, :bins].unbind()
 
-    def _among_parts(self, small: Tensor, share: Tensor, live: Tensor | None) -> Tensor:
+    def _among_parts(
+        self, small: Tensor, share: Tensor, live: Tensor | None, wider: PassageNetwork | None
+    ) -> Tensor:
         """The coarse level, at which a part sees the others, its whole frame and its mean."""
         weighted, shares = small * masked(share, live), share.sum(3, keepdim=True)
         frame = weighted.sum(3, keepdim=True)
         part = frame.sum(2, keepdim=True) / (masked(shares, live).sum(2, keepdim=True) + 1e-9)
         context = self.context(torch.cat([frame / shares, part.expand_as(frame)], -1))
         small = _activated(_added(small, self.rivals(weighted.sum(0))), context)
-        return _spatial(self.wide, masked(small, live))
-
-
-def _spatial(layer: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
-    """A layer for images, on ``[parts, recordings, frames, patches, channels]``."""
-    image = layer(values.flatten(0, 1).permute(0, 3, 1, 2))
-    return image.permute(0, 2, 3, 1).unflatten(0, values.shape[:2])
+        if wider is not None:
+            small = small + wider(small, share, live)
+        return spatial(self.wide, masked(small, live))
 
 
 def _rows(mask: Tensor | None, some: slice) -> Tensor | None:
@@ -151,9 +169,3 @@ def _patches(features: list[Tensor]) -> Tensor:
     extra = (0, -bins % (2 * PATCH), 0, frames % 2)
     padded = (pad(values, extra) if any(extra) else values for values in features)
     return torch.cat([values.unflatten(-1, (-1, PATCH)) for values in padded], -1)
-
-
-def _zeroed(layer: nn.Linear) -> nn.Linear:
-    nn.init.zeros_(layer.weight)
-    nn.init.zeros_(layer.bias)
-    return layer

@@ -7,6 +7,7 @@ from torchphase.dsp import midi_to_hz
 from torchphase.dsp.peaks import harmonic_sum
 from torchphase.dsp.tuning import partial_ratios
 from torchphase.score.factors import Factors
+from torchphase.score.instruments import instrument_named
 from torchphase.score.slots import HIGHEST_BEND, Slots
 
 STIFFNESS_RANGE, STIFFNESS_STEPS = (3e-5, 8e-4), 14
@@ -21,6 +22,10 @@ KINSHIP = 4.0
 
 LEAST_GAIN, MOST_GAIN = 0.004, 0.08
 """The share by which stretching must raise a part's harmonic sums, and the most that one counts."""
+
+DOUBT = {"struck": 0.5, "bowed": 3.0, "wind": 3.0}
+"""Factors on that share, by the family that a part is named after. A bow or a breath locks the
+partials to harmonics, so there a small gain is chance, and stretching would cost a decibel."""
 
 
 def string_ratios(pitch: Tensor, stiffness: Tensor | float, partials: int) -> Tensor:
@@ -91,7 +96,14 @@ class StiffString(Series):
         heard = (factors.activations.sum(1) * templates.sum(2)).sqrt()
         weight = (slots.key_part[:, None] == slots.key_part) * heard[:, None]
         of_part = weight @ gain.clamp(-MOST_GAIN, MOST_GAIN)
-        stretched = of_part.amax(2) > LEAST_GAIN * weight.sum(2)
+        stretched = of_part.amax(2) > LEAST_GAIN * _doubt(slots) * weight.sum(2)
         near = weight * torch.exp(-(pitch[..., None] - pitch[:, None]).abs() / KINSHIP)
         best = (near @ (gain / MOST_GAIN).asinh()).argmax(2) * stretched
         return ratio[key, best.flatten()][slots.note_key]
+
+
+def _doubt(slots: Slots) -> Tensor:
+    """`DOUBT` as ``[recordings, keys]``."""
+    named = map(instrument_named, slots.notes.parts)
+    each = torch.tensor([DOUBT.get(one.family, 1.0) if one else 1.0 for one in named], device="cpu")
+    return each.view(slots.recordings, -1)[:, slots.keys.part].to(slots.number)

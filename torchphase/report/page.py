@@ -14,7 +14,7 @@ import jinja2
 from torch import Tensor
 
 from torchphase import __version__
-from torchphase.io.atomic import replacing
+from torchphase.io import ownership
 from torchphase.io.audio import Recording
 from torchphase.models.results import Panel, Table
 from torchphase.report import payload
@@ -98,7 +98,7 @@ def write_index(
     urls = [link and _url(link.relative_to(path.parent).as_posix()) for link in links]
     rows = [(list(table), list(zip(*table.values(), strict=True))) for table in tables]
     page = _template("index.html").render(title=title, subtitle=subtitle, tables=rows, links=urls)
-    with replacing(path) as scratch:
+    with ownership.writing(path) as scratch:
         scratch.write_text(page, encoding="utf-8", errors="replace")
 
 

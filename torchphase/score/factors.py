@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchphase.dsp import Stft, midi_to_hz
 from torchphase.dsp.masks import masked
+from torchphase.dsp.tuning import detuning
 from torchphase.score.notes import Notes
 
 TUNING_WIDTH = 0.03
@@ -36,8 +37,11 @@ class Keys:
 
     @classmethod
     def of(cls, notes: Notes) -> "Keys":
-        codes, of_note = (notes.part * 128 + notes.pitch.round().long()).unique(return_inverse=True)
         weight = (notes.presence().detach() > ABSENT) + 1e-12
+        own = weight * (notes.part == torch.arange(len(notes.parts), device="cpu")[:, None])
+        # Counted from the part's own tuning, or a quarter tone off, neighbours would share a key.
+        step = (notes.pitch - detuning(notes.pitch, own, -1)[notes.part]).round().clamp(0, 127)
+        codes, of_note = (notes.part * 128 + step.long()).unique(return_inverse=True)
         pitch = of_note.bincount(weight * notes.pitch.detach()) / of_note.bincount(weight.double())
         part = codes // 128
         return cls(part, pitch, of_note, part.bincount(minlength=len(notes.parts)).tolist())

@@ -1,5 +1,6 @@
 """Training checkpoints: Lightning's, with our state in plain containers under a format version."""
 
+import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from torchphase.errors import InputError
-from torchphase.io.atomic import replacing
+from torchphase.io import ownership
 
 CHECKPOINT = "last.ckpt"
 KEY = "torchphase"
@@ -42,9 +43,12 @@ class AtomicCheckpoints(TorchCheckpointIO):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as scratch:
-            torch.save(checkpoint, scratch)
+        torch.save(checkpoint, data := io.BytesIO())  # it would not say that the disk is full
+        with ownership.writing(Path(path)) as scratch:
+            scratch.write_bytes(data.getbuffer())
+
+    def remove_checkpoint(self, path: Any) -> None:
+        ownership.remove(Path(path))
 
 
 def state_to_resume(

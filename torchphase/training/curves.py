@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchphase.io.atomic import replacing
+from torchphase.io import ownership
 
 CURVES = "curves.png"
 FIGURES = {"val_si_sdr": ("Validation SI-SDR", "dB"), "val_note_f": ("Validation note F", "F")}
@@ -26,5 +26,5 @@ def draw_curves(folder: Path, table: Mapping[str, list]) -> None:
         axes.set(title=title, xlabel=unit, ylabel=scale)
         axes.grid(alpha=0.25)
         axes.legend(frameon=False)
-    with replacing(folder / CURVES) as scratch:
+    with ownership.writing(folder / CURVES) as scratch:
         figure.savefig(scratch)

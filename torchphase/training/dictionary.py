@@ -19,8 +19,7 @@ from torchphase.errors import InputError
 from torchphase.inference.piece_loop import PieceLoop
 from torchphase.inference.runner import Runner
 from torchphase.inference.trainer import running
-from torchphase.io import save_dictionary
-from torchphase.io.atomic import replacing
+from torchphase.io import ownership, save_dictionary
 from torchphase.io.audio import Recording
 from torchphase.io.results import write_config
 from torchphase.io.tables import write_table
@@ -102,7 +101,7 @@ class DictionaryLearner(PieceLoop):
         self.trainer.save_checkpoint(self.plan.output / CHECKPOINT, weights_only=False)
         if self.trainer.is_global_zero:
             write_config(self.plan.output, self.plan.config)
-            with replacing(self.plan.output / "losses.csv") as scratch:
+            with ownership.writing(self.plan.output / "losses.csv") as scratch:
                 write_table(scratch, self.losses())
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -165,14 +164,15 @@ def train(
         "log_every_n_steps": 1,
         "plugins": [AtomicCheckpoints()],
     }
-    fixed |= {"limit_val_batches": 1.0 if data.held_out else 0, "default_root_dir": plan.output}
+    fixed |= {"limit_val_batches": 1.0 if data.held_out else 0}
     with running({"logger": False, **trainer}, **fixed) as loop:
         if len(learner.history) < trainer["max_epochs"]:
             if state and loop.is_global_zero:
                 log.info("resuming after epoch %d", len(learner.history))
             loop.fit(learner, data, ckpt_path=plan.output / CHECKPOINT if state else None)
         if loop.is_global_zero:
-            save_dictionary(plan.output / DICTIONARY, learner.learned())
+            with ownership.writing(plan.output / DICTIONARY) as scratch:
+                save_dictionary(scratch, learner.learned())
             write_config(plan.output, plan.config)
             draw_curves(plan.output, learner.losses())
     return learner

@@ -12,7 +12,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 
 from torchphase.data.crops import CropModule
 from torchphase.inference.trainer import running
-from torchphase.io.atomic import replacing
+from torchphase.io import ownership
 from torchphase.io.results import write_config
 from torchphase.io.tables import write_table
 from torchphase.io.weights import settings_of, write_weights
@@ -65,11 +65,11 @@ def train(
         enable_checkpointing=True,
         use_distributed_sampler=False,
         num_sanity_val_steps=-1,
-        default_root_dir=course.output,
         plugins=[AtomicCheckpoints()],
     ) as loop:
         done = learner.history[-1]["step"] if state else 0
-        if state and loop.is_global_zero and not (course.output / BEST).exists():
+        best = course.output / BEST
+        if state and loop.is_global_zero and (not best.exists() or ownership.was_changed(best)):
             _recover_best(course.output)
         if not 0 <= loop.max_steps <= done:
             if state and loop.is_global_zero:
@@ -130,7 +130,9 @@ def _recover_best(output: Path) -> None:
     if best := checkpoint[KEY].get("best"):
         checkpoint["state_dict"] = {f"model.{name}": value for name, value in best.items()}
     else:
-        log.warning("%s is missing, so the last step stands in for the best", output / BEST)
+        log.warning(
+            "%s is missing or changed, so the last step stands in for the best", output / BEST
+        )
     AtomicCheckpoints().save_checkpoint(checkpoint, output / BEST)
 
 
@@ -140,8 +142,9 @@ def _write_results(learner: Learner, course: Course) -> None:
     settings = dict(course.config["model"])
     if (own := dict(learner.model.named_children()).get("transcriber")) is not None:
         settings["transcriber"] = settings.get("transcriber") or settings_of(own)
-    write_weights(course.output / WEIGHTS, settings, tensors)
+    with ownership.writing(course.output / WEIGHTS) as scratch:
+        write_weights(scratch, settings, tensors)
     write_config(course.output, course.config)
-    with replacing(course.output / "losses.csv") as scratch:
+    with ownership.writing(course.output / "losses.csv") as scratch:
         write_table(scratch, learner.losses())
     draw_curves(course.output, learner.losses())

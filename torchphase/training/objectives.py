@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -76,6 +77,8 @@ class SiSdr(Objective):
         ceiling: dB that no stem can pass, so that easy ones leave the gradient to the others.
         notes: ``given``, or ``transcribed`` to train the transcriber too, through its notes'
             confidence. Each of those notes then goes to the true part that it is nearest to.
+        heard: With given notes, the share of the training crops that get the transcriber's in
+            their place, with its mistakes and confidences. This does not train the transcriber.
 
     Examples:
         >>> from torchphase import ComplexBasis
@@ -85,11 +88,12 @@ class SiSdr(Objective):
         True
     """
 
-    def __init__(self, *, ceiling: float = 30.0, notes: str = "given") -> None:
+    def __init__(self, *, ceiling: float = 30.0, notes: str = "given", heard: float = 0.0) -> None:
         super().__init__()
         check_number("ceiling", ceiling, 0, 100)
         check_choice("notes", notes, ("given", "transcribed"))
-        self.ceiling, self.notes = ceiling, notes
+        check_number("heard", heard, 0, 1)
+        self.ceiling, self.notes, self.heard = ceiling, notes, heard
 
     def trained(self, model: Model) -> nn.Module:
         if self.notes == "transcribed":
@@ -112,9 +116,14 @@ class SiSdr(Objective):
         return {"loss": losses.tolist(), "si_sdr": (-losses).tolist()}
 
     def _notes(self, model: Model, piece: Piece) -> Notes:
-        if self.notes == "given":
+        learning = self.notes == "transcribed"
+        if not (learning or (self.heard and self.training and torch.rand(()) < self.heard)):
             return piece.notes
-        heard, true = notes_of(_transcriber(model)(piece.audio, piece.sample_rate)), _truth(piece)
+        with nullcontext() if learning else torch.no_grad():
+            heard = notes_of(_transcriber(model)(piece.audio, piece.sample_rate))
+        if not (learning or (len(heard) and len(_truth(piece)))):
+            return piece.notes
+        true = _truth(piece)
         apart = (heard.onset[:, None] - true.offset).maximum(true.onset - heard.offset[:, None])
         distance = (heard.pitch.detach()[:, None] - true.pitch).abs() + SEMITONES_PER_SECOND * apart
         return replace(heard, part=true.part[distance.argmin(1)], parts=true.parts)

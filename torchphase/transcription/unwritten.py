@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool1d
 
 from torchphase.dsp import Stft
 from torchphase.dsp.phasors import power
@@ -28,6 +29,13 @@ MARGINS = 0.15, 0.4
 TOP = 2200.0
 """Hz. Above this, the partials of any few notes cover all bins."""
 
+RUMBLE, LOWEST_PEAK = 45.0, 100.0
+"""Hz. Below the first no power counts, and below the second no peak."""
+
+PEAK_RATIO, PEAK_BINS, PEAK_WEIGHT = 8.0, 25, 4.0
+"""A bin with so many times the power of so many around it is a partial, and counts so many times.
+A piano's chords cover most bins, so other players show only as a few such peaks between them."""
+
 
 @torch.no_grad()
 def unexplained_share(spectrogram: Tensor, stft: Stft, batch: Sequence[Notes]) -> Tensor:
@@ -43,7 +51,11 @@ def unexplained_share(spectrogram: Tensor, stft: Stft, batch: Sequence[Notes]) -
     bins = torch.arange(heard.shape[2], dtype=heard.dtype, device=heard.device)
     combs = harmonic_templates(keys, stft, heard, 0.0, bins)
     covered = roll.view(frames, len(batch), -1).transpose(0, 1) @ combs
-    return (heard * (covered == 0)).sum((1, 2)) / heard.sum((1, 2)).clamp(min=1e-20)
+    left, hertz = heard * (covered == 0), bins * stft.bin_width
+    around = avg_pool1d(heard.sqrt(), PEAK_BINS, 1, PEAK_BINS // 2).square()
+    peaks = left * ((heard > PEAK_RATIO * around) & (hertz > LOWEST_PEAK))
+    off = (left * (hertz > RUMBLE)).sum((1, 2)).maximum(PEAK_WEIGHT * peaks.sum((1, 2)))
+    return (off / heard.sum((1, 2)).clamp(min=1e-20)).clamp(max=1)
 
 
 def other_partials(slots: Slots) -> Notes:

@@ -52,11 +52,11 @@ class Atoms:
 
     def place_by_part(self, partials: Tensor) -> Tensor:
         """The same as ``[parts, channels, frames, bins]``. A batch's recordings share parts."""
-        slots = self._slots
-        start = slots.expand(slots.note_part % slots.planes) * math.prod(self._shape)
-        entry = self._entry + start[:, None, None]
-        rows = self._scatter(partials * self._complex_lobe, entry, slots.planes)
-        return rows.mT.unflatten(-1, (slots.frames, -1))
+        return self._by_part(partials * self._complex_lobe)
+
+    def place_power_by_part(self, powers: Tensor) -> Tensor:
+        """`place_power` likewise."""
+        return self._by_part(powers * self._square)
 
     def place_power(self, powers: Tensor) -> Tensor:
         """The power spectrogram of uncorrelated partials."""
@@ -74,6 +74,12 @@ class Atoms:
         """The bins under each ``lobe``, ``[LOBE_BINS, slots, partials, channels]``."""
         rows = spectrogram.flatten().expand(LOBE_BINS, -1)
         return rows.gather(1, self._entry.flatten(1)).view_as(self._entry)
+
+    def _by_part(self, lobes: Tensor) -> Tensor:
+        slots = self._slots
+        start = slots.expand(slots.note_part % slots.planes) * math.prod(self._shape)
+        rows = self._scatter(lobes, self._entry + start[:, None, None], slots.planes)
+        return rows.mT.unflatten(-1, (slots.frames, -1))
 
     def _scatter(self, values: Tensor, entry: Tensor, copies: int) -> Tensor:
         total = values.new_zeros(copies * math.prod(self._shape))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from torchphase.models.complex_basis import updates
 from torchphase.models.complex_basis.bands import HOP, WINDOW
 from torchphase.models.complex_basis.components import Component, named_components
 from torchphase.models.complex_basis.constants import SolverConstants
+from torchphase.models.complex_basis.cues import Cues
 from torchphase.models.complex_basis.description import Description
 from torchphase.models.complex_basis.fit import ComplexBasisFit
 from torchphase.models.complex_basis.mixture import ADAM_STEPS, Mixture, moved
@@ -191,8 +193,9 @@ class ComplexBasis(Model):
 
     def make_stems(self, fit: ComplexBasisFit) -> Tensor:
         means, prior = self(fit) / fit.level, placed(self.prior, fit.gain)
-        stems = stems_of(fit.bands, means, fit.factors, prior, [len(means)], len(fit.notes.parts))
-        return stems[:, 0]
+        cues = Cues(partial(self._objective, fit), fit.gain / fit.level)
+        planes, parts = [len(means)], len(fit.notes.parts)
+        return stems_of(fit.bands, means, fit.factors, cues, prior, planes, parts)[:, 0]
 
     def make_tables(self, fit: ComplexBasisFit) -> Mapping[str, Table]:
         return Description(fit.bands, fit.slots, fit.state(), fit.frequency, [fit.notes]).tables(0)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchphase.dsp.waveform import checked_batch
 from torchphase.models.base import check_inputs, required
 from torchphase.models.complex_basis.components import Scene
+from torchphase.models.complex_basis.cues import Cues
 from torchphase.models.complex_basis.description import Description
 from torchphase.models.complex_basis.objective import in_a_row
 from torchphase.models.complex_basis.problem import Problem
@@ -70,7 +71,8 @@ def _shared_pass(
     bands, slots, mixture = problem.bands, objective.slots, problem.mixture
     means = mixture.sound(Scene(slots, in_a_row(problem.spectrogram), objective.prior), unknowns)
     prior, parts = placed(model.prior, state.gain), max(len(notes.parts) for notes in batch)
-    stems = stems_of(bands, means, problem.start.factors, prior, problem.planes, parts)
+    cues = Cues(lambda: objective, state.gain)
+    stems = stems_of(bands, means, problem.start.factors, cues, prior, problem.planes, parts)
     found = Description(bands, slots, state, unknowns[mixture.first]["frequency"], batch)
     results = []
     for index, (audio, notes) in enumerate(zip(recordings, batch, strict=True)):

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torchphase.dsp.linear import taken
 from torchphase.dsp.peaks import harmonic_sum
 from torchphase.dsp.phasors import angle, magnitude, power
 from torchphase.dsp.stft import HANN_ENERGY
@@ -137,7 +138,7 @@ def _factorise(slots: Slots, target: Tensor, constants: SolverConstants) -> tupl
     if slots.presence is not None:  # the updates have made up for a lone note's small start
         present = rolled(weight * slots.expand(slots.presence)) / (roll + 1e-9)
         factors = replace(factors, activations=factors.activations * present, presence=present)
-    return factors, factors.activations.take(cell) * weight / (roll.take(cell) + 1e-9)
+    return factors, taken(factors.activations, cell) * weight / (taken(roll, cell) + 1e-9)
 
 
 def _at_partials(slots: Slots, rows: Tensor, row: Tensor) -> Tensor:
@@ -145,7 +146,7 @@ def _at_partials(slots: Slots, rows: Tensor, row: Tensor) -> Tensor:
     padded = pad(rows, (1, 1))
     mean = (padded[:, :-2] + padded[:, 2:]).add_(rows).div_(3)
     bins = (slots.nominal[:, None] * slots.ratio).round().long().clamp(max=slots.stft.bins - 1)
-    return mean.take(row[:, None] * slots.stft.bins + bins)
+    return taken(mean, row[:, None] * slots.stft.bins + bins)
 
 
 def _search(slots: Slots, target: Tensor, share: Tensor) -> Tensor:

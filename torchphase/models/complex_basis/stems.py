@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchphase.dsp import Stft
 from torchphase.models.complex_basis.bands import SHARING_WINDOWS, Bands
+from torchphase.models.complex_basis.cues import Cues
 from torchphase.priors import Leftover, Prior
 from torchphase.score.factors import Factors
 
@@ -16,7 +18,13 @@ POOLED_BINS = 8
 
 
 def stems_of(
-    bands: Bands, means: Tensor, factors: Factors, prior: Prior, planes: Sequence[int], parts: int
+    bands: Bands,
+    means: Tensor,
+    factors: Factors,
+    cues: Cues,
+    prior: Prior,
+    planes: Sequence[int],
+    parts: int,
 ) -> Tensor:
     """``[parts, recordings, channels, samples]``. Sharing at a long window keeps errors in tune.
 
@@ -25,6 +33,7 @@ def stems_of(
         means: Each part's synthesis by ``bands.short`` at the working level, as ``[parts, channels,
             frames of all recordings, bins]``.
         factors: The NMF that started the fit.
+        cues: What else the fit knows of each part.
         prior: Decides the shares.
         planes: How many parts each recording has.
         parts: How many of the first parts get a stem.
@@ -45,7 +54,10 @@ def stems_of(
         stft: Stft, means: Tensor, whole: Tensor, above: Tensor, cells: Tensor
     ) -> Leftover:
         live = _live(bands, bands.short if stft is bands.short else bands.long, planes, means)
-        return Leftover(means, whole - means.sum(0), above, cells, stft, factors, period, live)
+        known = partial(cues, stft, means.shape[-2])
+        return Leftover(
+            means, whole - means.sum(0), above, cells, stft, factors, period, live, known
+        )
 
     refined = prior.refine(
         leftover(bands.short, means, bands.band, bands.band.real[..., :0], cells)

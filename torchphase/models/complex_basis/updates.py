@@ -11,7 +11,6 @@ from torchphase.optim.chain import ChainSolver, chain_force
 from torchphase.optim.conjugate_gradients import conjugate_gradients
 from torchphase.optim.descent import Moves
 
-CONJUGATE_STEPS = 2
 ADAM_RATE = 0.25
 """In standard deviations of each unknown, as its curvature implies them."""
 
@@ -49,7 +48,7 @@ def fit_partials(objective: Objective, bound: Quadratic, state: State, residual:
     solve = ChainSolver(weight, prior.drift_stiffness)
     target = bound.held_back(bound.pull(residual), state) * back - force
     step = conjugate_gradients(
-        curvature, target, CONJUGATE_STEPS, solve, inner=objective.slots.inner
+        curvature, target, prior.conjugate_steps, solve, inner=objective.slots.inner
     )
     return state._replace(partials=partials + step)
 

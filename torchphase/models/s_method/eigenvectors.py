@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchphase.dsp import linear
 from torchphase.dsp.phasors import least_divisor
 from torchphase.models.s_method.peaks import Levels, Peaks, find_peaks
 from torchphase.models.s_method.segments import Segments
@@ -86,7 +87,7 @@ def extract(
     floor = peaks.read(levels.floor) * segments.core
     offset = torch.arange(-half, half + 1, device=power.device)[:, None]
     centre = peaks.segment * (power.shape[1] + 2 * half) + peaks.bin + half
-    blocks = pad(power, (half, half)).take(centre + offset)
+    blocks = linear.taken(pad(power, (half, half)), centre + offset)
 
     # A band meets only those of the two next peaks, so there are four ways in which it can be cut.
     gap = pad(centre.diff(), (1, 1), value=2 * half + 1)[: len(centre) + 1]

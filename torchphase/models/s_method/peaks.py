@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate, max_pool1d, pad
+from torch.nn.functional import max_pool1d, pad
 
 from torchphase.dsp.phasors import least_divisor
 from torchphase.dsp.stft import HANN_ENERGY
@@ -106,8 +106,10 @@ def noise_power(power: Tensor, spacing: int) -> Tensor:
     quantile = _moving_mean(lowest.amax(-1).T, NOISE_MEMORY).T
     # The power of Gaussian noise is exponential, which fixes the ratio of its mean to a quantile.
     mean = torch.maximum(quantile[:, :knots], quantile[:, -knots:]) / -math.log(1 - NOISE_QUANTILE)
-    size = (knots - 1) * stride + 1
-    return interpolate(mean[None], size, mode="linear", align_corners=True)[0, :, :bins]
+    # `interpolate` has no deterministic gradient on CUDA.
+    between = torch.arange(stride, device=mean.device).to(mean) / stride
+    lines = torch.lerp(mean[:, :-1, None], mean[:, 1:, None], between).flatten(1)
+    return torch.cat([lines, mean[:, -1:]], 1)[:, :bins]
 
 
 def find_peaks(levels: Levels, segments: Segments) -> Peaks:

@@ -1,0 +1,51 @@
+# @package _global_
+# The last stage of the weights that ship: the wider networks. Give the second stage's weights.
+defaults:
+  - transcriber
+  - override /model/transcriber: null
+  - override /model/prior: wide
+  - override /objective: si_sdr
+  - override /augmentation: default
+  - _self_
+
+weights: ???
+data:
+  sets:
+    played:
+      unpitched: 0.0
+      drums: 0.15
+      solos: 0.1
+    phrases:
+      voices: 4
+  weights:
+    played: 0.62
+    bach10: 0.22
+    choir: 0.08
+    phrases: 0.08
+validation_data:
+  solos: 0.0
+augmentation:
+  room: 0.4
+  noise: 0.08
+  colour: 1.5
+  double: 0.06
+  unwritten: 0.06
+  anonymous: 0.4
+objective:
+  ceiling: 24.0
+  heard: 0.06
+freeze: [prior.constants]
+vary:
+  iterations: [4, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 7, 12]
+optimizer:
+  lr: 0.002
+  weight_decay: 0.01
+scheduler:
+  decay: 0.7
+validation_crops: 24
+batch_size: 1
+crop: 5.0
+trainer:
+  max_steps: 9000
+  precision: 32
+  gradient_clip_val: 1.0

@@ -1,0 +1,53 @@
+"""Running out of memory, which each library reports in its own way."""
+
+import ctypes
+import errno
+import gc
+import platform
+import re
+import sys
+
+QUICK, FRUGAL = {-1: 256 << 20, -3: 32 << 20, -8: 1}, {-1: 1 << 20, -3: 128 << 10, -8: 1}
+"""glibc's M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX. Left alone, it would hand each large
+tensor's pages back at once, and keep a heap for each thread."""
+
+_MESSAGES = re.compile(
+    r"out of memory|can't allocate memory|cannot allocate memory|not enough memory|bad_alloc|"
+    r"could not create a (primitive|memory)(?! descriptor)|_ALLOC_FAILED|ALLOCATION_FAILED|"
+    r"CUFFT_INTERNAL_ERROR|can't start new thread",
+    re.IGNORECASE,
+)
+"""Of torch's allocators, oneDNN, MKL, CUDA, cuBLAS, cuDNN and cuFFT. When cuFFT has no room for a
+plan, it reports an internal error."""
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError":
+        return True
+    if isinstance(error, OSError):
+        return error.errno == errno.ENOMEM
+    return isinstance(error, RuntimeError) and bool(_MESSAGES.search(str(error)))
+
+
+def tune_allocator() -> None:
+    """For a process of our own. Under a limit, a heap that has once grown would use it all up."""
+    if platform.libc_ver()[0] == "glibc":
+        import resource
+
+        kinds = resource.RLIMIT_DATA, resource.RLIMIT_AS
+        limited = any(resource.getrlimit(kind)[0] != resource.RLIM_INFINITY for kind in kinds)
+        for option, value in (FRUGAL if limited else QUICK).items():
+            ctypes.CDLL(None).mallopt(option, value)
+
+
+def release_memory(cause: str) -> None:
+    """Free what a pass has left in cycles and caches, which failed with that message."""
+    gc.collect()
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+    if torch := sys.modules.get("torch"):
+        # Once oneDNN has found no room for the code that it generates, it fails for good.
+        torch.backends.mkldnn.enabled &= "primitive" not in cause
+        if torch.cuda.is_initialized():
+            torch.backends.cuda.cufft_plan_cache.clear()
+            torch.cuda.empty_cache()
