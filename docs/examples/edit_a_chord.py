@@ -1,15 +1,11 @@
 """Retune or remove one note of a chord
 
-A fit is a frozen dataclass of tensors with one row for each frame of each note. Edit a note's rows,
-and the synthesis follows. Adding the change of the synthesis to the recording leaves all else as it
-was, including the sound that the model does not describe.
+A fit knows every note, so it can mute, re-level, transpose or retime one. `render` gives each part
+as edited, and the residual. All else stays as it was recorded.
 """
-
-from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import torch
-from torchaudio.functional import resample
 
 from torchphase import ComplexBasis, Notes
 from torchphase.dsp import Stft, midi_to_hz
@@ -28,22 +24,8 @@ def play(pitch):
 audio, model = sum(map(play, CHORD)), ComplexBasis()
 fit = model.fit(audio, RATE, Notes.from_rows((0, 2, pitch, "strings") for pitch in CHORD))
 
-own = torch.zeros_like(fit.gain).index_fill(0, fit.rows(1), 1)  # the second note, C4
-ratio = 2 ** (own / 12)  # a semitone up makes the chord major
-edits = {
-    "C4 removed": replace(fit, gain=fit.gain * (1 - own)),
-    "C4 raised to C♯4": replace(fit, phase=fit.phase * ratio, frequency=fit.frequency * ratio),
-}
-
-
-def edited(edit):
-    """The model works on a low band, at a sample rate of its own."""
-    change, low_rate = (model(edit) - model(fit)).sum(0)[0], round(fit.stft.sample_rate)
-    waveform = fit.stft.inverse(change, len(audio) * low_rate // RATE + 1)
-    return audio + resample(waveform, low_rate, RATE)[: len(audio)]
-
-
-versions = {"recorded": audio} | {name: edited(edit) for name, edit in edits.items()}
+edits = {"C4 removed": fit.muted(1), "C4 raised to C♯4": fit.transposed(1, 1)}  # the second note
+versions = {"recorded": audio} | {name: model.render(edit).sum(0) for name, edit in edits.items()}
 
 stft = Stft.from_seconds(RATE, window=0.12, hop=0.01)
 figure, panels = plt.subplots(1, 3, figsize=(9, 3.5), sharey=True, layout="constrained")

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from torchphase import __version__
+from torchphase.cli.habits import in_hydras_form
 from torchphase.cli.outcome import FAILURE, JobFailed, Outcome
 from torchphase.cli.usage import USAGE, command_help
 from torchphase.errors import InputError, NotFirstProcess, Terminated
@@ -23,6 +24,7 @@ from torchphase.memory import is_out_of_memory, tune_allocator
 COMMANDS = {
     "demo": "demo",
     "separate": "inference",
+    "remix": "inference",
     "transcribe": "inference",
     "analyze": "inference",
     "train": "train",
@@ -59,18 +61,25 @@ def main(arguments: Sequence[str] | None = None, *, command: str | None = None) 
         return _fail(InputError(f"unknown command {command!r}; choose from {', '.join(COMMANDS)}"))
     try:
         with _as_a_command():
-            if {"-h", "--help"} & set(words):  # Hydra adds the groups and a whole config
-                print(command_help(command, config_folder()))
-                if command in ("train", "evaluate") and not any(w[:5] == "data=" for w in words):
-                    words.append("data=folder")
-            keys = {word.partition("=")[0] for word in words}
+            options, overrides, inputs = in_hydras_form(words, COMMANDS[command] == "inference")
+            keys = {word.partition("=")[0] for word in overrides}
+            if {"-h", "--help", "--help-all"} & set(options):
+                print(command_help(command, config_folder(), whole := "--help-all" in options))
+                if not whole:
+                    raise SystemExit(0)
+                options[options.index("--help-all")] = "--help"  # Hydra adds the whole config
+                overrides += ["data=folder"] * (
+                    command in ("train", "evaluate") and "data" not in keys
+                )
             if (
                 command == "analyze"
                 and keys & {"ensemble", "examples"}
                 and not keys & {"model", "weights"}
             ):
-                words.append("model=complex_basis")  # the default follows a single voice
-            return _run_hydra(command, words, launcher)
+                overrides.append("model=complex_basis")  # the default follows a single voice
+            if inputs and "input" in keys:
+                raise InputError(f"cannot read {inputs[0]!r}: the input is given twice")
+            return _run_hydra(command, options, overrides, inputs, launcher)
     except (InputError, OSError) as error:
         return _fail(error)
     except KeyboardInterrupt:
@@ -115,7 +124,9 @@ def _fail(error: InputError | OSError) -> int:
     return 2 if isinstance(error, InputError) else 1
 
 
-def _run_hydra(command: str, words: list[str], launcher: list[str]) -> int:
+def _run_hydra(
+    command: str, options: list[str], overrides: list[str], inputs: list[str], launcher: list[str]
+) -> int:
     import hydra
     from hydra.core.hydra_config import HydraConfig
     from hydra.errors import HydraException
@@ -124,7 +135,7 @@ def _run_hydra(command: str, words: list[str], launcher: list[str]) -> int:
     from omegaconf.errors import OmegaConfBaseException
 
     from torchphase.cli.config_files import reading_typed_configs
-    from torchphase.cli.overrides import explain, quote_paths
+    from torchphase.cli.overrides import explain, input_of, quote_paths
 
     statuses, parent = [0], os.getpid()
 
@@ -145,7 +156,7 @@ def _run_hydra(command: str, words: list[str], launcher: list[str]) -> int:
         try:  # here, or Hydra adds lines of its own; and a sweep goes on with its next job
             outcome = _run_job(command, config, overrides, run.runtime.choices.get("model", ""))
         except OmegaConfBaseException as error:
-            failure = InputError(explain(error, command))
+            failure = InputError(explain(error, command, config_folder()))
         except (InputError, OSError) as error:
             failure = error
         except Exception as error:
@@ -160,8 +171,12 @@ def _run_hydra(command: str, words: list[str], launcher: list[str]) -> int:
         return outcome.figure
 
     original, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
-    options, overrides = _split_options(words)
-    sys.argv = [f"torchphase {command}", *quote_paths(overrides, options), *options]
+    sys.argv = [
+        f"torchphase {command}",
+        *quote_paths(overrides, options),
+        *input_of(inputs),
+        *options,
+    ]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra prints a traceback and exits with 1
     job.__module__ = "__main__"  # or Hydra takes the folder for a package's name
     try:
@@ -172,7 +187,7 @@ def _run_hydra(command: str, words: list[str], launcher: list[str]) -> int:
             _fail(InputError(message))
         statuses.append(failed.args[0])
     except (HydraException, OmegaConfBaseException) as error:
-        raise InputError(explain(error, command)) from error
+        raise InputError(explain(error, command, config_folder())) from error
     except InputError:
         raise
     except ValueError:  # a sweeper's, if it has no figure to choose from
@@ -207,13 +222,6 @@ def _run_job(command: str, config: Any, overrides: list[str], model: str) -> Out
     with suppress(NotFirstProcess):
         return module.run(command, settings)
     return Outcome()
-
-
-def _split_options(words: list[str]) -> tuple[list[str], list[str]]:
-    """Hydra wants its overrides in one run, with no option between them."""
-    is_override = [("=" in word or word.startswith("~")) and word[0] != "-" for word in words]
-    pairs = list(zip(words, is_override, strict=True))
-    return [w for w, override in pairs if not override], [w for w, override in pairs if override]
 
 
 class _AboveTheBar(logging.Handler):

@@ -1,7 +1,8 @@
-"""``separate``, ``transcribe`` and ``analyze``."""
+"""``separate``, ``remix``, ``transcribe`` and ``analyze``."""
 
 import logging
 from collections import Counter
+from dataclasses import fields
 from pathlib import Path
 from typing import Literal
 
@@ -21,18 +22,24 @@ from torchphase.cli.printing import print_table
 from torchphase.errors import InputError, check_choice, check_number
 from torchphase.inference.batch import FileOutcome, run_batch
 from torchphase.inference.jobs import Settings
+from torchphase.inference.remixing import PRACTICE, REMIX, Remix
 from torchphase.io import ownership
 from torchphase.io.encoding import MOST_CHANNELS
 from torchphase.io.paths import find_recordings
 from torchphase.io.results import content_digest
 from torchphase.io.tables import write_table
 from torchphase.io.weights import weights_digest
+from torchphase.score.rhythm import check_rhythm
 from torchphase.transcription.ensemble import parse_ensemble
 
 log = logging.getLogger(__name__)
 
 
-def run(command: Literal["separate", "transcribe", "analyze"], config: Config) -> Outcome:
+def run(command: Literal["separate", "remix", "transcribe", "analyze"], config: Config) -> Outcome:
+    remix = None
+    if command == "remix":  # its stems are those of separate, and either command reuses the other's
+        given = {f.name: config[f.name] for f in fields(Remix) if config[f.name] is not None}
+        remix, command = Remix(**given | {"mute": listed(given.get("mute", []))}), "separate"
     check_switches(config, ("report", "overwrite"))
     check_choice("align", align := config.get("align", False), ("auto", True, False))
     check_number("workers", config["workers"], 0, 256, whole=True)
@@ -41,9 +48,9 @@ def run(command: Literal["separate", "transcribe", "analyze"], config: Config) -
     runner = build_runner(config, build_model(config, command))
     options = _options(config, runner.model.needs_notes or command == "transcribe")
     output, source, notes = output_of(config), path_of(config, "input"), path_of(config, "notes")
-    if source is None:
+    if not (inputs := [str(path) for path in listed(config["input"]) if path is not None]):
         raise InputError(f"{command} needs input=...")
-    files = find_recordings(str(source), output)
+    files = find_recordings(inputs, output)
     if notes and len(files) > 1:
         raise InputError(
             f"{notes}: is one piece's notes, but {source} has {len(files)} recordings; "
@@ -74,6 +81,7 @@ def run(command: Literal["separate", "transcribe", "analyze"], config: Config) -
         report=config["report"],
         overwrite=config["overwrite"],
         recipe=recipe,
+        remix=remix,
         weights=weights_digest(runner.model),
         config=config,
     )
@@ -82,15 +90,17 @@ def run(command: Literal["separate", "transcribe", "analyze"], config: Config) -
         which = "the results" if len(outcomes) == 1 else f"{count} of the results"
         log.info("%s were made by %s; overwrite=true makes them anew", which, maker)
     if source in files:
-        return Outcome(_report_one(outcomes[0]))
+        return Outcome(_report_one(outcomes[0], remix))
     return Outcome(_report_all(outcomes, output, command, config["report"]))
 
 
 def _options(config: Config, has_parts: bool) -> Config:
     """The keys that not every command has, checked."""
-    keys = ("correct", "transpose", "parts", "format", "minus_one", "ensemble")
+    keys: tuple[str, ...] = ("correct", "transpose", "parts", "format", "minus_one", "ensemble")
+    keys += ("tempo", "meter", "bends")
     options = {key: config.get(key, getattr(Settings, key)) for key in keys}
-    check_switches(options, ("correct", "minus_one"))
+    check_switches(options, ("correct", "minus_one", "bends"))
+    check_rhythm(options["tempo"], options["meter"])
     check_choice("format", options["format"], MOST_CHANNELS)
     if (by_hand := options["transpose"]) is not None:
         for semitones in by_hand.values() if isinstance(by_hand, dict) else [by_hand]:
@@ -107,9 +117,13 @@ def _options(config: Config, has_parts: bool) -> Config:
     return options
 
 
-def _report_one(outcome: FileOutcome) -> int:
+def _report_one(outcome: FileOutcome, remix: Remix | None) -> int:
     if outcome.status == "failed":
         raise (InputError if outcome.bad_input else OSError)(outcome.message)
+    if remix is not None:
+        tracks = f", and the practice tracks are in {outcome.destination / PRACTICE}"
+        print(f"The remix is {outcome.destination / REMIX}{tracks * remix.practice}")
+        return 0
     again = " already; overwrite=true does them again" if outcome.status == "skipped" else ""
     print(f"The results are in {outcome.destination}{again}")
     return 0
@@ -141,7 +155,7 @@ def _report_all(outcomes: list[FileOutcome], output: Path, command: str, report:
             p if o.status != "failed" and p.exists() else None
             for o, p in zip(outcomes, pages, strict=True)
         ]
-        shown |= {"worst expected SI-SDR (dB)": worst} if known else {}
+        shown |= {"quality of the weakest stem (dB)": worst} if known else {}
         write_index(
             output / "index.html", command, totals, [shown | {"message": table["message"]}], links
         )

@@ -28,7 +28,28 @@ def nearest(key: str, real: Iterable[str]) -> str:
         )
         return max(ratios), -len(other)
 
-    return max(real, key=likeness)
+    return max(sorted(real), key=likeness)
+
+
+def keys_of(command: str, folder: Path) -> set[str]:
+    """Its own, and those of every choice in its groups."""
+    keys = _top_keys(command, folder)
+    for group in sorted(keys):
+        for path in (folder / group).glob("*.yaml") if group != "experiment" else ():
+            inner = yaml.safe_load(path.read_text("utf-8")) or {}
+            keys |= {f"{group}.{key}" for key in inner.keys() - {"defaults", "_target_"}}
+    return keys
+
+
+def _top_keys(command: str, folder: Path) -> set[str]:
+    written = yaml.safe_load((folder / f"{command}.yaml").read_text("utf-8"))
+    keys, defaults = set(), written.pop("defaults")
+    for entry in (entry for entry in defaults if entry != "_self_"):
+        if isinstance(entry, dict):
+            keys |= {group.split("@")[-1] for group in entry if " " not in group}
+        else:
+            keys |= _top_keys(entry, folder)
+    return keys | set(written)
 
 
 def idle_keys(
@@ -38,13 +59,7 @@ def idle_keys(
 
     Within a group, the object that is built refuses such a key itself.
     """
-    known = set(OPTIONAL.get(command, ()))
-    for name in ("base", command):
-        written = yaml.safe_load((folder / f"{name}.yaml").read_text("utf-8"))
-        groups = (
-            key for entry in written.pop("defaults") if isinstance(entry, dict) for key in entry
-        )
-        known |= {*written, *(group.split("@")[-1] for group in groups if " " not in group)}
+    known = {*OPTIONAL.get(command, ()), *_top_keys(command, folder)}
     referred = set(re.findall(r"\$\{\.*(\w+)", str(config)))
     real = sorted({*known, *_dotted({key: config[key] for key in known & config.keys()})})
     warnings = [

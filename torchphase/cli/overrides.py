@@ -2,11 +2,13 @@
 
 import os
 import re
+from pathlib import Path
 
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import MissingConfigException, OverrideParseException
 from omegaconf.errors import MissingMandatoryValue
 
+from torchphase.cli.keys import keys_of, nearest
 from torchphase.errors import InputError
 
 PATH_KEYS = ("input", "notes", "examples", "dictionary", "weights", "output", "augmentation.rooms")
@@ -23,6 +25,7 @@ def quote_paths(overrides: list[str], options: list[str]) -> list[str]:
         is_path = key.lstrip("+") in PATH_KEYS or key.endswith(PATH_ENDS)
         listed = key.endswith((".soundfonts", ".rooms", ".bank")) and value.startswith("[")
         listed |= key == "weights" and bool(re.match(r"\{\s*\w+\s*:.*\}$", value))
+        listed |= key == "input" and value.startswith("['") and not os.path.lexists(value)
         if is_path and value != "null" and not listed:
             if not value:
                 raise InputError(f"{key}= is empty; give a path")
@@ -32,6 +35,12 @@ def quote_paths(overrides: list[str], options: list[str]) -> list[str]:
                 override = f"{key}=" + ",".join(map(_quoted, value.split(",") if many else [value]))
         quoted.append(override)
     return quoted
+
+
+def input_of(paths: list[str]) -> list[str]:
+    """The override for paths that stood alone."""
+    quoted = ",".join(map(_quoted, paths))
+    return [f"input=[{quoted}]" if paths[1:] else f"input={quoted}"] * bool(paths)
 
 
 def escaped(text: str) -> str:
@@ -45,7 +54,7 @@ def _quoted(path: str) -> str:
     ).with_quotes()
 
 
-def explain(error: Exception, command: str) -> str:
+def explain(error: Exception, command: str, configs: Path) -> str:
     """Hydra's complaint in one line."""
     text = str(error).strip() or str(error.__cause__)
     if isinstance(error, MissingMandatoryValue):
@@ -61,7 +70,8 @@ def explain(error: Exception, command: str) -> str:
     ):
         return f"this model has no {found[1]} to choose; complex_basis has"
     if found := re.match(r"Could not override '(.+?)'", text):
-        return f"unknown key {found[1]!r}; torchphase {command} --help lists the keys"
+        near = nearest(found[1], keys_of(command, configs) - {found[1]})
+        return f"unknown key {found[1]!r}; the nearest is {near!r}, and --help-all lists them all"
     if found := re.match(r"You must specify '(\w+)'", text):
         choices = ", ".join(text.split("options:")[-1].split())
         return f"{command} needs {found[1]}=NAME; choose from {choices}"

@@ -2,50 +2,119 @@
 
 import re
 from pathlib import Path
+from typing import NamedTuple
 
-SYNOPSES = {
-    "demo": ("Separate a generated chorale, and score it beside NMF", "[output=DIR]"),
-    "separate": (
+
+class Usage(NamedTuple):
+    """What a command does, three examples of its arguments, and the keys that most people need."""
+
+    purpose: str
+    synopsis: str
+    examples: tuple[str, str, str]
+    keys: str
+
+
+COMMANDS = {
+    "demo": Usage(
+        "Separate a generated chorale, and score it beside NMF",
+        "[-o DIR]",
+        ("", "-o first-try", "--seed 1 --overwrite"),
+        "output overwrite",
+    ),
+    "separate": Usage(
         "Write a stem for each part of each recording",
-        "input=PATH [notes=FILE] [ensemble=NAMES] [model=NAME] [output=DIR]",
+        "PATH... [-o DIR] [--notes FILE] [--ensemble NAMES]",
+        ("song.mp3 -o out", "choir.wav --ensemble satb", "trio.flac --notes trio.mxl --minus-one"),
+        "output notes ensemble parts minus_one format overwrite",
     ),
-    "transcribe": (
-        "Find the notes, and write them as CSV and MIDI",
-        "input=PATH [ensemble=NAMES] [model=NAME] [output=DIR]",
+    "remix": Usage(
+        "Mix a recording anew from its parts, or make practice tracks",
+        "PATH... [-o DIR] [--gain DB] [--mute PARTS] [--speed FACTOR] [--practice]",
+        (
+            "choir.wav --ensemble satb --practice",
+            "trio.flac --notes trio.mxl --mute violin --speed 0.8",
+            "trio.flac --notes trio.mxl --gain '{cello:6}' --shift -2",
+        ),
+        "output notes ensemble gain mute pan speed shift retune practice",
     ),
-    "analyze": (
+    "transcribe": Usage(
+        "Find the notes, and write them as a table, MIDI and sheet music",
+        "PATH... [-o DIR] [--ensemble NAMES]",
+        (
+            "song.mp3 -o out",
+            "duo.wav --ensemble '[flute,piano]'",
+            "waltz.wav --meter 3/4 --tempo 150",
+        ),
+        "output ensemble tempo meter bends overwrite",
+    ),
+    "analyze": Usage(
         "Measure pitch, timbre or performance, as tables and figures",
-        "input=PATH [notes=FILE] [model=NAME] [output=DIR]",
+        "PATH... [-o DIR] [--notes FILE] [--model NAME]",
+        (
+            "solo.wav -o out",
+            "choir.wav --ensemble satb",
+            "trio.wav --notes trio.mid --model complex_basis",
+        ),
+        "output notes ensemble overwrite",
     ),
-    "train": (
+    "train": Usage(
         "Learn a model's weights, or a dictionary of instruments",
-        "data=NAME [data.root=DIR] [objective=NAME] [model=NAME] [output=DIR]",
+        "--data NAME [--data.root DIR] [--objective NAME] [-o DIR]",
+        (
+            "--experiment learn -o first-try",
+            "--objective si_sdr --data stems --data.root multitracks -o tuned",
+            "--data folder --data.root rehearsals -o dictionary",
+        ),
+        "output weights seed batch_size crop overwrite",
     ),
-    "evaluate": (
+    "evaluate": Usage(
         "Score a model against true stems and notes",
-        "data=NAME [data.root=DIR] [model=NAME] [dictionary=FILE] [output=DIR]",
+        "--data NAME [--data.root DIR] [--model NAME] [-o DIR]",
+        (
+            "--data synthetic -o scores",
+            "--data stems --data.root multitracks --mode transcribed",
+            "--data bach10 --data.root Bach10 --weights tuned/weights.safetensors",
+        ),
+        "output weights mode overwrite",
     ),
-    "benchmark": ("Check a device against the CPU, and time it", "[trainer=NAME]"),
+    "benchmark": Usage(
+        "Check a device against the CPU, and time it",
+        "[--trainer NAME]",
+        ("", "--trainer gpu", "--seconds 10 --batch-sizes '[1,8]'"),
+        "seconds batch_sizes",
+    ),
 }
 
-_COMMANDS = "\n".join(
-    f"  {name:12}{purpose}\n  {'':12}{keys}" for name, (purpose, keys) in SYNOPSES.items()
-)
+_LIST = "\n".join(f"  {name:12}{usage.purpose}" for name, usage in COMMANDS.items())
 USAGE = f"""\
-usage: torchphase COMMAND [key=value ...]
+usage: torchphase COMMAND [PATH...] [-o DIR] [--key value ...]
 
-{_COMMANDS}
+  torchphase separate song.mp3 -o out
+  torchphase remix choir.wav --ensemble satb --practice
+  torchphase transcribe song.mp3
 
-PATH is a file, a folder or a glob. weights=FILE, from train, takes the place of model=NAME.
-Keys are Hydra overrides: COMMAND --help explains them, COMMAND --cfg job prints the config,
-and COMMAND --multirun sweeps over key=a,b,c.
+{_LIST}
+
+PATH is a file, a folder or a glob. COMMAND --help gives the main keys, and --help-all every one.
+Hydra's forms work too: key=value, --cfg job, and --multirun over key=a,b,c.
 """
 
 
-def command_help(command: str, configs: Path) -> str:
-    """The command's purpose, and its keys with the comments that its config files give them."""
-    text = "".join((configs / f"{name}.yaml").read_text("utf-8") for name in (command, "base"))
-    keys = re.findall(r"^(\w+): .*?  # (.*)", text, re.MULTILINE)
-    purpose, synopsis = SYNOPSES[command]
-    lines = [f"  {key:18}{meaning}" for key, meaning in keys]
-    return "\n".join([f"usage: torchphase {command} {synopsis}", "", f"{purpose}.", "", *lines, ""])
+def command_help(command: str, configs: Path, whole: bool) -> str:
+    """With the comments that the config files give its keys: the main ones, or the ``whole`` list."""
+    names = (command, *["separate"] * (command == "remix"), "base")
+    text = "".join((configs / f"{name}.yaml").read_text("utf-8") for name in names)
+    meanings, usage = (
+        dict(re.findall(r"^(\w+): .*?  # (.*)", text, re.MULTILINE)),
+        COMMANDS[command],
+    )
+    keys = meanings if whole else usage.keys.split()
+    return "\n".join(
+        [
+            f"usage: torchphase {command} {usage.synopsis}\n\n{usage.purpose}.\n",
+            *(f"  torchphase {command} {example}".rstrip() for example in usage.examples),
+            "",
+            *(f"  {key:18}{meanings[key]}" for key in keys),
+            f"\nGive a key as --key value or key=value.{' --help-all shows them all.' * (not whole)}\n",
+        ]
+    )

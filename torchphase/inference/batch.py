@@ -123,6 +123,10 @@ class _Pipeline:
                 self._route(item)
             self._flush()
             self._write([])
+            if self.settings.remix is not None:
+                for item in (item for item in items if item.outcome.status != "failed"):
+                    paths = item.outcome.source, item.outcome.destination
+                    self._attempt(item, partial(jobs.remix, *paths, self.settings, self.runner))
         finally:
             for pool in (readers, self.writer):
                 pool.shutdown(cancel_futures=True)

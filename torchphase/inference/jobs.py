@@ -2,31 +2,38 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
+from torch import Tensor
+
 from torchphase.errors import InputError, blaming
 from torchphase.inference.components import renumbered
+from torchphase.inference.remixing import Remix, write_remix
 from torchphase.inference.runner import Findings, Runner
 from torchphase.inference.stems import Pieces, Stem, convert, stem_table, write_stems
 from torchphase.io import save_notes
 from torchphase.io.audio import AudioFile, Recording, stated_seconds
 from torchphase.io.encoding import check_channels
-from torchphase.io.midi import write_midi
+from torchphase.io.midi_writing import write_midi
 from torchphase.io.notes import most_notes_for, read_notes
 from torchphase.io.ownership import digest
 from torchphase.io.paths import notes_beside
 from torchphase.io.results import ResultFolder, config_text
+from torchphase.io.sheet_music import write_musicxml
 from torchphase.io.tables import write_table
-from torchphase.models import Dictionary
+from torchphase.models import Dictionary, Yin
 from torchphase.progress import Progress, no_progress
 from torchphase.score import Notes
 from torchphase.score.alignment.peaks import Peaks
 from torchphase.score.checking import CHECK_HOP, check_peaks, transposed
+from torchphase.score.intonation import played_figures
+from torchphase.score.rhythm import rhythm_of
 from torchphase.transcription.doubt import doubtful_spans
 from torchphase.transcription.ensemble import Ensemble
 from torchphase.transcription.hearing import Heard
+from torchphase.transcription.note_tracking import velocities
 
 IN_MEMORY_SAMPLES = 16_000_000
 """Files up to this size are decoded ahead of the model. Longer ones go through the disk."""
@@ -58,6 +65,10 @@ class Settings:
     minus_one: bool = False
     ensemble: Ensemble = None
     examples: Path | None = None
+    tempo: float | None = None
+    meter: str | None = None
+    bends: bool = False
+    remix: Remix | None = None
     report: bool = True
     overwrite: bool = False
     recipe: Mapping[str, Any] = field(default_factory=dict)
@@ -103,8 +114,7 @@ def prepare(
     source: Path, destination: Path, settings: Settings, runner: Runner
 ) -> Job | ResultFolder:
     """All that needs no model, and can run ahead of it; or the results, if they are there."""
-    finding = settings.command == "transcribe" or settings.names_players()
-    path = None if finding else settings.notes or notes_beside(source)
+    path = _notes_of(source, settings)
     recipe = {**settings.recipe, "input": digest(source), "notes": digest(path)}
     inputs = [p for p in (path, settings.dictionary, settings.examples) if p]
     synonyms = {"dictionary": digest(settings.dictionary)}
@@ -122,6 +132,17 @@ def prepare(
     if recording := Recording.if_short(source, IN_MEMORY_SAMPLES):
         take(job, recording, settings, runner)
     return job
+
+
+def _notes_of(source: Path, settings: Settings) -> Path | None:
+    finding = settings.command == "transcribe" or settings.names_players()
+    return None if finding else settings.notes or notes_beside(source)
+
+
+def remix(source: Path, destination: Path, settings: Settings, runner: Runner) -> None:
+    """Once the stems are there."""
+    assert settings.remix is not None
+    write_remix(source, destination, settings.remix, runner, _notes_of(source, settings))
 
 
 def take(job: Job, recording: Recording, settings: Settings, runner: Runner) -> None:
@@ -151,6 +172,9 @@ def find(job: Job, settings: Settings, runner: Runner, progress: Progress) -> No
         _transcribe(job, settings, runner.transcriber(), no_progress)
     with blaming(job.source):
         if settings.command == "analyze":
+            if isinstance(runner.model, Yin) and runner.transcriber().hears_chords(job.recording):
+                advice = "model=complex_basis or ensemble=NAMES measures each note of a chord"
+                log.warning("%s: has chords, but yin follows one voice; %s", job.source, advice)
             runner.analyze(job.recording, job.notes, job.findings, progress)
         else:
             job.pieces = runner.separate(job.recording, job.notes, job.findings, progress)
@@ -236,29 +260,71 @@ def _fill(
         for index, table in enumerate(pieces):
             in_order = renumbered({name: table}, places)[name] if stems else table
             write_table(folder / f"{name}.csv", in_order, append=index > 0)
-    if job.notes is not None and job.notes is not job.given:
-        if not len(job.notes):
-            log.warning("%s: no notes were found in it", job.source)
-        save_notes(folder / "notes.csv", job.notes)
-        write_midi(folder / "notes.mid", job.notes, job.heard.instruments if job.heard else None)
+    shown = tables | (job.findings.described or {})
+    played = played_figures(job.notes, shown.get("performance", ())) if job.notes else {}
+    if job.notes is not None:
+        _write_notes(folder, job, job.notes, played, settings)
     if settings.report:
         from torchphase import report
 
-        pictures = report.spectrograms([recording, *(AudioFile(folder / s.name) for s in stems)])
+        sounds = [AudioFile(folder / stem.name) for stem in stems]
+        pictures = report.spectrograms([recording, *sounds])
+        segments = report.write_segments(folder, sounds, max((s.peak for s in stems), default=1))
     gain = convert(folder, stems + without, settings.format, job.source) if stems else 1.0
     names = {stem.name: stem.title for stem in stems}
     if settings.report:
         said = [
             (r.levelno >= logging.WARNING, _without_names(r.getMessage(), job)) for r in records
         ]
-        shown = tables | (job.findings.described or {})
+        misplaced = job.heard.misplaced if job.heard else None
         content = report.Content(
-            job.notes, names, figures, pictures, shown, job.findings.panels, said
+            job.notes,
+            names,
+            figures,
+            pictures,
+            shown,
+            job.findings.panels,
+            said,
+            played,
+            misplaced,
+            segments,
+            _command_for_corrections(job, settings),
         )
         report.write_report(
             folder, job.source.name, f"{settings.command} with {model}", recording, content
         )
     return {"stems": names} | ({"gain": gain} if gain < 1 else {})
+
+
+def _write_notes(
+    folder: Path, job: Job, notes: Notes, played: Mapping[str, Tensor], settings: Settings
+) -> None:
+    if not len(notes):
+        log.warning("%s: no notes were found in it", job.source)
+    if notes is not job.given:
+        save_notes(folder / "notes.csv", notes)
+    if notes.velocity is None and played:
+        notes = replace(notes, velocity=velocities(played["level"]))
+    instruments = job.heard.instruments if job.heard else None
+    rhythm = rhythm_of(notes, settings.tempo, settings.meter)
+    write_midi(folder / "notes.mid", notes, rhythm, instruments, settings.bends)
+    if settings.command == "transcribe":
+        write_musicxml(folder / "score.musicxml", notes, rhythm, instruments, job.source.stem)
+
+
+def _command_for_corrections(job: Job, settings: Settings) -> list[str]:
+    """The words that separate the recording with a table that was saved from its report."""
+    table = ["--notes", f"./{job.source.stem}-corrected.csv", "--no-correct"]
+    source = f"./{job.source}" if str(job.source).startswith("-") else str(job.source)
+    return [
+        "torchphase",
+        "separate",
+        source,
+        *table,
+        "-o",
+        str(job.folder.path.parent),
+        "--overwrite",
+    ]
 
 
 def _without_names(message: str, job: Job) -> str:

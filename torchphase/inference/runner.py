@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchphase.dsp.chunks import Chunk, Crossfade, in_chunks, in_passes, to_device
+from torchphase.errors import InputError
 from torchphase.inference.components import continued, renumbered
 from torchphase.io.audio import Recording
 from torchphase.models import Analysis, ComplexBasis, Dictionary, Model, Separation, Transcription
@@ -18,6 +19,7 @@ from torchphase.models.results import Curves, Panel, Series, Table
 from torchphase.priors.dictionary import Templates
 from torchphase.progress import Progress, no_progress
 from torchphase.score.alignment.recording import aligned
+from torchphase.score.intonation import Intonation, played_figures
 from torchphase.score.notes import Notes
 from torchphase.transcription.ensemble import Ensemble
 from torchphase.transcription.hearing import Heard, in_parts, voice_names
@@ -26,6 +28,9 @@ from torchphase.transcription.stitching import stitched
 TIME_COLUMNS = ("time", "start", "end", "onset", "offset")
 NOTE_MARGIN = 0.3
 """Seconds outside a chunk within which a note may still be heard in it."""
+
+EXCERPTS, EXCERPT, CHORDAL = 3, 4.0, 0.3
+"""A recording has chords if they fill this share of the notes' time in so many spans of seconds."""
 
 BYTES_PER_SAMPLE, BYTES_PER_SECOND = 12, 7e5
 """What a pass takes for each part and channel, roughly. The mixture counts as two parts."""
@@ -151,6 +156,42 @@ class Runner:
         names, pieces = zip(*self.separate(recording, notes, Findings()), strict=True)
         padded = [pad(piece, (0, 0, 0, 0, 0, len(pieces[-1]) - len(piece))) for piece in pieces]
         return names[0], torch.cat(padded, -1)
+
+    def note_changes(self, recording: Recording, notes: Notes, retune: float) -> Tensor:
+        """What the notes' ``shift`` and ``gain``, and retuning by that share, add to each stem."""
+        if not isinstance(model := self.model, ComplexBasis):
+            raise InputError("retune, and the columns shift and gain, need model=complex_basis")
+
+        def work(audio: Tensor, chunk: Chunk, told: Progress) -> Tensor:
+            if not len(heard := _heard(notes, chunk)):
+                return audio.new_zeros(len(notes.parts), *audio.shape)
+            fit = edited = model.fit(audio, chunk.sample_rate, heard, dictionary=self.dictionary)
+            cents = played_figures(heard, [model.make_tables(fit)["performance"]])["cents"]
+            tuning = Intonation.of(heard.onset, heard.offset, cents).tuning
+            shifts = heard.column("shift") + retune * (tuning - cents) / 100
+            for index, gain in enumerate(heard.column("gain").tolist()):
+                if gain or shifts[index]:
+                    edited = edited.relevelled(index, gain).transposed(
+                        index, float(shifts[index].clamp(-48, 48))
+                    )
+            return model.render(edited)[:-1] - model.stems(fit)
+
+        seams, found = Crossfade(), in_chunks(recording, self.chunk, self.device, work, no_progress)
+        return torch.cat([seams.add(chunk, change.cpu()) for chunk, change in found], -1)
+
+    def hears_chords(self, recording: Recording) -> bool:
+        """Whether several notes sound for much of the time, in a few excerpts."""
+        span, sounding, several = round(EXCERPT * recording.sample_rate), 0, 0
+        for start in range(0, recording.length, max(span, recording.length // EXCERPTS + 1)):
+            audio = to_device(recording.read(start, start + span), self.device)
+            notes = self.model.transcribe(audio, recording.sample_rate).notes
+            notes, time = (
+                notes[notes.column("confidence") > 0.6],
+                torch.arange(0, EXCERPT, 0.02)[:, None],
+            )
+            count = ((notes.onset < time) & (time < notes.offset - 0.15)).sum(1)
+            sounding, several = sounding + int((count > 0).sum()), several + int((count > 1).sum())
+        return several > CHORDAL * sounding
 
     def measure(self, recording: Recording, notes: Notes) -> Iterator[Templates]:
         """Each note's partials, from the chunk that holds its middle."""

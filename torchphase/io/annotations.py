@@ -7,6 +7,7 @@ import json
 import logging
 import re
 import warnings
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -39,11 +40,13 @@ def parse_workbook(data: bytes, source: object, most: int = MAX_NOTES) -> Notes:
         raise InputError(next((f"sheet {k!r}: {v}" for k, v in others.items()), "holds no cells"))
     for title, reason in others.items():
         log.warning("%s: the sheet %r is left out (%s)", source, title, reason)
-    return Notes.from_rows(
-        (*row[:3], title if len(sheets) > 1 and notes.parts == (DEFAULT_PART,) else row[3])
+    named = [
+        replace(notes, parts=(title,))
+        if len(sheets) > 1 and notes.parts == (DEFAULT_PART,)
+        else notes
         for title, notes in sheets.items()
-        for row in notes
-    )
+    ]
+    return Notes.from_rows(Notes.concatenated(named))
 
 
 def _sheets(data: bytes, most: int) -> dict[str, str]:

@@ -1,12 +1,11 @@
-"""Standard MIDI files."""
+"""The notes of standard MIDI files."""
 
 import logging
 import re
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from statistics import median
 
 from torchphase.errors import InputError
@@ -16,11 +15,9 @@ from torchphase.io.midi_events import META, NOTE_ON, Event, read_events
 from torchphase.io.midi_system import System, drums_by_bank, is_parameter, mpe_zone, shared_in_zone
 from torchphase.io.part_names import distinct, overlap
 from torchphase.io.text import decode_names
-from torchphase.score.instruments import instruments_of
 from torchphase.score.notes import MAX_NOTES, Notes
 
 DRUM_CHANNEL = 9
-TICKS_PER_SECOND = 2000
 DEFAULT_TEMPO = 500_000
 """Microseconds per beat where a file sets none."""
 
@@ -201,37 +198,3 @@ def _titles(events: list[Event], tracks: int) -> list[str]:
             if (event.kind, event.channel) == (META, kind) and not raw[event.track]:
                 raw[event.track] = event.data.replace(b"\0", b" ").strip()
     return [" ".join(name.split()) for name in decode_names(raw)]
-
-
-def write_midi(path: Path, notes: Notes, instruments: Sequence[str] | None = None) -> None:
-    """A type 1 file with one track per part, and pitches rounded to semitones.
-
-    Each track gets the program of its entry in ``instruments``, or else of its part's name.
-    """
-    import mido
-
-    file = mido.MidiFile(ticks_per_beat=TICKS_PER_SECOND * DEFAULT_TEMPO // 10**6, charset="utf-8")
-    file.add_track().append(mido.MetaMessage("set_tempo", tempo=DEFAULT_TEMPO))
-    channels = [channel for channel in range(16) if channel != DRUM_CHANNEL]
-    cast = instruments_of(notes.parts if instruments is None else instruments)
-    for index, (name, instrument) in enumerate(zip(notes.parts, cast, strict=True)):
-        events, own = [], notes[notes.part == index]
-        for (onset, offset, pitch, _), velocity in zip(
-            own, own.column("velocity").tolist(), strict=True
-        ):
-            start = max(0, round(onset * TICKS_PER_SECOND))
-            end = max(start + 1, round(offset * TICKS_PER_SECOND))
-            key = round(pitch), max(1, round(velocity))
-            events += [(start, "note_on", *key), (end, "note_off", *key)]
-        track, now, channel = file.add_track(name), 0, channels[index % len(channels)]
-        if instrument is not None:
-            track.append(mido.MetaMessage("instrument_name", name=instrument.name))
-            track.append(
-                mido.Message("program_change", channel=channel, program=instrument.programs[0])
-            )
-        for tick, kind, note, velocity in sorted(events):
-            track.append(
-                mido.Message(kind, channel=channel, note=note, velocity=velocity, time=tick - now)
-            )
-            now = tick
-    file.save(path)

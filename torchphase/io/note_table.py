@@ -34,6 +34,8 @@ HEADERS = {
     ),
     "confidence": ("confidence",),
     "velocity": ("velocity", "midivelocity"),
+    "shift": ("shift", "shiftsemitones"),
+    "gain": ("gain", "gaindb"),
 }
 """Where a table has several names for one column, the earliest here is taken."""
 

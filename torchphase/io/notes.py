@@ -7,16 +7,20 @@ from torchphase.errors import InputError, blaming
 from torchphase.io.annotations import parse_jams, parse_layers, parse_workbook
 from torchphase.io.atomic import replacing
 from torchphase.io.containers import LARGEST_FILE, damaged, open_archive, parse_xml, text_of
-from torchphase.io.midi import parse_midi, write_midi
+from torchphase.io.midi import parse_midi
 from torchphase.io.midi_events import unwrapped
+from torchphase.io.midi_writing import write_midi
 from torchphase.io.note_table import parse_table
 from torchphase.io.scores import parse_score
+from torchphase.io.sheet_music import write_musicxml
 from torchphase.io.tables import write_table
 from torchphase.score import Notes
 from torchphase.score.notes import MAX_NOTES
+from torchphase.score.rhythm import rhythm_of
 
 MIDI_SUFFIXES = (".mid", ".midi")
-SAVED_SUFFIXES = (".csv", ".txt", *MIDI_SUFFIXES, "")
+SHEET_SUFFIXES = (".musicxml", ".xml")
+SAVED_SUFFIXES = (".csv", ".txt", *MIDI_SUFFIXES, *SHEET_SUFFIXES, "")
 FEWEST_ALLOWED, NOTES_PER_SECOND = 60_000, 200
 _ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _XML = re.compile(r"\s*<(\?xml|!DOCTYPE|!--|score-|mei\b|sv>)")
@@ -101,8 +105,22 @@ def _packed_score(data: bytes) -> bytes:
         return archive.read(names[0])
 
 
-def save_notes(path: str | Path, notes: Notes) -> None:
-    """Write MIDI if the name ends in ``.mid`` or ``.midi``, and else a table in seconds.
+def save_notes(
+    path: str | Path,
+    notes: Notes,
+    *,
+    tempo: float | None = None,
+    meter: str | None = None,
+    bends: bool = False,
+) -> None:
+    """Write a table in seconds, a MIDI file or sheet music, as the name's extension says.
+
+    Args:
+        path: Ends in ``.csv``, ``.mid`` or ``.musicxml``.
+        notes: In seconds.
+        tempo: Beats a minute of MIDI and sheet music, near which the beats are sought.
+        meter: Their time signature, such as ``3/4``. By default it and the tempo are found.
+        bends: Whether MIDI bends each note to its own pitch.
 
     Examples:
         >>> from tempfile import TemporaryDirectory
@@ -117,7 +135,9 @@ def save_notes(path: str | Path, notes: Notes) -> None:
         raise InputError(f"{path}: notes are saved only as {', '.join(SAVED_SUFFIXES[:-1])}")
     with replacing(path) as scratch:
         if scratch.suffix.lower() in MIDI_SUFFIXES:
-            write_midi(scratch, notes)
+            write_midi(scratch, notes, rhythm_of(notes, tempo, meter), bends=bends)
+        elif scratch.suffix.lower() in SHEET_SUFFIXES:
+            write_musicxml(scratch, notes, rhythm_of(notes, tempo, meter), title=Path(path).stem)
         else:
             names = [" ".join(name.split()) for name in notes.parts]
             parts = [names[index] for index in notes.part.tolist()]

@@ -55,8 +55,23 @@ def recordings_under(folder: Path, *, results: bool = False) -> list[Path]:
     return sorted(found)
 
 
-def find_recordings(pattern: str, output: Path) -> dict[Path, Path]:
-    """The recordings of a file, folder or glob, each with its own result folder in ``output``."""
+def find_recordings(pattern: str | Sequence[str], output: Path) -> dict[Path, Path]:
+    """The recordings of files, folders or globs, each with its own result folder in ``output``."""
+    found = [
+        _recordings(one, output) for one in ([pattern] if isinstance(pattern, str) else pattern)
+    ]
+    below = {file: file.relative_to(root) for root, files in found for file in files}
+    if len(set(below.values())) < len(below):  # namesakes are told apart by their folders
+        whole = {file: Path(os.path.abspath(file)) for file in below}  # noqa: PTH100
+        common = os.path.commonpath([path.parent for path in whole.values()])
+        below = {file: path.relative_to(common) for file, path in whole.items()}
+    return {
+        file: output / name
+        for file, name in zip(below, _result_names(list(below.values())), strict=True)
+    }
+
+
+def _recordings(pattern: str, output: Path) -> tuple[Path, list[Path]]:
     path = Path(os.path.expanduser(pattern))  # noqa: PTH111 (Path's own raises on "~take.wav")
     if os.path.isdir(path):  # noqa: PTH112 (and on a name that is too long)
         root, files = path, _matches(path, ".", output)
@@ -69,8 +84,7 @@ def find_recordings(pattern: str, output: Path) -> dict[Path, Path]:
         files = _matches(root, rest, output)
     if not files:
         raise InputError(f"{pattern}: no recordings found")
-    names = _result_names([file.relative_to(root) for file in files])
-    return {file: output / name for file, name in zip(files, names, strict=True)}
+    return root, files
 
 
 def notes_beside(recording: Path) -> Path | None:

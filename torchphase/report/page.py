@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -18,6 +19,7 @@ from torchphase.io import ownership
 from torchphase.io.audio import Recording
 from torchphase.models.results import Panel, Table
 from torchphase.report import payload
+from torchphase.report.intonation import intonation_view
 from torchphase.score import Notes
 
 ASSETS = Path(__file__).with_name("assets")
@@ -39,6 +41,10 @@ class Content:
         tables: Each chunk's, by name.
         panels: The model's own figures.
         messages: What was logged, each after whether it was a warning.
+        played: The `played_figures` of the notes, if there are any.
+        misplaced: The probability that each note belongs to another part, if it is known.
+        segments: What `write_segments` has returned.
+        command: The words that separate with the table that the page saves.
     """
 
     notes: Notes | None
@@ -48,29 +54,40 @@ class Content:
     tables: Mapping[str, Sequence[Table]]
     panels: Sequence[Panel]
     messages: Sequence[tuple[bool, str]]
+    played: Mapping[str, Tensor]
+    misplaced: Tensor | None
+    segments: Mapping[str, float] | None
+    command: Sequence[str]
 
 
 def write_report(
     folder: Path, title: str, subtitle: str, recording: Recording, content: Content
 ) -> None:
     channels, notes, figures = recording.channels, content.notes, content.figures or {}
-    stems = [{"title": title, "url": _url(name)} for name, title in content.stems.items()]
+    stems: list[dict] = [{"title": t, "index": i} for i, t in enumerate(content.stems.values())]
     for key in figures.keys() - {"part"}:
         for stem, value in zip(stems, figures[key], strict=False):
             stem[key] = value
+    order = _from_high_to_low(notes) if notes else []
+    rank = {notes.parts[part]: place for place, part in enumerate(order)} if notes else {}
+    stems[:-1] = sorted(stems[:-1], key=lambda stem: rank.get(stem["title"], len(rank)))
+    intonation = notes and content.played and intonation_view(notes, content.played["cents"], order)
     data = {
+        "segments": content.segments,
+        "intonation": intonation or None,
+        "corrected": Path(content.command[content.command.index("--notes") + 1]).name,
         "duration": recording.duration,
         "recording": payload.preview(recording),
         "pictures": payload.pictures(content.pictures),
-        "notes": (
-            notes and payload.notes_with_figures(notes, content.tables.get("performance", ()))
-        )
-        or None,
+        "notes": payload.notes_with_figures(notes, content.played, content.misplaced)
+        if notes
+        else None,
         "tracks": payload.pitch_tracks(content.tables),
         "panels": [payload.panel(panel) for panel in content.panels],
     }
     layout = {1: "mono", 2: "stereo"}.get(channels, f"{channels} channels")
-    files = sorted(path.name for path in folder.iterdir() if path.suffix in (".csv", ".mid"))
+    files = sorted(p.name for p in folder.iterdir() if p.suffix in (".csv", ".mid", ".musicxml"))
+    parts = notes.parts if notes else ()
     page = _template("report.html").render(
         title=title,
         subtitle=f"{subtitle} · {recording.duration:.1f} s, {recording.sample_rate} Hz, {layout}",
@@ -78,10 +95,19 @@ def write_report(
         stems=stems,
         shown=SHOWN_STEMS if len(stems) > SHOWN_STEMS + 2 else len(stems),
         has_notes=bool(notes),
+        parts=[(part, parts[part]) for part in dict.fromkeys([*order, *range(len(parts))])],
+        intonation=intonation,
+        command=shlex.join(content.command),
         files={name: _url(name) for name in files},
         data=json.dumps(data, separators=(",", ":")).replace("<", "\\u003c"),
     )
     (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
+
+
+def _from_high_to_low(notes: Notes) -> list[int]:
+    """The parts that have notes."""
+    height = {p: float(notes.pitch[notes.part == p].mean()) for p in notes.part.unique().tolist()}
+    return sorted(height, key=height.__getitem__, reverse=True)
 
 
 def write_index(

@@ -17,6 +17,7 @@ from torchphase.io.audio import Recording
 from torchphase.models.results import Heatmap, Panel, Series, Table
 from torchphase.report.overview import HIGHEST_PITCH, LOWEST_PITCH, RANGE_DB
 from torchphase.score import Notes
+from torchphase.score.intonation import named_pitches
 
 LEVELS = 48
 """Of a spectrogram's cell."""
@@ -25,7 +26,10 @@ MOST_POINTS, MOST_TRACK_POINTS, MOST_CELLS = 6000, 200_000, (900, 300)
 LOSSLESS_SAMPLES, PREVIEW_BITS = 3_000_000, 88e6
 """A recording is embedded as FLAC up to so many samples, and else as MP3 of so many bits."""
 
-FIGURES = ("cents", "level", "vibrato_rate", "vibrato_depth")
+SURE, MISPLACED, ANOTHER_NOTE = 0.6, 0.4, 60
+"""A note is doubtful below this confidence, above this chance of another part, or these cents out."""
+
+PLAIN_WORDS = {"Cost": "How the fit improved", "cost": "distance from the recording"}
 
 Json = dict[str, Any]
 
@@ -48,16 +52,28 @@ def pictures(level: Tensor) -> Json:
     }
 
 
-def notes_with_figures(notes: Notes, performance: Sequence[Table]) -> Json:
-    """With the figures of ``performance`` where it has rows for them."""
-    names = {name: index for index, name in enumerate(notes.parts)}
-    columns = {key: packed(getattr(notes, key)) for key in ("onset", "offset", "pitch", "part")}
-    if performance:
-        columns = {
-            key: packed(_joined(performance, key)) for key in ("onset", "offset", "pitch", *FIGURES)
-        }
-        columns["part"] = packed([names[name] for table in performance for name in table["part"]])
-    return {"parts": notes.parts, **columns}
+def notes_with_figures(
+    notes: Notes, played: Mapping[str, Tensor], misplaced: Tensor | None
+) -> Json:
+    """``saved`` are the optional columns that go back into a corrected table."""
+    doubtful = notes.column("confidence") < SURE
+    if misplaced is not None:
+        doubtful |= misplaced > MISPLACED
+    if played:
+        doubtful |= (played["cents"] - played["cents"].median()).abs() > ANOTHER_NOTE
+    columns = {key: getattr(notes, key) for key in ("onset", "offset", "pitch", "part")}
+    columns |= {
+        **notes.optional(),
+        **played,
+        "named": named_pitches(notes.pitch),
+        "doubtful": doubtful,
+    }
+    order = notes.order()
+    values = {
+        key: packed(column[order], "float64" if key in ("onset", "offset") else "float32")
+        for key, column in columns.items()
+    }
+    return {"parts": notes.parts, "saved": list(notes.optional()), **values}
 
 
 def pitch_tracks(tables: Mapping[str, Sequence[Table]]) -> Json | None:
@@ -77,6 +93,7 @@ def pitch_tracks(tables: Mapping[str, Sequence[Table]]) -> Json | None:
 def panel(shown: Panel) -> Json:
     most = max(200, 4 * MOST_POINTS // max(4, len(shown.series)))
     common = {"title": shown.title, "x": shown.x_label, "y": shown.y_label}
+    common = {key: PLAIN_WORDS.get(text, text) for key, text in common.items()}
     common |= {"series": [_series(one, most) for one in shown.series]}  # type: ignore[dict-item]
     if not isinstance(shown, Heatmap):
         return common | {"spans": list(shown.spans[:2000]), "log": shown.log_y}

@@ -24,8 +24,13 @@ SAME_PITCH = 0.7
 """Semitones within which two notes may be the same one."""
 
 USUAL_VELOCITY = 80.0
-OPTIONAL = {"confidence": (1.0, 1.0), "velocity": (USUAL_VELOCITY, 127.0)}
-"""The optional columns, each with the value that stands for it when absent, and its highest."""
+OPTIONAL = {
+    "confidence": (1.0, 0.0, 1.0),
+    "velocity": (USUAL_VELOCITY, 0.0, 127.0),
+    "shift": (0.0, -48.0, 48.0),
+    "gain": (0.0, -200.0, 60.0),
+}
+"""The optional columns, each with the value that stands for it when absent, and its range."""
 
 Row = tuple[float, float, float, str]
 
@@ -33,8 +38,9 @@ Row = tuple[float, float, float, str]
 def note_fault(onset: float, offset: float, pitch: float, **optional: float) -> str | None:
     """What makes one note impossible, if anything."""
     for name, value in optional.items():
-        if not 0 <= value <= OPTIONAL[name][1]:
-            return f"{name} {value:g} is not from 0 to {OPTIONAL[name][1]:g}"
+        _, low, high = OPTIONAL[name]
+        if not low <= value <= high:
+            return f"{name} {value:g} is not from {low:g} to {high:g}"
     if not all(map(math.isfinite, (onset, offset, pitch))):
         return "a time or the pitch is not a finite number"
     if abs(time := max(onset, offset, key=abs)) > LATEST_TIME:
@@ -50,7 +56,7 @@ def _check_optional(columns: dict[str, Tensor], count: int) -> None:
     for name, values in columns.items():
         if values.shape != (count,):
             raise InputError(f"{name} must have one value for each of the {count} notes")
-        if (wrong := ~((values >= 0) & (values <= OPTIONAL[name][1]))).any():
+        if (wrong := ~((values >= OPTIONAL[name][1]) & (values <= OPTIONAL[name][2]))).any():
             first = int(wrong.int().argmax())
             fault = note_fault(0, 1, 0, **{name: float(values.detach()[first])})
             raise InputError(f"note {first + 1}: {fault}")
@@ -69,6 +75,8 @@ class Notes:
         confidence: From 0 to 1, or None for all 1. It weighs the note in a fit, where 0 is as if
             the note were absent, and it may require a gradient.
         velocity: How hard the note is played, on MIDI's scale from 0 to 127, or None.
+        shift: Semitones by which ``torchphase remix`` moves the note, or None.
+        gain: The dB that it adds to the note, or None.
 
     Examples:
         >>> from torchphase import Notes
@@ -86,6 +94,8 @@ class Notes:
     parts: tuple[str, ...]
     confidence: Tensor | None = None
     velocity: Tensor | None = None
+    shift: Tensor | None = None
+    gain: Tensor | None = None
 
     @classmethod
     def from_rows(
@@ -95,13 +105,15 @@ class Notes:
         parts: Sequence[str] = (),
         confidence: Iterable[float] | None = None,
         velocity: Iterable[float] | None = None,
+        shift: Iterable[float] | None = None,
+        gain: Iterable[float] | None = None,
     ) -> "Notes":
         """Check ``(onset, offset, pitch, part name)`` rows, sort them and drop exact repeats.
 
-        ``parts`` fixes the order of the parts; others follow as they first appear. ``confidence``
-        and ``velocity`` have a value for each row. Rows that are `Notes` bring their own.
+        ``parts`` fixes the order of the parts; others follow as they first appear. The optional
+        columns have a value for each row. Rows that are `Notes` bring their own.
         """
-        given = {"confidence": confidence, "velocity": velocity}
+        given = {"confidence": confidence, "velocity": velocity, "shift": shift, "gain": gain}
         optional = rows.optional() if isinstance(rows, Notes) else {}
         for name, values in given.items():
             if values is not None:
@@ -143,7 +155,7 @@ class Notes:
         return cls(**columns, part=torch.cat(renumbered), parts=parts)
 
     def optional(self) -> dict[str, Tensor]:
-        """Those of ``confidence`` and ``velocity`` that these notes have."""
+        """Those of the optional columns that these notes have."""
         return {name: values for name in OPTIONAL if (values := getattr(self, name)) is not None}
 
     def column(self, name: str) -> Tensor:

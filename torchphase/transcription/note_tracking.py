@@ -89,7 +89,7 @@ def candidates_of(maps: Maps, describe: NoteNetwork, recording: int, duration: f
         torch.zeros_like(spans.row),
         (DEFAULT_PART,),
         confidence,
-        (FULL_SCALE + VELOCITY_PER_DB * level).round().clamp(1, 127).double().cpu(),
+        velocities(level),
     )
     traits = {"instrument": instrument, "embedding": embedding, "tail": tail}
     traits["doubled"] = mean(maps.doubled).sigmoid()
@@ -192,3 +192,8 @@ def _neighbours(spans: Spans, pitch: Tensor) -> list[list[int]]:
     one, other = cells_of(place + 1, torch.searchsorted(first, end + LONGEST_GAP) - place - 1)
     pairs = order[torch.stack([one, other], 1)]
     return pairs[pitch[pairs].diff()[:, 0].abs() < SAME_NOTE].tolist()
+
+
+def velocities(level: Tensor) -> Tensor:
+    """MIDI's, from notes' levels in dBFS."""
+    return (FULL_SCALE + VELOCITY_PER_DB * level).round().clamp(1, 127).double().cpu()

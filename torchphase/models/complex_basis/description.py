@@ -17,6 +17,7 @@ from torchphase.models.complex_basis.partials import State
 from torchphase.models.complex_basis.solver import FREQUENCY_SECONDS
 from torchphase.models.results import Table
 from torchphase.score import Notes
+from torchphase.score.intonation import FIGURES, named_pitches
 from torchphase.score.slots import Slots
 
 VIBRATO_RATES = 3.0, 9.0, 61
@@ -51,19 +52,17 @@ class Description:
         notes, slots, (by_part, by_note, by_slot) = self.written[recording], self.slots, self._found
         plane = recording * slots.planes
         first = int((slots.notes.part.numpy() < plane).sum())
-        figures = ("cents", "level", "vibrato_rate", "vibrato_depth")
-        performance = {"onset": notes.onset, "offset": notes.offset, "pitch": notes.pitch}
+        named = named_pitches(notes.pitch)
+        performance = {"onset": notes.onset, "offset": notes.offset, "pitch": named}
+        figures = dict(zip(FIGURES, by_note[:, first : first + len(notes)], strict=True))
+        figures["cents"] = figures["cents"] + (100 * (notes.pitch - named)).to(by_note)
         names = [notes.parts[index] for index in notes.part.tolist()]
         note = by_slot[0].long() - first
         rows = (note >= 0) & (note < len(notes)) & (by_slot[1] > 0)
         note, (time, frequency, level) = note[rows], by_slot[2:, rows]
         return {
             "stems": {"part": notes.parts, "expected_si_sdr": by_part[plane:][: len(notes.parts)]},
-            "performance": {
-                **performance,
-                "part": names,
-                **dict(zip(figures, by_note[:, first : first + len(notes)], strict=True)),
-            },
+            "performance": {**performance, "part": names, **figures},
             "pitch_tracks": {
                 "time": notes.onset[note] + time,
                 "part": [names[index] for index in note.tolist()],

@@ -1,6 +1,7 @@
 """The unknowns of Eq. 8, open to the user."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from torchphase.dsp import Stft, hann_spectrum
 from torchphase.models.complex_basis.bands import Bands
 from torchphase.models.complex_basis.components import Scene, Unknowns
+from torchphase.models.complex_basis.edits import Edit, Editable
 from torchphase.models.complex_basis.partials import State
 from torchphase.models.results import Fit
 from torchphase.priors import Hyperparameters
@@ -17,7 +19,7 @@ from torchphase.score.slots import Slots
 
 
 @dataclass(frozen=True, eq=False)
-class ComplexBasisFit(Fit):
+class ComplexBasisFit(Fit, Editable):
     """One row per slot: a frame n in which a note r may sound. `rows` finds a note's.
 
     Attributes:
@@ -35,6 +37,8 @@ class ComplexBasisFit(Fit):
         bands: The recording's transforms.
         factors: The NMF that started the fit.
         unknowns: Those of the other components, by name, at the working level.
+        edits: What `muted`, `transposed` and the like have asked for, by the note's index.
+        solved: ``gain``, ``phase`` and ``frequency`` as the solver left them.
 
     Examples:
         >>> from torchphase import ComplexBasis
@@ -59,6 +63,12 @@ class ComplexBasisFit(Fit):
     bands: Bands
     factors: Factors
     unknowns: dict[str, Unknowns] = field(default_factory=dict)
+    edits: Mapping[int, Edit] = field(default_factory=dict)
+    solved: tuple[Tensor, Tensor, Tensor] | None = None
+
+    def as_solved(self) -> "ComplexBasisFit":
+        """With its unknowns marked as the solver's, from which any change is an edit."""
+        return replace(self, solved=(self.gain, self.phase, self.frequency))
 
     def scene(self) -> Scene:
         """What the components are shown."""

@@ -13,12 +13,13 @@ from torchphase.errors import InputError, check_choice, check_number
 from torchphase.gradients import refuse_approximate
 from torchphase.losses.likelihoods import Gaussian, Likelihood, checked_likelihood
 from torchphase.models.base import SOLVERS, Hide, Model, notes_of_each, required
-from torchphase.models.complex_basis import updates
+from torchphase.models.complex_basis import rendering, updates
 from torchphase.models.complex_basis.bands import HOP, WINDOW
 from torchphase.models.complex_basis.components import Component, named_components
 from torchphase.models.complex_basis.constants import SolverConstants
 from torchphase.models.complex_basis.cues import Cues
 from torchphase.models.complex_basis.description import Description
+from torchphase.models.complex_basis.edits import Edit, indices
 from torchphase.models.complex_basis.fit import ComplexBasisFit
 from torchphase.models.complex_basis.mixture import ADAM_STEPS, Mixture, moved
 from torchphase.models.complex_basis.objective import Objective, flattened
@@ -187,7 +188,37 @@ class ComplexBasis(Model):
             basis=basis,
             drift=partials - shared,
             unknowns=moved(fit.unknowns, moves),
-        )
+        ).as_solved()
+
+    @full_precision
+    def render(self, fit: ComplexBasisFit) -> Tensor:
+        """Each part's audio as edited, and last the residual: ``[parts + 1, *audio.shape]``.
+
+        Their sum is the recording with the edits. Those are the calls of `ComplexBasisFit`, and
+        any change by hand to a whole note's ``gain`` or ``frequency``.
+
+        Examples:
+            >>> from torchphase import ComplexBasis
+            >>> from torchphase.data import Synthetic
+            >>> piece, model = Synthetic(1, chords=3, sample_rate=8000)[0], ComplexBasis()
+            >>> fit = model.fit(piece.audio, 8000, piece.notes)
+            >>> model.render(fit.muted(0).transposed(1, 2)).shape
+            torch.Size([5, 1, 22607])
+        """
+        solved, edits = rendering.unedited(fit)
+        stems = self.make_stems(solved)
+        residual = fit.audio.reshape(stems.shape[1:]) - stems.sum(0)
+        tracks = torch.cat([rendering.rendered(solved, stems, edits), residual[None]])
+        return tracks.view(-1, *fit.audio.shape)
+
+    @full_precision
+    def render_note(self, fit: ComplexBasisFit, note: int) -> Tensor:
+        """One note's audio as edited, with its share of the leftover, in the shape of the audio."""
+        (index,), (solved, edits) = indices(note, len(fit.notes)), rendering.unedited(fit)
+        part, rate = int(fit.notes.part[index]), fit.bands.full.sample_rate
+        own = rendering.Division(solved, part, self.make_stems(solved)[part]).note(index)
+        edited = rendering.changed(solved, index, edits.get(index, Edit()), *own, rate)
+        return rendering.placed_in(fit.audio.shape[-1], *edited).view(fit.audio.shape)
 
     _problem = problem_of
 
@@ -268,7 +299,7 @@ class ComplexBasis(Model):
             bands=bands,
             factors=start.factors,
             unknowns=unknowns,
-        )
+        ).as_solved()
         if not by_gradient:
             return fit
         lowered = self.descend(fit, ADAM_STEPS * self.iterations, progress=progress)

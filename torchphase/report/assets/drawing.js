@@ -18,7 +18,7 @@ async function unpacked(value) {
   if (value?.packed) {
     const stream = new Blob([bytes(value.data)]).stream().pipeThrough(new DecompressionStream("deflate"));
     const buffer = await new Response(stream).arrayBuffer();
-    return value.packed === "uint8" ? new Uint8Array(buffer) : new Float32Array(buffer);
+    return new { uint8: Uint8Array, float32: Float32Array, float64: Float64Array }[value.packed](buffer);
   }
   if (value && typeof value === "object") for (const key in value) value[key] = await unpacked(value[key]);
   return value;

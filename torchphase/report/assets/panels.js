@@ -18,13 +18,16 @@ const add = (parent, tag, textContent = "") => parent.appendChild(Object.assign(
 function addPanels(panels) {
   const shown = panels.length > SHOWN_PANELS + 2 ? SHOWN_PANELS : panels.length;
   for (const panel of panels.slice(0, shown)) addPanel($("panels"), panel);
-  if (shown === panels.length) return;
-  const list = add(add(add($("panels"), "p"), "label", `${panels.length - shown} more: `), "select");
-  const place = add($("panels"), "div");
-  for (const panel of panels.slice(shown)) add(list, "option", panel.title);
+  if (shown < panels.length) addChoice($("panels"), panels.slice(shown), `${panels.length - shown} more: `);
+}
+
+function addChoice(parent, panels, label) {
+  const list = add(add(add(parent, "p"), "label", label), "select");
+  const place = add(parent, "div");
+  for (const panel of panels) add(list, "option", panel.title);
   list.onchange = () => {
     place.replaceChildren();
-    addPanel(place, panels[shown + list.selectedIndex]);
+    addPanel(place, panels[list.selectedIndex]);
   };
   list.onchange();
 }

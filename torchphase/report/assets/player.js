@@ -1,23 +1,24 @@
-// One transport for the recording, the stems and a synthesiser of the notes.
-// A page that was opened from a file may play its neighbours but not read them, so each stem is
-// an audio element. The recording is the clock, and the stems are steered to it.
-const DRIFT = { ignored: 0.006, jumped: 0.15 }; // seconds
+// One transport for the stems, the recording and a synthesiser of the notes.
 const LOOKAHEAD = 0.25;
 
 class Player {
-  constructor(data, stems) {
-    const { type, data: audio } = data.recording;
-    this.recording = new Audio(URL.createObjectURL(new Blob([bytes(audio)], { type })));
-    this.recording.id = "recording";
-    document.body.append(this.recording);
-    Object.assign(this, { stems, notes: data.notes, duration: data.duration, loop: null, playing: false });
-    this.mixture = $("mixture")?.ariaPressed !== "false";
-    this.synth = null;
-    this.recording.onended = () => (this.loop ? this.seek(this.loop[0]) : this.toggle(false));
-    setInterval(() => this.steer(), 25);
+  // `missing` is called if the stems are not beside the page.
+  constructor(data, stems, score, missing) {
+    Object.assign(this, { data, stems, score, loop: null, playing: false, speed: 1, mixture: !stems.length, synth: null });
+    const alone = () => {
+      if (this.source instanceof Whole) return;
+      const { time } = this;
+      this.source.run(false);
+      Object.assign(this, { source: new Whole(this, data.recording), mixture: true });
+      missing();
+      this.seek(time);
+    };
+    this.source = data.segments ? new Stems(this, data.segments, alone) : new Whole(this, data.recording);
+    setInterval(() => this.tick(), 20);
   }
 
-  get time() { return this.recording.currentTime; }
+  get time() { return this.source.time; }
+  get context() { return (this.made ??= new AudioContext({ sampleRate: this.data.segments?.rate >= 8000 ? this.data.segments.rate : undefined })); }
 
   gain(stem) {
     if (this.mixture) return 0;
@@ -25,74 +26,54 @@ class Player {
   }
 
   toggle(playing = !this.playing) {
-    if (playing && this.recording.ended) this.seek(0);
+    if (playing && this.time >= this.data.duration - 0.01) this.seek(0);
+    if (playing) this.context.resume();
     this.playing = playing;
     $("play").textContent = playing ? "Pause" : "Play";
     this.update();
   }
 
+  ended() {
+    if (this.loop) this.seek(this.loop[0]);
+    else this.toggle(false);
+  }
+
   seek(time) {
-    this.recording.currentTime = clamp(time, 0, this.duration);
-    for (const { audio } of this.stems) if (!audio.paused) audio.currentTime = this.time;
+    this.source.seek(clamp(time, 0, this.data.duration));
     this.update();
   }
 
-  // Stems that are loaded run on in silence, so that a solo starts in time.
   update() {
-    const run = (audio, wanted) => {
-      if (!wanted) return audio.pause();
-      if (audio.paused && audio !== this.recording) audio.currentTime = this.time;
-      audio.play().catch(() => {}); // a pause came first, or the file is gone
-    };
-    this.recording.volume = this.mixture ? 1 : 0;
-    run(this.recording, this.playing);
-    for (const stem of this.stems) {
-      stem.audio.volume = this.gain(stem);
-      run(stem.audio, this.playing && (this.gain(stem) > 0 || stem.audio.preload === "auto"));
-    }
-    this.silence();
+    this.source.run(this.playing);
+    this.hearNotes(Boolean(this.synth));
   }
 
-  steer() {
-    if (!this.playing || this.recording.seeking) return;
-    if (this.loop && this.time >= this.loop[1]) return this.seek(this.loop[0]);
-    for (const { audio } of this.stems) {
-      if (audio.paused || audio.seeking) continue;
-      const late = this.time - audio.currentTime;
-      if (Math.abs(late) > DRIFT.jumped) audio.currentTime = this.time;
-      audio.preservesPitch = false;
-      audio.playbackRate = Math.abs(late) < DRIFT.ignored ? 1 : 1 + clamp(late, -0.005, 0.005);
-    }
+  tick() {
+    if (!this.playing) return;
+    this.source.tick();
     if (this.synth) this.schedule();
   }
 
   hearNotes(on) {
-    this.synth?.context.close();
-    this.synth = on ? { context: new AudioContext() } : null;
-    this.silence();
-  }
-
-  silence() {
-    if (!this.synth) return;
-    this.synth.bus?.disconnect();
-    Object.assign(this.synth, { bus: new GainNode(this.synth.context, { gain: 0.07 }), until: null });
-    this.synth.bus.connect(this.synth.context.destination);
+    this.synth?.bus.disconnect();
+    this.synth = on ? { bus: new GainNode(this.context, { gain: 0.07 }), until: null } : null;
+    this.synth?.bus.connect(this.context.destination);
   }
 
   schedule() {
-    const { context, bus, until } = this.synth;
-    const { onset, offset, pitch } = this.notes;
-    const [now, end] = [this.time, this.time + LOOKAHEAD];
-    for (let i = 0; i < onset.length; i++) {
-      if (onset[i] >= end || offset[i] <= now || (until !== null && onset[i] < until)) continue;
-      const [start, stop] = [onset[i], offset[i]].map((time) => context.currentTime + Math.max(0, time - now));
-      const tone = new OscillatorNode(context, { type: "triangle", frequency: 440 * 2 ** ((pitch[i] - 69) / 12) });
+    const [now, end, { context }] = [this.time, this.time + LOOKAHEAD, this];
+    if (end < this.synth.until - 0.04) this.hearNotes(true); // a loop has gone back
+    const { bus, until } = this.synth;
+    for (const { onset, offset, pitch } of this.score.notes) {
+      if (onset >= end || offset <= now || (until !== null && onset < until)) continue;
+      const [start, stop] = [onset, offset].map((time) => context.currentTime + Math.max(0, time - now) / this.speed);
+      const tone = new OscillatorNode(context, { type: "triangle", frequency: Math.min(440 * 2 ** ((pitch - 69) / 12), context.sampleRate / 2) });
       const envelope = new GainNode(context, { gain: 0 });
       envelope.gain.setTargetAtTime(1, start, 0.005).setTargetAtTime(0, stop, 0.015);
       tone.connect(envelope).connect(bus);
       tone.start(start);
       tone.stop(stop + 0.1);
     }
-    this.synth.until = end;
+    this.synth.until = Math.max(end, until);
   }
 }

@@ -1,12 +1,18 @@
 // The controls: buttons, pointer and keys.
 const data = await unpacked(JSON.parse($("data").textContent));
+const score = new Score(data.notes);
 const stems = [...document.querySelectorAll(".stem")].map((row) => {
-  const part = data.notes?.parts.indexOf(row.querySelector(".name").textContent) ?? -1;
+  const part = score.parts.indexOf(row.querySelector(".name").textContent);
   if (part >= 0) row.style.setProperty("--colour", colour(part));
-  return { row, part, audio: row.querySelector("audio"), solo: false, mute: false, level: 1 };
+  return { row, part, index: +row.dataset.index, solo: false, mute: false, level: 1 };
 });
-const player = new Player(data, stems);
-const timeline = new Timeline($("view"), data, player);
+const player = new Player(data, stems, score, () => {
+  $("alone").hidden = false;
+  for (const control of document.querySelectorAll(".stem button, .stem input, #mixture")) control.disabled = true;
+  remix(true);
+});
+const timeline = new Timeline($("view"), data, player, score);
+const editor = data.notes && new Editor(score, timeline, player, data);
 const pressed = (button) => (button.ariaPressed = String(button.ariaPressed !== "true")) === "true";
 
 function remix(mixture) {
@@ -24,24 +30,32 @@ function setLoop(loop) {
   timeline.draw();
 }
 
-function select(index) {
-  const { notes } = data;
-  timeline.selected = index;
-  timeline.draw();
-  if (index < 0) return;
-  const figure = (key, decimals) => notes[key][index].toFixed(decimals);
-  const facts = [`${noteName(notes.pitch[index])}, ${notes.parts[notes.part[index]]}`, `${figure("onset", 2)} to ${figure("offset", 2)} s`];
-  if (notes.cents) {
-    facts.push(`${notes.cents[index] < 0 ? "" : "+"}${figure("cents", 0)} cents`, `${figure("level", 0)} dBFS`);
-    facts.push(notes.vibrato_rate[index] ? `vibrato of ±${figure("vibrato_depth", 0)} cents at ${figure("vibrato_rate", 1)} Hz` : "no vibrato");
+const signed = (cents) => `${Math.round(cents) < 0 ? "−" : "+"}${Math.abs(Math.round(cents))}`;
+
+function describe(note) {
+  const facts = [`${noteName(note.named)}, ${score.parts[note.part]}`, `${note.onset.toFixed(2)} to ${note.offset.toFixed(2)} s`];
+  const cents = note.cents ?? 100 * (note.pitch - note.named);
+  if (note.cents !== undefined || cents) facts.push(`${signed(cents)} cents at A = 440 Hz`);
+  if (note.cents !== undefined) {
+    facts.push(`${signed(cents - data.intonation.tuning)} at the ensemble's A = ${data.intonation.hertz.toFixed(1)} Hz`, `${note.level.toFixed(0)} dBFS`);
+    facts.push(note.vibrato_rate ? `vibrato of ±${note.vibrato_depth.toFixed(0)} cents at ${note.vibrato_rate.toFixed(1)} Hz` : "no vibrato");
   }
-  $("note").textContent = facts.join(" · ");
+  return [...facts, ...(note.doubtful ? ["doubtful"] : [])].join(" · ");
 }
 
-function step(by) {
-  if (!data.notes) return;
-  select(clamp(timeline.selected + by, 0, data.notes.onset.length - 1));
-  player.seek(data.notes.onset[timeline.selected]);
+score.changed = () => {
+  const [first, ...others] = score.selected;
+  $("note").textContent = others.length ? `${others.length + 1} notes` : first ? describe(first) : "Click a note for its figures.";
+  editor.show();
+  timeline.draw();
+};
+
+function step(by, more) {
+  const { notes, selected } = score;
+  const note = notes[clamp(notes.indexOf([...selected].at(-1)) + by, 0, notes.length - 1)];
+  if (!note) return;
+  score.select([...(more ? [...selected].filter((one) => one !== note) : []), note]);
+  player.seek(note.onset);
 }
 
 for (const stem of stems) {
@@ -49,11 +63,24 @@ for (const stem of stems) {
     stem.row.querySelector(`.${key}`).onclick = (event) => { stem[key] = pressed(event.target); remix(false); };
   }
   stem.row.querySelector("input").oninput = (event) => { stem.level = +event.target.value; remix(false); };
-  stem.audio.onerror = () => { stem.row.querySelector(".figures").textContent = "cannot be played; is its file beside this page?"; };
 }
 if ($("mixture")) $("mixture").onclick = () => remix(!player.mixture);
 if ($("synth")) $("synth").onclick = (event) => player.hearNotes(pressed(event.target));
 $("play").onclick = () => player.toggle();
+$("speed").onchange = (event) => {
+  const { time } = player;
+  player.speed = +event.target.value;
+  player.seek(time);
+  event.target.blur();
+};
+for (const place of document.querySelectorAll("[data-time]")) {
+  place.onclick = () => {
+    const time = +place.dataset.time;
+    score.select(score.notes.filter((note) => Math.abs(note.onset - time) < 0.002 && score.parts[note.part] === place.closest("tr").cells[0].textContent));
+    player.seek(time);
+    $("view").scrollIntoView({ block: "center" });
+  };
+}
 $("unloop").onclick = () => setLoop(null);
 $("in").onclick = () => timeline.zoom(0.5);
 $("out").onclick = () => timeline.zoom(2);
@@ -62,22 +89,24 @@ $("pan").oninput = (event) => timeline.show(event.target.value * (data.duration 
 const timeOf = (event) => clamp(timeline.plot.xAt(event.offsetX), 0, data.duration);
 let press = null;
 $("view").onpointerdown = (event) => {
-  press = { x: event.offsetX, time: timeOf(event), dragged: false };
+  if (editor?.on) editor.press(event);
+  else press = { x: event.offsetX, time: timeOf(event), dragged: false };
   $("view").setPointerCapture(event.pointerId);
 };
 $("view").onpointermove = (event) => {
+  editor?.move(event);
   if (press && (press.dragged ||= Math.abs(event.offsetX - press.x) > 5)) setLoop([press.time, timeOf(event)].sort((a, b) => a - b));
 };
 $("view").onpointerup = (event) => {
-  if (!press) return;
+  if (!press) return editor?.release();
   if (!press.dragged) {
     if (player.loop && clamp(press.time, ...player.loop) !== press.time) setLoop(null);
-    select(timeline.noteAt(press.time, timeline.plot.yAt(event.offsetY)));
+    if (editor) score.select([timeline.noteAt(press.time, timeline.plot.yAt(event.offsetY))].filter(Boolean));
   }
   player.seek(press.dragged && player.loop ? player.loop[0] : press.time);
   press = null;
 };
-$("view").onpointercancel = () => { press = null; };
+$("view").onpointercancel = () => { press = null; editor?.release(); };
 $("view").onwheel = (event) => {
   const sideways = Math.abs(event.deltaX) > Math.abs(event.deltaY);
   if (sideways) timeline.show(timeline.start + (event.deltaX / timeline.plot.width) * timeline.span);
@@ -99,12 +128,18 @@ const KEYS = {
   "]": () => setLoop([player.loop?.[0] ?? 0, player.time]),
   n: () => step(1),
   p: () => step(-1),
+  "Shift+n": () => step(1, true),
+  "Shift+p": () => step(-1, true),
+  d: () => editor?.nextDoubtful(),
+  e: () => editor?.toggle(),
 };
 // Space plays wherever the focus is; Enter presses the focused button.
 addEventListener("keydown", (event) => {
   const sliding = event.target.type === "range" && /^(Arrow|Home)/.test(event.key);
-  const action = KEYS[event.key] ?? KEYS[event.key.toLowerCase()];
-  if (!action || sliding || event.target.tagName === "SELECT" || event.ctrlKey || event.metaKey || event.altKey) return;
+  const [name, control] = [event.key.length > 1 ? event.key : event.key.toLowerCase(), event.ctrlKey || event.metaKey];
+  const key = `${control ? "Control+" : ""}${event.shiftKey && /^([a-z]|Arrow.*)$/.test(name) ? "Shift+" : ""}${name}`;
+  const action = editor?.action(key, event.target) ?? KEYS[key];
+  if (!action || sliding || event.target.tagName === "SELECT" || event.altKey) return;
   event.preventDefault();
   action();
 });
@@ -120,4 +155,6 @@ let shown = 0;
   else timeline.cursor();
 })();
 addPanels(data.panels);
+if (data.intonation) addChoice($("tunings"), data.intonation.panels, "Show: ");
+if (editor) score.changed();
 document.body.dataset.ready = "true";

@@ -9,8 +9,8 @@ function clock(seconds, decimals) {
 }
 
 class Timeline {
-  constructor(canvas, data, player) {
-    Object.assign(this, { canvas, data, player, start: 0, span: data.duration, selected: -1 });
+  constructor(canvas, data, player, score) {
+    Object.assign(this, { canvas, data, player, score, start: 0, span: data.duration, box: null });
     const { lowest, highest } = data.pictures;
     const [low, high] = data.notes ? extent([data.notes.pitch], 1e-6) : [lowest + 12, highest];
     this.pitches = [Math.min(low - 1, Math.max(lowest, low - 5)), Math.max(high + 1, Math.min(highest, high + 15))];
@@ -22,7 +22,7 @@ class Timeline {
   mix() {
     const { columns, rows, cells, levels, range } = this.data.pictures;
     const [size, { player }] = [columns * rows, this];
-    const gains = [+player.mixture, ...player.stems.map((stem) => player.gain(stem) ** 2)];
+    const gains = [+player.mixture, ...player.stems.toSorted((a, b) => a.index - b.index).map((stem) => player.gain(stem) ** 2)];
     const powers = Float32Array.from({ length: levels + 1 }, (_, level) => level && 10 ** ((range * (level / levels - 1)) / 10));
     const total = new Float32Array(size);
     gains.forEach((gain, track) => {
@@ -45,12 +45,21 @@ class Timeline {
     this.show(time - ((time - this.start) * span) / this.span, span);
   }
 
+  place({ offsetX, offsetY }) { return { time: this.plot.xAt(offsetX), pitch: this.plot.yAt(offsetY) }; }
+
+  // The notes that reach into a box, but for those of parts that are not heard.
+  within(start, end, low, high) {
+    return this.score.notes.filter((note) => note.onset <= end && note.offset >= start && note.named >= low && note.named <= high && this.isHeard(note));
+  }
+
   noteAt(time, pitch) {
-    const { notes } = this.data;
-    const distance = (i) => (notes.onset[i] <= time && time <= notes.offset[i] ? Math.abs(notes.pitch[i] - pitch) : Infinity);
-    let best = -1;
-    notes?.onset.forEach((_, i) => { if (distance(i) < (best < 0 ? 0.8 : distance(best))) best = i; });
-    return best;
+    const distance = (note) => Math.abs(note.named - pitch) - 0.01 * this.score.selected.has(note);
+    return this.within(time, time, pitch - 0.8, pitch + 0.8).sort((a, b) => distance(a) - distance(b))[0];
+  }
+
+  isHeard(note) {
+    const stem = this.player.stems.find((one) => one.part === note.part);
+    return !stem || this.player.mixture || this.player.gain(stem) > 0;
   }
 
   draw() {
@@ -70,19 +79,26 @@ class Timeline {
     pen.drawImage(this.picture, start * perSecond, 0, this.span * perSecond, pictures.rows, plot.left, top, plot.width, bottom - top);
 
     const height = plot.y(0) - plot.y(1);
-    notes?.onset.forEach((onset, i) => {
-      if (onset > end || notes.offset[i] < start) return;
-      const stem = this.player.stems.find((one) => one.part === notes.part[i]);
-      const box = [plot.x(onset), plot.y(notes.pitch[i] + 0.5), Math.max(1, plot.x(notes.offset[i]) - plot.x(onset) - 1), height];
-      pen.globalAlpha = stem && !this.player.mixture && !this.player.gain(stem) ? 0.15 : 0.75;
-      pen.fillStyle = colour(notes.part[i]);
+    for (const note of this.score.notes) {
+      if (note.onset > end || note.offset < start) continue;
+      const box = [plot.x(note.onset), plot.y(note.named + 0.5), Math.max(1, plot.x(note.offset) - plot.x(note.onset) - 1), height];
+      pen.globalAlpha = this.isHeard(note) ? 0.75 : 0.15;
+      pen.fillStyle = colour(note.part);
       pen.fillRect(...box);
       pen.globalAlpha = Math.min(1, pen.globalAlpha * 1.4);
       Object.assign(pen, { strokeStyle: "#000", lineWidth: 3, lineJoin: "round" });
-      if (box[2] > 26) for (const way of ["strokeText", "fillText"]) pen[way](noteName(notes.pitch[i]), box[0] + 1, box[1] - 2);
-      Object.assign(pen, { globalAlpha: 1, strokeStyle: "#fff", lineWidth: 2 });
-      if (i === this.selected) pen.strokeRect(...box);
-    });
+      if (box[2] > 26) for (const way of ["strokeText", "fillText"]) pen[way](noteName(note.named) + (note.doubtful ? "?" : ""), box[0] + 1, box[1] - 2);
+      const chosen = this.score.selected.has(note);
+      Object.assign(pen, { globalAlpha: 1, strokeStyle: chosen ? "#fff" : "#ffd23f", lineWidth: chosen ? 2 : 1.5 });
+      pen.setLineDash(chosen ? [] : [3, 2]);
+      if (chosen || note.doubtful) pen.strokeRect(...box);
+      pen.setLineDash([]);
+    }
+    if (this.box) {
+      const [left, right, low, high] = this.box;
+      pen.fillStyle = "#ffffff30";
+      pen.fillRect(plot.x(left), plot.y(high), plot.x(right) - plot.x(left), plot.y(low) - plot.y(high));
+    }
     if (tracks && this.span < 600) {
       const { time, pitch } = tracks;
       pen.lineWidth = 1;

@@ -1,0 +1,159 @@
+"""Edits to single notes, and the rhythm of sheet music: docs/remix.md and docs/sheet_music.md."""
+
+import random
+import statistics
+from collections.abc import Iterator
+from dataclasses import replace
+from difflib import SequenceMatcher
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from scripts.helpers.material import bach10, data_root, ensembles
+from scripts.helpers.measuring import run_sections
+from torchphase import ComplexBasis, Notes, load_notes
+from torchphase.cli.printing import print_table
+from torchphase.data import Piece
+from torchphase.dsp import midi_to_hz, yin
+from torchphase.io import save_notes
+
+NOTES, SHIFTS = 40, (-2, -1, 1, 2, 0.4)
+
+
+def edits(device: str) -> None:
+    """Medians over 40 notes, each against its true stem while it sounds"""
+    choir = [piece for piece in ensembles() if piece.name == "choir/quartet_2"]
+    rows = []
+    for name, pieces in {"Bach10 3 and 5": bach10()[2::2], "choir/quartet_2": choir}.items():
+        found = [row for p in pieces for row in _edited(p, NOTES // len(pieces), device)]
+        rows.append((name, *map(statistics.median, zip(*found, strict=True))))
+    names = ("", "muted: falls by dB", "+6 dB gives", "a shift's error in cents", "no edit, dB")
+    print_table(dict(zip(names, zip(*rows, strict=True), strict=True)))
+
+
+def _edited(piece: Piece, count: int, device: str) -> Iterator[tuple[float, float, float, float]]:
+    """What is left of a note is the edited recording less the other true stems. Its level when
+    louder is that of its projection on the true stem, and its pitch is YIN's of its own part."""
+    model, notes, rate, chance = ComplexBasis(), piece.notes, piece.sample_rate, random.Random(0)
+    fit = model.fit(piece.audio.to(device), rate, notes)
+    plain = model.render(fit).cpu()
+    unchanged = _decibels(plain.sum(0) - piece.audio) - _decibels(piece.audio)
+    for note in chance.sample((notes.offset - notes.onset > 0.25).nonzero()[:, 0].tolist(), count):
+        part, own = int(notes.part[note]), model.render_note(fit, note).cpu()
+        span = slice(
+            *(
+                round(rate * float(t[note] + m))
+                for t, m in ((notes.onset, 0.05), (notes.offset, -0.05))
+            )
+        )
+        true, shift = piece.stems[part, :, span], chance.choice(SHIFTS)
+        louder = true + (10 ** (6 / 20) - 1) * own[:, span]
+        moved = model.render(fit.transposed(note, shift))[part, :, span].cpu()
+        pitch = notes.pitch[note]
+        cents = (
+            1200
+            * (
+                _track(moved, rate, pitch + shift) / _track(plain[part, :, span], rate, pitch)
+            ).log2()
+        )
+        gain = 20 * float(((louder * true).sum() / true.square().sum()).log10())
+        yield (
+            _decibels(true) - _decibels(true - own[:, span]),
+            gain,
+            abs(float(cents.median()) - 100 * shift),
+            unchanged,
+        )
+
+
+def _decibels(audio: Tensor) -> float:
+    return 10 * float((audio.double().square().sum() + 1e-30).log10())
+
+
+def _track(audio: Tensor, rate: int, pitch: Tensor) -> Tensor:
+    hertz = float(midi_to_hz(pitch))
+    return yin(audio[0], rate, fmin=hertz / 1.3, fmax=hertz * 1.3).frequency
+
+
+def _steps(performed: Notes, score: Notes) -> tuple[float, int]:
+    """Of the steps from a note to its part's next, the share that the sheet music has as the score
+    does, up to a factor of 2 for all; and its number of tuplets."""
+    with TemporaryDirectory() as folder:
+        save_notes(path := Path(folder, "score.musicxml"), performed)
+        written, tuplets = load_notes(path), path.read_text("utf-8").count("<time-modification>")
+        quarter = 60 / float(path.read_text("utf-8").split('<sound tempo="')[1].split('"')[0])
+    pairs = []
+    for part, name in enumerate(performed.parts):
+        true, found = score[score.part == part], written[written.part == written.index(name)]
+        places = np.full(len(true), np.nan)  # a step to or from a note that is missing is wrong
+        matcher = SequenceMatcher(None, true.pitch.round().tolist(), found.pitch.tolist(), False)
+        for first, second, count in matcher.get_matching_blocks():
+            places[first : first + count] = found.onset[second : second + count] / quarter
+        pairs.append(np.stack([np.diff(true.onset.numpy()), np.diff(places)]))
+    true, found = np.concatenate(pairs, 1)
+    return max(np.mean(np.abs(found * f - true) < 0.02) for f in (0.5, 1, 2)), tuplets
+
+
+def chorales(device: str) -> None:
+    """Sheet music from the annotated notes of Bach10, against its scores"""
+    rows = []
+    for piece in bach10():
+        notes, score = piece.notes, piece.score
+        beat = float((score.offset - score.onset).median())
+        orders = [(n.part * 1e4 + n.onset).argsort() for n in (notes, score)]
+        in_beats = replace(score, onset=score.onset / beat, offset=score.offset / beat)
+        rows.append(
+            (piece.name[:2], len(notes), len(score), *_steps(notes[orders[0]], in_beats[orders[1]]))
+        )
+    names = ("piece", "notes", "in the score", "steps right", "tuplets")
+    print_table(dict(zip(names, zip(*rows, strict=True), strict=True)), decimals=3)
+    print(f"all: {statistics.fmean([r[3] for r in rows], [r[1] for r in rows]):.3f}")
+
+
+def performances(device: str) -> None:
+    """The same for the first 40 s of each quartet, with 6 % of rubato and 15 ms of looseness"""
+    shares, chance = [], np.random.default_rng(0)
+    for path in sorted((data_root() / "scores" / "quartets").glob("*.mxl")):
+        score = load_notes(path)
+        score = score[(score.onset < 40) & (score.offset - score.onset > 0.061)]
+        score = score[
+            torch.from_numpy(np.unique(score.part * 1e4 + score.onset, return_index=True)[1])
+        ]
+        knots = np.r_[0, np.cumsum(2 * np.exp(chance.normal(0, 0.06, 40)))] + 0.5
+        onset, offset = (
+            np.interp(t, 2 * np.arange(41), knots) for t in (score.onset, score.offset)
+        )
+        onset = onset + chance.normal(0, 0.015, len(score))
+        played = replace(
+            score, onset=torch.tensor(onset), offset=torch.tensor(np.maximum(offset, onset + 0.03))
+        )
+        quarter = _quarter(path)
+        shares.append(
+            _steps(
+                played, replace(score, onset=score.onset / quarter, offset=score.offset / quarter)
+            )[0]
+        )
+    print(
+        f"mean {statistics.fmean(shares):.3f}, median {statistics.median(shares):.3f}:",
+        *np.round(shares, 2),
+    )
+
+
+def _quarter(path: Path) -> float:
+    """Seconds of a quarter note at a score's first tempo."""
+    from zipfile import ZipFile
+
+    with ZipFile(path) as archive:
+        text = archive.read(max(archive.infolist(), key=lambda member: member.file_size)).decode()
+    return (
+        60 / float(text.split('<sound tempo="')[1].split('"')[0])
+        if '<sound tempo="' in text
+        else 0.5
+    )
+
+
+if __name__ == "__main__":
+    with torch.no_grad():
+        run_sections(__doc__, [edits, chorales, performances])

@@ -1,0 +1,39 @@
+"""The stems for a report's mixer. A page on disk may run its neighbours but not read them, so the
+audio goes into scripts, a few seconds of all stems in each."""
+
+import base64
+import io
+import json
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+from torchphase.dsp.chunks import Source
+from torchphase.io import encoding
+
+FOLDER = "report_audio"
+LONGEST, MOST_SAMPLES = 10.0, 4_000_000
+"""Of a segment: seconds, and samples over all stems. The page keeps four, or 64 MB."""
+
+
+def write_segments(folder: Path, stems: Sequence[Source], peak: float) -> dict[str, float] | None:
+    """As 16-bit FLAC in at most two channels. Returns what the page must know of them."""
+    if not stems:
+        return None
+    rate, length = stems[0].sample_rate, stems[0].length
+    channels, scale = 2 if stems[0].channels == 2 else 1, max(1.001 * peak, 1e-9)
+    size = min(round(LONGEST * rate), MOST_SAMPLES // (channels * len(stems)))
+    (folder / FOLDER).mkdir()
+
+    def encoded(stem: Source, start: int) -> str:
+        audio = stem.read(start, min(start + size, length)) / scale
+        audio = audio if channels == 2 else audio.mean(0, keepdim=True)
+        encoding.write_flac(file := io.BytesIO(), [audio], rate, channels, 16)
+        return base64.b64encode(file.getvalue()).decode()
+
+    for number in range(math.ceil(length / size)):
+        files = json.dumps([encoded(stem, number * size) for stem in stems])
+        (folder / FOLDER / f"{number}.js").write_text(
+            f"receive({number},{length},{files})", "ascii"
+        )
+    return {"rate": rate, "length": length, "channels": channels, "size": size, "scale": scale}
