@@ -18,10 +18,10 @@ data:
     phrases:
       voices: 4
   weights:
-    played: 0.62
-    bach10: 0.22
-    choir: 0.08
-    phrases: 0.08
+    played: 0.56
+    bach10: 0.25
+    choir: 0.12
+    phrases: 0.07
 validation_data:
   solos: 0.0
 augmentation:
@@ -30,7 +30,6 @@ augmentation:
   colour: 1.5
   double: 0.06
   unwritten: 0.06
-  anonymous: 0.4
 objective:
   ceiling: 24.0
   heard: 0.06
@@ -38,14 +37,14 @@ freeze: [prior.constants]
 vary:
   iterations: [4, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 7, 12]
 optimizer:
-  lr: 0.002
+  lr: 0.0017
   weight_decay: 0.01
 scheduler:
-  decay: 0.7
+  decay: 0.75
 validation_crops: 24
 batch_size: 1
 crop: 5.0
 trainer:
-  max_steps: 9000
+  max_steps: 8000
   precision: 32
   gradient_clip_val: 1.0

@@ -1,13 +1,16 @@
 """Edits to single notes, and the rhythm of sheet music: docs/remix.md and docs/sheet_music.md."""
 
 import random
+import re
 import statistics
 from collections.abc import Iterator
 from dataclasses import replace
 from difflib import SequenceMatcher
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from zipfile import ZipFile
 
+import mido
 import numpy as np
 import torch
 from torch import Tensor
@@ -21,6 +24,7 @@ from torchphase.dsp import midi_to_hz, yin
 from torchphase.io import save_notes
 
 NOTES, SHIFTS = 40, (-2, -1, 1, 2, 0.4)
+GRACE_SECONDS = 0.061
 
 
 def edits(device: str) -> None:
@@ -100,13 +104,11 @@ def chorales(device: str) -> None:
     """Sheet music from the annotated notes of Bach10, against its scores"""
     rows = []
     for piece in bach10():
-        notes, score = piece.notes, piece.score
-        beat = float((score.offset - score.onset).median())
-        orders = [(n.part * 1e4 + n.onset).argsort() for n in (notes, score)]
-        in_beats = replace(score, onset=score.onset / beat, offset=score.offset / beat)
-        rows.append(
-            (piece.name[:2], len(notes), len(score), *_steps(notes[orders[0]], in_beats[orders[1]]))
-        )
+        midi = mido.MidiFile(data_root() / "bach10" / piece.name / f"{piece.name}.mid")
+        quarter = next(message.tempo for message in midi if message.type == "set_tempo") / 1e6
+        notes, score = (n[(n.part * 1e4 + n.onset).argsort()] for n in (piece.notes, piece.score))
+        figures = _steps(notes, _in_quarters(score, quarter))
+        rows.append((piece.name[:2], len(notes), len(score), *figures))
     names = ("piece", "notes", "in the score", "steps right", "tuplets")
     print_table(dict(zip(names, zip(*rows, strict=True), strict=True)), decimals=3)
     print(f"all: {statistics.fmean([r[3] for r in rows], [r[1] for r in rows]):.3f}")
@@ -116,42 +118,36 @@ def performances(device: str) -> None:
     """The same for the first 40 s of each quartet, with 6 % of rubato and 15 ms of looseness"""
     shares, chance = [], np.random.default_rng(0)
     for path in sorted((data_root() / "scores" / "quartets").glob("*.mxl")):
-        score = load_notes(path)
-        score = score[(score.onset < 40) & (score.offset - score.onset > 0.061)]
-        score = score[
-            torch.from_numpy(np.unique(score.part * 1e4 + score.onset, return_index=True)[1])
-        ]
-        knots = np.r_[0, np.cumsum(2 * np.exp(chance.normal(0, 0.06, 40)))] + 0.5
-        onset, offset = (
-            np.interp(t, 2 * np.arange(41), knots) for t in (score.onset, score.offset)
-        )
-        onset = onset + chance.normal(0, 0.015, len(score))
-        played = replace(
-            score, onset=torch.tensor(onset), offset=torch.tensor(np.maximum(offset, onset + 0.03))
-        )
-        quarter = _quarter(path)
-        shares.append(
-            _steps(
-                played, replace(score, onset=score.onset / quarter, offset=score.offset / quarter)
-            )[0]
-        )
-    print(
-        f"mean {statistics.fmean(shares):.3f}, median {statistics.median(shares):.3f}:",
-        *np.round(shares, 2),
-    )
+        score, quarter = _at_its_first_tempo(path)
+        score = score[(score.onset < 40) & (score.offset - score.onset > GRACE_SECONDS)]
+        _, one_a_chord = np.unique(score.part * 1e4 + score.onset, return_index=True)
+        score = score[torch.from_numpy(one_a_chord)]
+        shares.append(_steps(_performed(score, chance), _in_quarters(score, quarter))[0])
+    print(f"mean {statistics.fmean(shares):.3f}, median {statistics.median(shares):.3f}")
 
 
-def _quarter(path: Path) -> float:
-    """Seconds of a quarter note at a score's first tempo."""
-    from zipfile import ZipFile
+def _performed(score: Notes, chance: np.random.Generator) -> Notes:
+    knots = 0.5 + np.cumsum([0, *2 * np.exp(chance.normal(0, 0.06, 40))])
+    onset, offset = (np.interp(t, 2 * np.arange(41), knots) for t in (score.onset, score.offset))
+    onset = onset + chance.normal(0, 0.015, len(score))
+    offset = np.maximum(offset, onset + 0.03)
+    return replace(score, onset=torch.tensor(onset), offset=torch.tensor(offset))
 
+
+def _in_quarters(score: Notes, quarter: float) -> Notes:
+    return replace(score, onset=score.onset / quarter, offset=score.offset / quarter)
+
+
+def _at_its_first_tempo(path: Path) -> tuple[Notes, float]:
+    """With the seconds of a quarter note."""
     with ZipFile(path) as archive:
         text = archive.read(max(archive.infolist(), key=lambda member: member.file_size)).decode()
-    return (
-        60 / float(text.split('<sound tempo="')[1].split('"')[0])
-        if '<sound tempo="' in text
-        else 0.5
-    )
+    tempo = [*re.findall(r'<sound tempo="([\d.]+)"', text), "120"][0]
+    text = re.sub(r'(?s)<direction\b.*?</direction>|<sound tempo="[^>]*/>', "", text)
+    text = re.sub("<measure [^>]*>", rf'\g<0><sound tempo="{tempo}"/>', text, count=1)
+    with TemporaryDirectory() as folder:
+        (steady := Path(folder, "score.musicxml")).write_text(text, "utf-8")
+        return load_notes(steady), 60 / float(tempo)
 
 
 if __name__ == "__main__":

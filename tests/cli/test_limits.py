@@ -80,7 +80,8 @@ ABSURD = {
         f"<score-partwise><part><measure>{NOTE * 10}{REPEAT}</measure></part></score-partwise>"
     ),
     "empty bars": lambda: (
-        f"<score-partwise><part><measure>{NOTE}</measure>{'<measure/>' * 60_000}</part></score-partwise>"
+        f"<score-partwise><part><measure>{NOTE}</measure>{'<measure/>' * 60_000}</part>"
+        "</score-partwise>"
     ),
     "elements": lambda: f"<score-partwise>{'<a/>' * 2_000_000}</score-partwise>",
     "nested": lambda: "<score-partwise>" + "<a>" * 2_000_000,

@@ -1,23 +1,37 @@
 """The pages in a real browser."""
 
+import shlex
 import shutil
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
+import soundfile
 from playwright.sync_api import expect, sync_playwright
 
+from torchphase import load_notes
 from torchphase.data import Synthetic
 
 BROWSER = (
     shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 )
 PIECE = Synthetic(1, 8, 8000)[0]
-TIMES = "[...document.querySelectorAll('audio')].map(audio => audio.currentTime)"
-VOLUMES = "[...document.querySelectorAll('audio')].map(audio => audio.volume)"
+LISTEN = """() => {
+  window.grains = [];
+  const start = AudioBufferSourceNode.prototype.start;
+  AudioBufferSourceNode.prototype.start = function (when) {
+    grains.push([Math.round(when * this.buffer.sampleRate), [...this.buffer.getChannelData(0)]]);
+    start.call(this, when);
+  };
+}"""
 PICTURE = "document.getElementById('view').toDataURL()"
 
 pytestmark = pytest.mark.skipif(BROWSER is None, reason="needs Chromium")
+
+
+def is_fault(line):
+    return line.type == "error" and "ERR_FILE_NOT_FOUND" not in line.text
 
 
 @pytest.fixture
@@ -30,7 +44,7 @@ def visit():
         def open_page(path, **options):
             page = browser.new_page(**options)
             page.on("pageerror", faults.append)
-            page.on("console", lambda line: line.type == "error" and faults.append(line.text))
+            page.on("console", lambda line: is_fault(line) and faults.append(line.text))
             page.on(
                 "request", lambda asked: asked.url.startswith("http") and faults.append(asked.url)
             )
@@ -45,51 +59,176 @@ def visit():
 
 
 def until_time(page, condition):
-    page.wait_for_function(f"{TIMES}.every(time => {condition})")
+    seconds = "+document.getElementById('time').textContent.split(':')[1]"
+    page.wait_for_function(f"(time => {condition})({seconds})")
 
 
-def test_the_mixer(take, cli, visit):
-    names = ("</script><b>", "alto", "tenor", "bass")
-    take(piece=replace(PIECE, notes=replace(PIECE.notes.shifted(0.5), parts=names)))
-    cli("separate", "input=take.wav")
-    page, duration = visit("outputs/take/report.html"), PIECE.audio.shape[1] / 8000
-    expect(page.locator("#messages")).to_contain_text("s late")
-    assert names[0] in page.locator(".name").all_text_contents()
-    assert not page.locator("b").count()
+def heard(page, grains=12):
+    """What the page next hands to the sound card without a break, added up as that does."""
+    page.evaluate("grains = []")
+    page.wait_for_function(
+        f"grains.length >= {grains} && new Set(grains.slice(-{grains})"
+        ".map(([when, samples], i) => when - i * samples.length / 2)).size === 1"
+        f" && (window.kept = grains.slice(-{grains}))"
+    )
+    halves = np.array([samples for _, samples in page.evaluate("kept")]).reshape(grains, 2, -1)
+    return (halves[1:, 0] + halves[:-1, 1]).ravel()
 
+
+def distance(excerpt, **gains):
+    """From the nearest span of that mix of the stems on disk, as a share of its largest sample."""
+    mix = sum(gain * soundfile.read(f"outputs/take/{n}.wav")[0] for n, gain in gains.items())
+    spans = np.lib.stride_tricks.sliding_window_view(mix, len(excerpt))
+    nearest = np.abs(spans[:, :64] - excerpt[:64]).max(1).argmin()
+    return np.abs(spans[nearest] - excerpt).max() / np.abs(excerpt).max()
+
+
+def test_the_mixer_is_accurate_to_the_sample(take, cli, visit):
+    cli("separate", take(piece=PIECE))
+    page = visit("outputs/take/report.html")
+    names = page.locator(".name").all_text_contents()
+    assert names == ["soprano", "alto", "tenor", "bass", "residual"]
+    page.evaluate(LISTEN)
+    box = page.locator("#view").bounding_box()
+    page.mouse.move(box["x"] + 32 + (box["width"] - 40) * 0.1, box["y"] + 20)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 32 + (box["width"] - 40) * 0.8, box["y"] + 20, steps=3)
+    page.mouse.up()
     page.keyboard.press("Space")
-    until_time(page, "time > 0.5")
-    times = page.evaluate(TIMES)
-    assert len(times) == 6
-    assert max(times) - min(times) < 0.2
-    page.keyboard.press("Space")
-    expect(page.locator("#play")).to_have_text("Play")
 
-    before, alto = page.evaluate(PICTURE), page.locator(".name").all_text_contents().index("alto")
+    def plays(**gains):  # a span across the end of the loop is in no file
+        return any(distance(heard(page), **gains) < 2e-3 for _ in range(3))
+
+    assert plays(**dict.fromkeys(names, 1))
+    before = page.evaluate(PICTURE)
     page.get_by_label("Solo alto").click()
-    assert page.evaluate(VOLUMES) == [index == alto for index in range(6)]
+    assert plays(alto=1)
     assert page.evaluate(PICTURE) != before
     page.get_by_label("Solo alto").click()
     page.get_by_label("Mute alto").click()
-    page.get_by_label("Level of residual").fill("0.5")
-    assert page.evaluate(VOLUMES) == [*(index != alto for index in range(4)), 0.5, 0]
+    page.get_by_label("Level of bass").fill("0.5")
+    duration = PIECE.audio.shape[1] / 8000
+    until_time(page, f"time > {0.6 * duration}")
+    until_time(page, f"time < {0.4 * duration}")
+    assert plays(soprano=1, tenor=1, bass=0.5, residual=1)
     page.click("#mixture")
-    assert page.evaluate(VOLUMES) == [0, 0, 0, 0, 0, 1]
+    assert plays(**dict.fromkeys(names, 1))
 
-    box = page.locator("#view").bounding_box()
-    page.mouse.click(box["x"] + 32 + (box["width"] - 40) / 2, box["y"] + 20)
-    assert page.evaluate(TIMES)[-1] == pytest.approx(duration / 2, abs=0.05)
-    page.mouse.down()
-    page.mouse.move(box["x"] + 32 + (box["width"] - 40) * 0.6, box["y"] + 20, steps=3)
-    page.mouse.up()
+
+def test_another_speed_keeps_the_pitch(take, cli, visit):
+    soundfile.write("take.wav", 0.3 * np.sin(2 * np.pi * 440 * np.arange(32000) / 8000), 8000)
+    Path("take.csv").write_text("onset,offset,pitch,part\n0,4,69,flute\n")
+    cli("separate", "take.wav")
+    page = visit("outputs/take/report.html")
+    page.evaluate(LISTEN)
+    page.select_option("#speed", "0.5")
     page.click("#play")
-    until_time(page, f"time > {0.56 * duration}")
-    until_time(page, f"time < {0.55 * duration}")
+    assert np.abs(np.fft.rfft(heard(page), 8000)).argmax() == pytest.approx(440, abs=1)
+    page.evaluate("document.getElementById('play').click(); 0")
+    page.keyboard.press("Home")
+    page.evaluate("grains = []; document.getElementById('play').click(); 0")
+    until_time(page, "time >= 1")
+    assert page.evaluate("grains.length * grains[0][1].length / 2") > 1.8 * 8000
 
+
+def test_a_page_alone_plays_the_recording_and_says_why(take, cli, visit):
+    names = ("</script><b>", "alto", "tenor", "bass")
+    take(piece=replace(PIECE, notes=replace(PIECE.notes.shifted(0.5), parts=names)))
+    cli("separate", "input=take.wav")
+    page = visit(shutil.copy("outputs/take/report.html", "report.html"))
+    expect(page.locator("#messages")).to_contain_text("s late")
+    assert names[0] in page.locator(".name").all_text_contents()
+    assert not page.locator("b").count()
+    expect(page.locator("#alone")).to_be_visible()
+    expect(page.get_by_label("Solo alto")).to_be_disabled()
+    page.click("#play")
+    page.wait_for_function("document.getElementById('recording').currentTime > 0.3")
     page.keyboard.press("n")
     expect(page.locator("#note")).to_contain_text("cents")
     page.keyboard.press("+")
     expect(page.locator("#pan")).to_be_enabled()
+
+
+def saved(page):
+    with page.expect_download() as download:
+        page.click("#save")
+    download.value.save_as(download.value.suggested_filename)
+    return [tuple(row) for row in load_notes(download.value.suggested_filename)]
+
+
+@pytest.fixture
+def duet(take, cli, visit):
+    """A page that is correcting two notes, the higher of which is 31 cents flat."""
+    time = np.arange(32000) / 8000
+    tones = [np.sin(2 * np.pi * hertz * time) for hertz in (440 * 2 ** (-0.31 / 12), 261.63)]
+    soundfile.write("take.wav", 0.3 * (tones[0] * (time < 2) + tones[1] * (time > 2)), 8000)
+    Path("take.csv").write_text("onset,offset,pitch,part\n0,2,68.69,=high\n2,4,60,low\n")
+    cli("separate", "take.wav", "--no-correct")
+    page = visit("outputs/take/report.html")
+    page.keyboard.press("e")
+    return page
+
+
+def test_notes_are_corrected_by_keys_and_separated_again(duet, cli):
+    duet.keyboard.press("n")
+    expect(duet.locator("#note")).to_contain_text("A4, =high")
+    expect(duet.locator("#note")).to_contain_text("−31 cents at A = 440 Hz")
+    for key in [
+        "s",
+        "Escape",
+        "n",
+        "p",
+        "ArrowUp",
+        "2",
+        "Delete",
+        "Control+z",
+        "Control+z",
+        "Control+y",
+    ]:
+        duet.keyboard.press(key)
+    rows = saved(duet)
+    assert rows == [(0, 1, 68.69, "=high"), (1, 2, 69.69, "low"), (2, 4, 60, "low")]
+    cli(*shlex.split(duet.locator("#command").text_content())[1:])
+    assert len(load_notes("outputs/take/notes.mid")) == 3
+
+
+def test_notes_are_corrected_by_pointer(duet):
+    box = duet.locator("#view").bounding_box()
+
+    def at(time, pitch):  # the view reaches from 5 semitones below the notes to 15 above
+        x = box["x"] + 32 + (box["width"] - 40) * time / 4
+        return x, box["y"] + (box["height"] - 20) * (83.69 - pitch) / 28.69 + 3
+
+    def drag(start, end):
+        duet.mouse.move(*at(*start))
+        duet.mouse.down()
+        duet.mouse.move(*at(*end), steps=4)
+        duet.mouse.up()
+
+    drag((1, 69), (1.5, 71))
+    drag((3.99, 60), (3.49, 60))
+    duet.mouse.dblclick(*at(1, 78))
+    drag((0.2, 80), (1.2, 70))
+    expect(duet.locator("#note")).to_have_text("2 notes")
+    duet.select_option("#part", label="2. low")
+    rows = saved(duet)
+    expected = [(0.5, 2.5, 70.69), (1, 1.5, 78), (2, 3.5, 60)]
+    assert np.allclose([row[:3] for row in rows], expected, atol=0.02)
+    assert {row[3] for row in rows} == {"low"}
+
+
+def test_a_key_steps_through_the_doubtful_notes(take, cli, visit):
+    confidence = np.where(np.isin(np.arange(len(PIECE.notes)), (5, 20)), 0.2, 1.0)
+    notes = replace(PIECE.notes, confidence=PIECE.notes.onset.new_tensor(confidence))
+    cli("separate", take(piece=replace(PIECE, notes=notes)))
+    page = visit("outputs/take/report.html")
+    page.click("#correct")
+    expect(page.locator("#doubtful")).to_have_text("Next doubtful (2)")
+    for index in (5, 20):
+        page.keyboard.press("d")
+        expect(page.locator("#note")).to_contain_text(f"{notes.onset[index]:.2f} to")
+    page.keyboard.press("Enter")
+    expect(page.locator("#doubtful")).to_have_text("Next doubtful (1)")
 
 
 @pytest.mark.parametrize(
@@ -110,14 +249,14 @@ def test_every_report_plays_on_a_narrow_dark_screen(take, cli, visit, words):
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
     assert 0 < page.locator("#panels canvas").count() <= 6
     if words == "analyze model=s_method":
-        page.select_option("select", index=2)
+        page.select_option("#panels select", index=2)
         expect(page.locator("#panels h2").last).to_contain_text("Component 3")
     if words == "transcribe":
         page.evaluate("window.tones = 0; OscillatorNode.prototype.start = () => tones++; 0")
         page.evaluate("OscillatorNode.prototype.stop = () => {}; 0")
         page.click("#synth")
     page.click("#play")
-    page.wait_for_function("document.getElementById('recording').currentTime > 0.6")
+    until_time(page, "time > 0.6")
     assert words != "transcribe" or page.evaluate("tones") >= 3
 
 

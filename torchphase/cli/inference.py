@@ -39,7 +39,8 @@ def run(command: Literal["separate", "remix", "transcribe", "analyze"], config: 
     remix = None
     if command == "remix":  # its stems are those of separate, and either command reuses the other's
         given = {f.name: config[f.name] for f in fields(Remix) if config[f.name] is not None}
-        remix, command = Remix(**given | {"mute": listed(given.get("mute", []))}), "separate"
+        given["mute"] = listed(given.get("mute", []))
+        remix, command = Remix(**given), "separate"
     check_switches(config, ("report", "overwrite"))
     check_choice("align", align := config.get("align", False), ("auto", True, False))
     check_number("workers", config["workers"], 0, 256, whole=True)

@@ -101,20 +101,19 @@ Hydra's forms work too: key=value, --cfg job, and --multirun over key=a,b,c.
 
 
 def command_help(command: str, configs: Path, whole: bool) -> str:
-    """With the comments that the config files give its keys: the main ones, or the ``whole`` list."""
+    """With the comments that the config files give its keys: the main ones, or all of them."""
+    usage = COMMANDS[command]
     names = (command, *["separate"] * (command == "remix"), "base")
     text = "".join((configs / f"{name}.yaml").read_text("utf-8") for name in names)
-    meanings, usage = (
-        dict(re.findall(r"^(\w+): .*?  # (.*)", text, re.MULTILINE)),
-        COMMANDS[command],
-    )
+    meanings = dict(re.findall(r"^(\w+): .*?  # (.*)", text, re.MULTILINE))
     keys = meanings if whole else usage.keys.split()
+    more = "" if whole else " --help-all shows them all."
     return "\n".join(
         [
             f"usage: torchphase {command} {usage.synopsis}\n\n{usage.purpose}.\n",
             *(f"  torchphase {command} {example}".rstrip() for example in usage.examples),
             "",
             *(f"  {key:18}{meanings[key]}" for key in keys),
-            f"\nGive a key as --key value or key=value.{' --help-all shows them all.' * (not whole)}\n",
+            f"\nGive a key as --key value or key=value.{more}\n",
         ]
     )

@@ -84,7 +84,6 @@ class Augmentation:
     short_notes: float = 0.0
     wrong_notes: float = 0.0
     unwritten: float = 0.0
-    anonymous: float = 0.0
 
     def __post_init__(self) -> None:
         for name in (field.name for field in fields(self) if field.name != "rooms"):
@@ -126,11 +125,6 @@ class Augmentation:
         if self.mp3 and chance.random() < self.mp3:
             audio = effects.through_mp3(audio, piece.sample_rate, chance.choice((16, 24, 32, 64)))
         true = None if piece.stems is None else played[: len(stems)]
-        if self.anonymous and chance.random() < self.anonymous:
-            piece = replace(
-                piece,
-                notes=replace(piece.notes, parts=tuple(map(str, range(len(piece.notes.parts))))),
-            )
         notes = self._misread(piece.notes, chance)
         return replace(piece, audio=audio, stems=true, notes=notes, true_notes=piece.notes)
 

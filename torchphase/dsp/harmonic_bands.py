@@ -39,7 +39,7 @@ class HarmonicBands:
 
     @classmethod
     def of(cls, audio: Tensor, frequency: Tensor) -> "HarmonicBands":
-        """From ``[channels, samples]``, and the fundamental in cycles a sample, evenly over them."""
+        """From ``[channels, samples]``, and the fundamental in cycles a sample over them."""
         length, spacing = audio.shape[-1], max(float(frequency.median()) * audio.shape[-1], 1.0)
         spectrum, steps = torch.fft.rfft(audio, norm="forward"), _steps(spacing)
         count = max(1, round(length / 2 / spacing))
@@ -50,10 +50,8 @@ class HarmonicBands:
         bands = spectrum[:, bins.clamp(0, spectrum.shape[-1] - 1)] * weight.to(audio)
         place = torch.linspace(0, len(frequency) - 1, steps, device=audio.device)
         cycles = interpolated(frequency.double(), place).cumsum(0) * (length / steps)
-        envelopes = (
-            torch.fft.ifft(bands, norm="forward") * _turn(number, centre, cycles, bands).conj()
-        )
-        return cls(envelopes, cycles, length)
+        turn = _turn(number, centre, cycles, bands)
+        return cls(torch.fft.ifft(bands, norm="forward") * turn.conj(), cycles, length)
 
     def amplitudes(self) -> Tensor:
         """``[partials]``: the RMS of each band."""

@@ -55,9 +55,8 @@ def write_remix(
     files = {folder / name: title for name, title in manifest["stems"].items()}
     titles = list(files.values())
     with blaming(source):
-        gains = _by_part(titles, remix.gain) | dict.fromkeys(
-            _by_part(titles, dict.fromkeys(remix.mute, 0)), -math.inf
-        )
+        muted = _by_part(titles, dict.fromkeys(remix.mute, -math.inf))
+        gains = _by_part(titles, remix.gain) | muted
         pans = _by_part(titles, remix.pan)
     audio, rate = load_audio(source)
     if pans and len(audio) > 2:
@@ -69,16 +68,13 @@ def write_remix(
         for place, (path, title) in enumerate(files.items()):
             stem, own_rate = load_audio(path)
             if (stem.shape, own_rate) != (audio.shape, rate):
-                raise InputError(
-                    f"{path}: no longer lines up with {source}; give format=wav overwrite=true"
-                )
-            stem = stem / manifest.get("gain", 1.0) + (
-                changes.get(title, 0) if place < len(files) - 1 else 0
-            )
-            yield (
-                path,
-                _panned(stem * 10 ** (gains.get(place, 0) / 20), pans.get(place), bool(pans)),
-            )
+                advice = "give format=wav overwrite=true"
+                raise InputError(f"{path}: no longer lines up with {source}; {advice}")
+            stem = stem / manifest.get("gain", 1.0)
+            if place < len(files) - 1:  # the last is the residual
+                stem = stem + changes.get(title, 0)
+            stem = stem * 10 ** (gains.get(place, 0) / 20)
+            yield path, _panned(stem, pans.get(place), bool(pans))
 
     def write(path: Path, sound: Tensor) -> None:
         with ownership.writing(path) as scratch:

@@ -171,9 +171,8 @@ class Runner:
             shifts = heard.column("shift") + retune * (tuning - cents) / 100
             for index, gain in enumerate(heard.column("gain").tolist()):
                 if gain or shifts[index]:
-                    edited = edited.relevelled(index, gain).transposed(
-                        index, float(shifts[index].clamp(-48, 48))
-                    )
+                    shift = float(shifts[index].clamp(-48, 48))
+                    edited = edited.relevelled(index, gain).transposed(index, shift)
             return model.render(edited)[:-1] - model.stems(fit)
 
         seams, found = Crossfade(), in_chunks(recording, self.chunk, self.device, work, no_progress)
@@ -185,10 +184,8 @@ class Runner:
         for start in range(0, recording.length, max(span, recording.length // EXCERPTS + 1)):
             audio = to_device(recording.read(start, start + span), self.device)
             notes = self.model.transcribe(audio, recording.sample_rate).notes
-            notes, time = (
-                notes[notes.column("confidence") > 0.6],
-                torch.arange(0, EXCERPT, 0.02)[:, None],
-            )
+            notes = notes[notes.column("confidence") > 0.6]
+            time = torch.arange(0, EXCERPT, 0.02)[:, None]
             count = ((notes.onset < time) & (time < notes.offset - 0.15)).sum(1)
             sounding, several = sounding + int((count > 0).sum()), several + int((count > 1).sum())
         return several > CHORDAL * sounding

@@ -36,7 +36,7 @@ def write_musicxml(
     instruments: Sequence[str] | None = None,
     title: str = "",
 ) -> None:
-    """At sounding pitch, from the highest part to the lowest. ``instruments`` stand in for names."""
+    """At sounding pitch, with the highest part on top. ``instruments`` stand in for names."""
     if len(rhythm.beats) > MOST_BEATS:
         raise InputError(f"the notes last over the limit of {MOST_BEATS} beats for sheet music")
     import music21 as m21  # slow to import
@@ -105,7 +105,7 @@ def _chords(
         stop += -stop % 4 * ((stop - 1) // TWELFTHS in in_thirds and not compound)
         held = sounds - start >= LEGATO * (following - start) and following - sounds < TWELFTHS
         yield (
-            start,
+            int(start),
             int(following if held else min(stop, following)),
             sorted(set(pitch[groups[start]].tolist())),
         )
@@ -115,13 +115,11 @@ def _key(pitch: np.ndarray, length: np.ndarray) -> Any:
     """By the profiles of Bellman (2005), from how long each pitch class sounds."""
     import music21 as m21
 
-    weights, sample = np.bincount(pitch % 12, length.clip(3, 48), 12), m21.stream.Stream()
+    weights = np.bincount(pitch % 12, length.clip(3, 48), 12)
+    sample: Any = m21.stream.Stream()
     for step in np.flatnonzero(weights):
-        sample.append(
-            m21.note.Note(
-                60 + int(step), quarterLength=round(64 * weights[step] / weights.max()) + 1
-            )
-        )
+        quarters = round(64 * weights[step] / weights.max()) + 1
+        sample.append(m21.note.Note(60 + int(step), quarterLength=quarters))
     return sample.analyze("bellman") if np.count_nonzero(weights) > 2 else m21.key.Key("C")
 
 
@@ -151,18 +149,26 @@ def _staff(chords: list[Chord], rhythm: Rhythm, key: Any, end: int, staves: int)
             staff.coreInsert(first * unit, m21.note.Rest(quarterLength=(last - first) * unit))
         for first, last in pairwise(_cuts(start, stop, meter.beats, rest=False)):
             pitches = list(map(spelled, numbers))
-            kind = m21.chord.Chord if len(pitches) > 1 else m21.note.Note
-            note = kind(
-                pitches if len(pitches) > 1 else pitches[0], quarterLength=(last - first) * unit
-            )
+            note = m21.chord.Chord(pitches) if len(pitches) > 1 else m21.note.Note(pitches[0])
+            note.quarterLength = (last - first) * unit
             if (first, last) != (start, stop):
                 note.tie = m21.tie.Tie(
                     "start" if first == start else "stop" if last == stop else "continue"
                 )
+            if last == stop and start in rhythm.fermatas:
+                note.expressions.append(_fermata())
             staff.coreInsert(first * unit, note)
         now = stop
     staff.coreElementsChanged()
     return staff
+
+
+def _fermata() -> Any:
+    import music21 as m21
+
+    fermata = m21.expressions.Fermata()
+    fermata.type = "upright"
+    return fermata
 
 
 def _cuts(start: int, stop: int, beats: int, rest: bool) -> list[int]:

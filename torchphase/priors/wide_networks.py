@@ -6,11 +6,9 @@ from torch.nn.functional import pad, silu
 
 from torchphase.dsp.masks import masked
 from torchphase.priors.layers import CONTEXT_SECONDS, PATCH, over_part, spatial, zeroed
-from torchphase.score.instruments import instruments_of
 from torchphase.score.slots import Slots
 
 SEEN_PARTIALS = 12
-FAMILIES = (None, "bowed", "wind", "voice", "organ", "struck")
 CUES = 2
 """Features of each part in each bin: the variance of its partials, and its attacks."""
 
@@ -25,7 +23,6 @@ class NoteNetwork(nn.Module):
         self.norm = nn.LayerNorm(width)
         self.time = nn.Linear(3 * width, width)
         self.player = nn.Linear(2 * width, width)
-        self.family = nn.Parameter(torch.zeros(len(FAMILIES), width))
         self.mixed = nn.Linear(width, width)
         self.to_partials = zeroed(nn.Linear(width, SEEN_PARTIALS * channels))
         self.to_slot = zeroed(nn.Linear(width, 2 * channels))
@@ -39,9 +36,6 @@ class NoteNetwork(nn.Module):
         slope = 4 * (near.roll(-1, 0) - near) * slots.link.roll(-1)[:, None]
         note = slots.mean(frame, slots.inside)
         player = self.player(torch.cat([note, over_part(slots, note)], 1))
-        cast = [instruments_of([name])[0] for name in slots.notes.parts]
-        kinds = torch.tensor([FAMILIES.index(one and one.family) for one in cast], device="cpu")
-        player = player + self.family[kinds.to(player.device)[slots.note_part]]
         frame = frame + silu(self.time(torch.cat([frame, near, slope], 1)) + slots.expand(player))
         frame = silu(self.mixed(frame))
         of_partials = self.to_partials(frame)

@@ -27,7 +27,7 @@ LOSSLESS_SAMPLES, PREVIEW_BITS = 3_000_000, 88e6
 """A recording is embedded as FLAC up to so many samples, and else as MP3 of so many bits."""
 
 SURE, MISPLACED, ANOTHER_NOTE = 0.6, 0.4, 60
-"""A note is doubtful below this confidence, above this chance of another part, or these cents out."""
+"""A note is doubtful below this confidence, above this chance of another part, or so far off."""
 
 PLAIN_WORDS = {"Cost": "How the fit improved", "cost": "distance from the recording"}
 

@@ -6,26 +6,33 @@ A hidden Markov model follows the tempo and each onset's place in the beat toget
 
 import re
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from torchphase.errors import InputError, check_number
+from torchphase.score.chords import chords_of
 from torchphase.score.notes import Notes
 
 TWELFTHS = 12
-SIMPLE = {0: 0.0, 3: 2.6, 4: 3.6, 6: 1.1, 8: 3.2, 9: 2.2}
+BINARY = {0: 0.0, 3: 2.4, 6: 1.1, 9: 2.0}
+SIMPLE = BINARY | {4: 4.5, 8: 4.5}
 COMPOUND = {0: 0.0, 2: 2.8, 4: 1.3, 6: 2.8, 8: 1.0, 10: 2.4}
 """The places in a beat, each with its cost in nats."""
 
 MIXED, SYNCOPATED, LONG_STEP = 4.0, 1.5, 0.9
 """Nats for triplets beside halves in one beat, for leaving an offbeat across a beat, and for each
-beat that passes with no onset."""
+doubling of the beats that pass with no onset."""
 
-TOGETHER, SPREAD, RUBATO = 0.075, 0.04, 0.07
-"""Onsets within so many seconds are one chord. A step is off by so many, and by this share."""
+ANY_TRIPLETS, GOES_ON, SWALLOWED = 6.0, -1.0, 2.0
+"""Nats for a piece with triplets, for a triplet that its player completes, and for two notes of one
+player that are written as a chord."""
+
+SPREAD, RUBATO = 0.04, 0.07
+"""A step from one chord to the next is off by so many seconds, and by this share."""
 
 USUAL_TEMPO, TEMPO_RANGE, TEMPO_STEP = 92.0, 2.3, 1.025
-TEMPO_PULL, GIVEN_TEMPO_PULL, TEMPO_WANDER = 1.0, 25.0, 0.03
+TEMPO_PULL, GIVEN_TEMPO_PULL, TEMPO_WANDER = 3.5, 25.0, 0.03
 """Nats a second for a squared log ratio from the usual tempo, or from a given one; and how far the
 tempo's logarithm wanders in a second."""
 
@@ -71,12 +78,14 @@ class Rhythm:
         beats: The seconds of beat 0, 1, 2 and so on, past the last note.
         meter: As given or found.
         tempo: Beats a minute, as given or else their median.
+        fermatas: The onsets of the chords that are held for longer than they are written.
     """
 
     onsets: np.ndarray
     beats: np.ndarray
     meter: Meter
     tempo: float
+    fermatas: frozenset[int] = frozenset()
 
     def beat_at(self, seconds: np.ndarray) -> np.ndarray:
         return np.interp(seconds, self.beats, np.arange(len(self.beats)))
@@ -92,40 +101,49 @@ def rhythm_of(notes: Notes, tempo: float | None = None, meter: str | None = None
     """``tempo`` is in beats a minute, and ``meter`` such as ``3/4``. By default both are found."""
     given = check_rhythm(tempo, meter)
     onset, offset = notes.onset.numpy(force=True), notes.offset.numpy(force=True)
-    chord, time = _chords(onset, offset, notes.part.numpy())
+    chord, time = chords_of(onset, offset, notes.part.numpy())
     length, end = np.minimum(offset - onset, 2), offset.max(initial=0)
     if len(time) < FEWEST_CHORDS:
-        period = 60 / (tempo or DEFAULT_TEMPO)
-        place = 3 * np.rint(4 * time.clip(0) / period).astype(int)
-        beats = np.arange(0, end + 2 * period, period)
-        return Rhythm(place[chord], beats, given or Meter(4, 4), 60 / period)
+        seconds = 60 / (tempo or DEFAULT_TEMPO)
+        place = 3 * np.rint(4 * time.clip(0) / seconds).astype(int)
+        beats = np.arange(0, end + 2 * seconds, seconds)
+        return Rhythm(place[chord], beats, given or Meter(4, 4), 60 / seconds)
     accent = np.bincount(chord, length)
-    places = COMPOUND if given and given.compound else SIMPLE
-    place, period = _parsed(time, np.sqrt(accent / np.median(accent)).clip(0.5, 2), places, tempo)
+    plays = np.zeros((len(time), len(notes.parts)), bool)
+    plays[chord, notes.part.numpy()] = True
+    melodic = np.asarray((plays[1:] & plays[:-1]).any(1))
+    weight = np.sqrt(accent / np.median(accent)).clip(0.5, 2)
+    grids = [(COMPOUND, 0)] if given and given.compound else [(BINARY, 0), (SIMPLE, ANY_TRIPLETS)]
+    parses = [(_parsed(time, weight, melodic, grid, tempo), extra) for grid, extra in grids]
+    (place, period, _), _ = min(parses, key=lambda parse: parse[0].cost + parse[1])
+    held = _held(place, np.bincount(chord), np.diff(time) / period[1:])
+    place, fermatas = _with_fermatas(place, held, given)
     found, upbeat = _bars(place, accent, given)
     place = place + TWELFTHS * upbeat
     beats = _beat_times(place / TWELFTHS, time, period, end)
-    return Rhythm(place[chord], beats, found, tempo or 60 / float(np.median(np.diff(beats))))
+    tempo = tempo or 60 / float(np.median(np.diff(beats)))
+    return Rhythm(place[chord], beats, found, tempo, frozenset(place[fermatas].tolist()))
 
 
-def _chords(
-    onset: np.ndarray, offset: np.ndarray, part: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each note's chord, and each chord's time. A player's next note starts a new one."""
-    chord, count, first = np.zeros(len(onset), int), -1, -np.inf
-    ends: dict[int, float] = {}
-    for index in np.argsort(onset, kind="stable"):
-        follows = ends.get(part[index], np.inf) < onset[index] + 0.02
-        if follows or onset[index] - first > TOGETHER:
-            count, first, ends = count + 1, onset[index], {}
-        chord[index], ends[part[index]] = count, offset[index]
-    return chord, np.bincount(chord, onset) / np.bincount(chord)
+class _Parse(NamedTuple):
+    """Each chord's place from the first one's beat, the seconds a beat there, and the nats."""
+
+    place: np.ndarray
+    period: np.ndarray
+    cost: float
 
 
 def _parsed(
-    time: np.ndarray, accent: np.ndarray, places: dict[int, float], tempo: float | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The likeliest path: each chord's place from the first one's beat, and the seconds a beat."""
+    time: np.ndarray,
+    accent: np.ndarray,
+    melodic: np.ndarray,
+    places: dict[int, float],
+    tempo: float | None,
+) -> _Parse:
+    """The likeliest path.
+
+    ``melodic`` marks the steps from chord to chord that some player takes.
+    """
     reach = int(np.log(TEMPO_RANGE) / np.log(TEMPO_STEP))
     ratio = np.arange(-reach, reach + 1) * np.log(TEMPO_STEP)
     period = 60 / (tempo or USUAL_TEMPO) * np.exp(ratio)
@@ -133,9 +151,9 @@ def _parsed(
     change = (ratio[:, None] - ratio) ** 2 / (2 * TEMPO_WANDER**2)
     place, rarity = np.array(list(places)), np.array(list(places.values()))
     cost, trail = pull + 2 * rarity, []
-    for gap, weight in zip(np.diff(time), accent[1:], strict=True):
+    for gap, weight, taken in zip(np.diff(time), accent[1:], melodic, strict=True):
         moved = cost[:, None] + change[..., None] / max(gap, 0.1)  # [before, now, place]
-        step, of_step = _steps(gap, period, place, rarity * weight)
+        step, of_step = _steps(gap, period, place, rarity * weight, taken)
         total = moved.min(0)[..., None] + of_step  # [period, from, to]
         source = total.argmin(1)
         earlier = np.take_along_axis(moved.argmin(0), source, 1)
@@ -147,11 +165,11 @@ def _parsed(
         steps.append(step[state])
         state = earlier[state], source[state]
         periods.append(period[state[0]])
-    return np.cumsum([place[state[1]], *steps[::-1]]), np.array(periods[::-1])
+    return _Parse(np.cumsum([place[state[1]], *steps[::-1]]), np.array(periods[::-1]), cost.min())
 
 
 def _steps(
-    gap: float, period: np.ndarray, place: np.ndarray, rarity: np.ndarray
+    gap: float, period: np.ndarray, place: np.ndarray, rarity: np.ndarray, melodic: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """``[periods, from, to]``: the twelfths that a gap in seconds likeliest is, and their cost."""
     period, within = period[:, None, None], place - place[:, None]
@@ -166,15 +184,42 @@ def _steps(
     triplet = np.isin(place, (4, 8)) & (3 in place)
     mixed = (crossed == 0) & (triplet != triplet[:, None]) & (place[:, None] > 0)
     syncopated = (crossed > 0) & (place[:, None] > 0) & ((place > 0) | (crossed > 1))
-    goes_on = (crossed == 0) & triplet & triplet[:, None]
-    prior = rarity * (1 - 0.8 * goes_on) + MIXED * mixed + SYNCOPATED * syncopated
+    goes_on = melodic & (crossed == 0) & triplet & triplet[:, None]
+    prior = np.where(goes_on, GOES_ON, rarity) + MIXED * mixed + SYNCOPATED * syncopated
     prior = prior + LONG_STEP * np.log2(np.maximum(crossed, 1))
-    cost = timing + np.where(step > 0, prior, 1.0)
+    cost = timing + np.where(step > 0, prior, SWALLOWED * melodic)
     return np.take_along_axis(step, cost.argmin(0)[None], 0)[0].astype(int), cost.min(0)
 
 
+def _held(place: np.ndarray, size: np.ndarray, beats: np.ndarray) -> np.ndarray:
+    """The full chords on a beat after which nothing happens for about two beats or more."""
+    full = (size[:-1] >= np.median(size)) & (place[:-1] % TWELFTHS == 0)
+    return np.flatnonzero(full & (beats > 1.6) & (np.diff(place) > TWELFTHS))
+
+
+def _with_fermatas(
+    place: np.ndarray, held: np.ndarray, given: Meter | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Timing cannot tell a fermata from a long note, but phrases end whole bars apart, and short
+    bars come in pairs. If that holds of most phrases only when the held chords lose a beat or two,
+    each of them gets a fermata and the length that completes its phrase."""
+    counts = [given.beats] if given else [4, 3]
+    periods = [TWELFTHS * count * (1 if count > 3 else 2) for count in counts]
+    steps, phrases = np.diff(place), np.diff(place[held])
+    cuts = np.minimum(TWELFTHS * np.arange(3)[:, None], steps[held] - TWELFTHS)
+    whole = np.array([(phrases - cuts[:, :-1]) % period == 0 for period in periods])
+    votes = whole.sum(2)  # [periods, cuts]
+    meter, usual = np.unravel_index(votes.argmax(), votes.shape)
+    if votes.max() <= max(votes[:, 0].max(), len(phrases) / 2, 1):
+        return place, held[:0]
+    fits = whole[meter]
+    own = np.where(fits[usual] | ~fits.any(0), usual, fits.argmax(0))
+    steps[held] -= cuts[[*own, usual], np.arange(len(held))]
+    return np.cumsum([place[0], *steps]), held
+
+
 def _bars(place: np.ndarray, accent: np.ndarray, given: Meter | None) -> tuple[Meter, int]:
-    """The meter whose downbeats have the most long notes, and the beats before the first chord's."""
+    """The meter whose downbeats have the most long notes, and the beats before the first one."""
     on_beat = place % TWELFTHS == 0
     strength = np.bincount(place[on_beat] // TWELFTHS, accent[on_beat], place[-1] // TWELFTHS + 1)
     strength = (strength - strength.mean()) / (strength.std() + 0.1 * strength.mean() + 1e-9)

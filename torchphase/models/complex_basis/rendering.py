@@ -88,9 +88,8 @@ class Division:
         place = (time - fit.time[rows[0]]) / fit.stft.frame_period
         outside = (place - place.clamp(0, len(rows) - 1)).abs() * fit.stft.frame_period
         energy = (fit.gain[rows] / fit.level).square()
-        level = (interpolated(energy, place) + 1e-3 * energy.mean() + 1e-9) * torch.exp(
-            -outside / DECAY
-        )
+        level = interpolated(energy, place) + 1e-3 * energy.mean() + 1e-9
+        level = level * torch.exp(-outside / DECAY)
         fundamental = interpolated(fit.frequency[rows], place)[:, None] / self.stft.bin_width
         bins = torch.arange(self.stft.bins, device=rows.device)
         number = (bins / fundamental).round().clamp(min=1)
@@ -120,15 +119,11 @@ def changed(
     length, rows = round(audio.shape[-1] * stretch), fit.rows(index)
     if not edit.gain or (not edit.shift and edit.timbre is None and length == audio.shape[-1]):
         return new_start, edit.gain * audio
-    time = (
-        torch.linspace(start, start + audio.shape[-1], 4 * len(rows) + 64, device=rows.device)
-        / rate
-    )
+    samples = torch.linspace(start, start + audio.shape[-1], 4 * len(rows) + 64, device=rows.device)
+    time, energy = samples / rate, fit.gain[rows].square() + 1e-30
     track = interpolated(fit.frequency[rows], (time - fit.time[rows[0]]) / fit.stft.frame_period)
-    usual = (fit.frequency[rows] * fit.gain[rows].square()).sum() / fit.gain[
-        rows
-    ].square().sum().clamp(min=1e-30)
-    track = track.where((time > onset) & (time < offset) | (usual == 0), usual)
+    usual = (fit.frequency[rows] * (energy / energy.sum())).sum()
+    track = track.where((time > onset) & (time < offset), usual)
     bands = HarmonicBands.of(audio, track / rate)
     if edit.timbre is not None:
         bands = bands.filtered(_timbre_gains(fit, index, edit, bands.amplitudes()))
@@ -146,7 +141,7 @@ def _timbre_gains(fit: ComplexBasisFit, index: int, edit: Edit, own: Tensor) -> 
 
 
 def unedited(fit: ComplexBasisFit) -> tuple[ComplexBasisFit, dict[int, Edit]]:
-    """The fit as it was solved, and its edits, with any to its ``gain`` or ``frequency`` by hand."""
+    """The fit as it was solved, and its edits, with those made to ``gain`` or ``frequency``."""
     edits = dict(fit.edits)
     if fit.solved is None:
         return fit, edits

@@ -41,6 +41,7 @@ class Editor {
     $("correct").ariaPressed = String(this.on);
     $("editing").hidden = $("editing-keys").hidden = !this.on;
     $("view").classList.toggle("editing", this.on);
+    $("view").focus({ preventScroll: true });
   }
 
   // Arrows seek, and Enter presses a button, unless they have notes to act on.

@@ -35,7 +35,7 @@ class Score {
   add(time, named, part, duration) {
     const onset = clamp(time, 0, duration - SHORTEST_NOTE);
     this.remember();
-    this.apply(null, [this.notes, new Set()], [{ onset, offset: Math.min(onset + 0.5, duration), pitch: named, named, part, velocity: 80, shift: 0, gain: 0 }]);
+    this.apply(() => [], [this.notes, new Set()], [{ onset, offset: Math.min(onset + 0.5, duration), pitch: named, named, part, velocity: 80, shift: 0, gain: 0 }]);
   }
 
   // `start` and `end` are seconds for the note's two ends. What was measured holds at one pitch only.
