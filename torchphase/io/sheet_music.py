@@ -59,7 +59,7 @@ def write_musicxml(
             title=_NOT_XML.sub(" ", title) or path.stem, composer=""
         )
         for index, own in staves.items():
-            name = _NOT_XML.sub(" ", notes.parts[index]) if notes.parts else "part"
+            name = _NOT_XML.sub(" ", notes.parts[index]).strip() if notes.parts else "part"
             player = cast[index] if cast else None
             written = [
                 _staff(chords, rhythm, key, -(-last // bar) * bar, len(own)) for chords in own
@@ -69,13 +69,10 @@ def write_musicxml(
                 staff.insert(0, m21.clef.clefFromString(clef))
                 staff.insert(0, _instrument(name, player))
                 if not score.parts:
-                    mark = m21.tempo.MetronomeMark(
-                        number=round(rhythm.tempo), referent=rhythm.meter.quarters
-                    )
-                    staff.insert(0, mark)
-                score.insert(
-                    0, staff.makeNotation(inPlace=True, cautionaryNotImmediateRepeat=False) or staff
-                )
+                    count, beat = round(rhythm.tempo), rhythm.meter.quarters
+                    staff.insert(0, m21.tempo.MetronomeMark(number=count, referent=beat))
+                staff.makeNotation(inPlace=True, cautionaryNotImmediateRepeat=False)
+                score.insert(0, staff)
             if len(written) > 1:
                 score.insert(0, m21.layout.StaffGroup(written, symbol="brace"))
         exporter = m21.musicxml.m21ToXml.GeneralObjectExporter(score)
@@ -160,6 +157,7 @@ def _staff(chords: list[Chord], rhythm: Rhythm, key: Any, end: int, staves: int)
             staff.coreInsert(first * unit, note)
         now = stop
     staff.coreElementsChanged()
+    staff.splitAtDurations()  # those that no single note value has
     return staff
 
 

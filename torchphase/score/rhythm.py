@@ -206,7 +206,8 @@ def _with_fermatas(
     counts = [given.beats] if given else [4, 3]
     periods = [TWELFTHS * count * (1 if count > 3 else 2) for count in counts]
     steps, phrases = np.diff(place), np.diff(place[held])
-    cuts = np.minimum(TWELFTHS * np.arange(3)[:, None], steps[held] - TWELFTHS)
+    spare = np.rint(steps[held] / TWELFTHS).astype(int) - 1
+    cuts = TWELFTHS * np.minimum(np.arange(3)[:, None], spare)
     whole = np.array([(phrases - cuts[:, :-1]) % period == 0 for period in periods])
     votes = whole.sum(2)  # [periods, cuts]
     meter, usual = np.unravel_index(votes.argmax(), votes.shape)
