@@ -41,6 +41,8 @@ nav:
       - commands.md
       - formats.md
       - report.md
+      - remix.md
+      - sheet_music.md
       - alignment.md
       - transcription.md
       - players.md

@@ -14,7 +14,7 @@ LAYERS = [
 ]
 FIRST_USER = {
     **dict.fromkeys(
-        ["av", "mido", "openpyxl", "partitura", "pathlib", "safetensors", "soundfile", "yaml"], "io"
+        ["av", "mido", "openpyxl", "music21", "pathlib", "safetensors", "soundfile", "yaml"], "io"
     ),
     "lightning": "data",
     "torchaudio": "data",

@@ -11,8 +11,9 @@ import torch
 
 _PEAK_MEMORY = """
 import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+done = subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL)
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(done.returncode)
 """
 
 
@@ -48,12 +49,12 @@ def best_seconds(calls: Sequence[Callable[[], object]], *, repeats: int = 5) -> 
     return [min(times) for times in zip(*rounds, strict=True)]
 
 
-def run_process(command: Sequence[str]) -> tuple[float, float]:
-    """Seconds, and the peak resident GB of the command's largest process."""
+def run_process(command: Sequence[str], *, status: int = 0) -> tuple[float, float]:
+    """Seconds, and the peak resident GB of the command's largest process. It must exit so."""
     started = time.perf_counter()
     # A small go-between starts it, because a child's peak begins at its parent's size.
     done = subprocess.run([sys.executable, "-c", _PEAK_MEMORY, *command], capture_output=True)
-    if done.returncode:
+    if done.returncode != status:
         raise SystemExit(done.stderr.decode())
     unit = 1 if sys.platform == "darwin" else 1024
     return time.perf_counter() - started, int(done.stdout) * unit / 1e9

@@ -135,7 +135,7 @@ def test_a_short_run_loads_no_heavy_library(take):
     code = f"import sys; {run}; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert Path("outputs/take/report.html").exists()
-    assert not {"lightning", "matplotlib", "scipy", "torchaudio", "partitura", "av"} & set(loaded)
+    assert not {"lightning", "matplotlib", "scipy", "torchaudio", "music21", "av"} & set(loaded)
 
 
 @pytest.mark.parametrize("model", ["complex_basis", "harmonic_ar", "periodic", "s_method"])
