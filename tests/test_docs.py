@@ -53,5 +53,10 @@ def test_help_says_what_a_command_does_and_what_its_keys_mean(command, capsys):
         main([command, "--help"])
     printed = capsys.readouterr().out
     assert printed.startswith(f"usage: torchphase {command} ")
+    assert printed.count(f"\n  torchphase {command}") == 3
+    assert len(printed.splitlines()) < 25
+    with pytest.raises(SystemExit, match="0"):
+        main([command, "--help-all"])
+    printed = capsys.readouterr().out
     assert re.search(r"^  output +the folder for the results$", printed, re.M)
     assert "trainer: auto, cpu" in printed

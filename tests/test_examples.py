@@ -37,6 +37,10 @@ def own_prior(scores, **_):
     assert scores[15] > scores[0] + 1
 
 
+def masking_network(scores, **_):
+    assert scores[-1] > scores[0] + 1
+
+
 def layer_in_a_network(scores, **_):
     assert scores[-1] > scores[0] + 3
 

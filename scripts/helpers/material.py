@@ -157,14 +157,10 @@ def vocadito() -> Piece:
     return Piece("vocadito", *load_audio(folder / "vocadito_1.flac"), notes)
 
 
-def recipe() -> dict[str, Any]:
-    """The config of ``experiment=transcriber``.
-
-    ``TORCHPHASE_SCORES`` may name a folder of its scores as notes tables, which load far sooner.
-    """
-    scores = os.environ.get("TORCHPHASE_SCORES", data_root() / "scores")
+def recipe(experiment: str = "transcriber") -> dict[str, Any]:
+    """The config of an experiment that trains shipped weights."""
     with initialize_config_dir(str(config_folder()), version_base="1.3"):
-        config = compose("train", ["experiment=transcriber", f"data.sets.played.scores='{scores}'"])
+        config = compose("train", [f"experiment={experiment}", "weights=null"])
     return OmegaConf.to_container(config, resolve=True)
 
 

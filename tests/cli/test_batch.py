@@ -218,7 +218,7 @@ def test_slurms_variables_and_a_stray_checkpoint_do_not_matter_to_one_process(
         "model=nmf",
         "data.sample_rate=8000",
     )
-    assert "ntasks-per-node" in cli(*WORDS, "trainer=ddp", "trainer.devices=2", status=2).err
+    assert "SLURM runs 4 tasks" in cli(*WORDS, "trainer=ddp", "trainer.devices=2", status=2).err
 
 
 def test_tasks_that_srun_never_started_are_not_waited_for(takes):

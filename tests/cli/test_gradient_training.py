@@ -64,7 +64,7 @@ def test_the_preset_learns_on_pieces_that_it_did_not_see(cli):
     before, after = history()
     assert after["val_si_sdr"] > before["val_si_sdr"] + 0.5
     names = {"weights.safetensors", "best.ckpt", "last.ckpt", "curves.png", "config.yaml"}
-    assert {path.name for path in Path("outputs").iterdir()} == {*names, "losses.csv"}
+    assert {path.name for path in Path("outputs").glob("[!.]*")} == {*names, "losses.csv"}
 
 
 def test_two_processes_learn_what_one_does(plain):

@@ -22,7 +22,7 @@ signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
 main(["separate", "input=take.wav", "output=warm", "report=false"])
 used = 1024 * int(re.search(r"VmData:\\s+(\\d+)", open("/proc/self/status").read())[1])
 kind, room = getattr(resource, sys.argv[1]), int(sys.argv[2])
-resource.setrlimit(kind, (room + used * (kind == resource.RLIMIT_DATA), -1))
+resource.setrlimit(kind, (room + used * (kind == resource.RLIMIT_DATA),) * 2)
 del sys.argv[1:3]
 sys.exit(run())
 """
@@ -48,7 +48,7 @@ def test_files_that_each_fit_the_memory_are_done_though_their_pass_does_not(take
 @on_linux
 @pytest.mark.parametrize(
     ("room", "words", "name"),
-    [(50_000, [], "outputs/take/bass.wav"), (100_000, [], "outputs/take/report.html")],
+    [(50_000, [], "outputs/take/bass.wav"), (100_000, [], "outputs/take/report_audio/0.js")],
 )
 def test_a_full_disk_names_the_file(take, room, words, name):
     take()

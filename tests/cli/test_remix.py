@@ -66,11 +66,11 @@ def test_speed_and_shift_leave_each_other_alone(duet, cli, speed, shift):
 
 def test_the_columns_shift_and_gain_edit_single_notes(duet, cli):
     save_notes(
-        "take.csv", replace(duet, shift=torch.tensor([0, 2, 0]), gain=torch.tensor([0, 0, -6]))
+        "take.csv", replace(duet, shift=torch.tensor([2, 0, 0]), gain=torch.tensor([0, 0, -6]))
     )
     cli("remix", "take.wav", "--no-correct", "--no-report")
     first, second = read("remix")[0].view(2, -1)
-    assert peak(first, 300, 900) == pytest.approx((370, 0.2), abs=0.3, rel=0.05)
+    assert peak(first, 300, 900) == pytest.approx((370, 0.2), abs=0.01, rel=0.001)
     assert peak(first, 320, 340)[1] < 0.01
     assert peak(second, 300, 900)[1] == pytest.approx(0.1, rel=0.05)
 

@@ -52,7 +52,8 @@ def test_the_main_job(take, cli, chorale):
     assert torchphase.__version__ in config
     assert yaml.safe_load(config)["model"]["solver"] == "closed_form"
     page = Page(Path("out/take/report.html"))
-    assert sum(tag == "audio" for tag, _ in page.tags) == 5
+    assert all(part in page.text for part in chorale.notes.parts)
+    assert Path("out/take/report_audio/0.js").stat().st_size > 10_000
     with Path("out/take/stems.csv").open() as file:
         rows = list(csv.DictReader(file))
     levels = 10 * stems[:-1].square().mean((1, 2)).log10()
@@ -134,7 +135,7 @@ def test_paths_need_no_quoting(take, cli, name):
         ("separate input=take.wav +trainer.precision=bf16-true", "float32"),
         ("separate input=take.wav trainer.strategy=ddp_spawn", "choose auto or ddp"),
         ("separate input=take.wav +trainer.limit_predict_batches=1", "not supported"),
-        ("separate take.wav", "key=value"),
+        ("separate take.wav --mnus-one", "minus_one"),
         ("separate", "needs input"),
         ("train", "needs data"),
         ("evaluate data=bach10", "needs data.root"),

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import itertools
 import random
 from dataclasses import replace
 from xml.etree import ElementTree
@@ -25,7 +26,7 @@ def performed(values, tempo=96, wander=0.0, seed=0, part="flute", pitches=D_MAJO
     beat = np.cumsum([0, *values])
     time = 0.3 + 60 / tempo * (beat + wander * 3 * np.sin(beat / 3))
     time += np.random.default_rng(seed).normal(0, 0.01 * bool(wander), len(time))
-    spans = enumerate(zip(time, time[1:], strict=False))
+    spans = enumerate(itertools.pairwise(time))
     return Notes.from_rows((a, b - 0.02, pitches[i % len(pitches)], part) for i, (a, b) in spans)
 
 

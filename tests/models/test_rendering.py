@@ -37,7 +37,8 @@ def level(audio, start=0.3, end=1.1):
 
 def pitch_of(audio, start=0.4, end=1.0):
     excerpt = audio.flatten()[int(start * RATE) : int(end * RATE)]
-    return 69 + 12 * float((yin(excerpt, RATE, fmin=200, fmax=900).frequency.median() / 440).log2())
+    spectrum = torch.fft.rfft(excerpt * torch.hann_window(len(excerpt)), 64 * RATE).abs()
+    return 69 + 12 * float((spectrum.argmax() / 64 / 440).log2())
 
 
 def test_without_an_edit_the_recording_comes_back(fit):
@@ -45,7 +46,7 @@ def test_without_an_edit_the_recording_comes_back(fit):
 
 
 def test_a_parts_notes_sum_to_its_stem_with_the_partials_above_the_fitted_band(fit):
-    first, second = (MODEL.render_note(fit, note) for note in (0, 1))
+    first, second = (MODEL.render_note(fit, note) for note in (0, 2))
     assert level(first + second - MODEL.render(fit)[0], 0.1, 3) < level(first) - 50
     assert level(first - TONES[0]) < level(TONES[0]) - 20
 

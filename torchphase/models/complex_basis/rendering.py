@@ -13,6 +13,9 @@ from torchphase.dsp.harmonic_bands import HarmonicBands, interpolated
 from torchphase.dsp.phasors import power
 from torchphase.models.complex_basis.edits import Edit
 from torchphase.models.complex_basis.fit import ComplexBasisFit
+from torchphase.models.complex_basis.mixture import Mixture
+from torchphase.models.complex_basis.partials import Partials
+from torchphase.score import Notes
 
 WINDOW, HOP = 0.07, 0.0175
 """Seconds of the transform in which a part's notes divide its stem."""
@@ -52,25 +55,48 @@ def placed_in(length: int, start: int, audio: Tensor) -> Tensor:
 
 
 class Division:
-    """One part's stem among its notes, by masks. So each note has its share of the leftover."""
+    """One part's stem among its notes: each has its own synthesis, and a mask's share of the rest.
+
+    Notes that never sound together lie in one lane, and are synthesised at once.
+    """
 
     def __init__(self, fit: ComplexBasisFit, part: int, stem: Tensor) -> None:
         self.fit, self.part = fit, part
         self.stft = Stft.from_seconds(fit.bands.full.sample_rate, window=WINDOW, hop=HOP)
-        self.spectrogram = self.stft(stem)
+        self.lanes = _lanes(fit.notes, part)
+        count = max(self.lanes.values()) + 1
+        self.means = list(map(self._synthesis, range(count)))
+        self.leftover = self.stft(stem - sum(self.means))
 
     def note(self, index: int) -> tuple[int, Tensor]:
         """Its first sample, and its audio from there."""
         frames, claim = self._claim(index)
-        own = self.spectrogram[:, frames] * (claim / self._total[frames])
+        share = self.leftover[:, frames] * (claim / self._total[frames])
         margin = self.stft.size // self.stft.hop + 1
-        own = pad(own, (0, 0, margin, margin))
-        length = (own.shape[1] - 1) * self.stft.hop
-        return (frames.start - margin) * self.stft.hop, self.stft.inverse(own, length)
+        start = (frames.start - margin) * self.stft.hop
+        length = (share.shape[1] + 2 * margin - 1) * self.stft.hop
+        audio = self.stft.inverse(pad(share, (0, 0, margin, margin)), length)
+        _add(audio, -start, self.means[self.lanes[index]])
+        return start, audio
+
+    def _synthesis(self, lane: int) -> Tensor:
+        """Eq. 8 for the notes of one lane, ``[channels, samples]`` at the recording's rate."""
+        fit, bands = self.fit, self.fit.bands
+        chosen = torch.zeros(len(fit.slots.notes)).to(fit.gain)
+        chosen[[index for index, own in self.lanes.items() if own == lane]] = 1
+        unknowns = replace(fit, gain=fit.gain * fit.slots.expand(chosen)).partials()
+        mean = (
+            fit.level
+            * Mixture({"partials": Partials()}).sound(fit.scene(), {"partials": unknowns})[
+                self.part
+            ]
+        )
+        low = bands.long(bands.short.inverse(mean, bands.audio.shape[-1]))
+        return bands.full.inverse(pad(low, (0, bands.full.bins - low.shape[-1])), bands.lengths[0])
 
     @cached_property
     def _total(self) -> Tensor:
-        total = torch.zeros_like(self.spectrogram[0].real)
+        total = torch.zeros_like(self.leftover[0].real)
         for frames, claim in self._claims():
             total[frames] += claim
         return total.clamp(min=torch.finfo(total.dtype).tiny)
@@ -80,7 +106,7 @@ class Division:
 
     def _claim(self, index: int) -> tuple[slice, Tensor]:
         """The power ``[frames, bins]`` that the fit expects of a note, and those frames."""
-        fit, period, count = self.fit, self.stft.frame_period, self.spectrogram.shape[1]
+        fit, period, count = self.fit, self.stft.frame_period, self.leftover.shape[1]
         first = min(max(int((fit.notes.onset[index] - LEAD) / period), 0), count - 1)
         end = min(max(int((fit.notes.offset[index] + TAIL) / period), first) + 1, count)
         rows = fit.rows(index)
@@ -97,6 +123,17 @@ class Division:
         strength = strengths(fit, index, int(number.max()))[number.long() - 1]
         comb = strength / (1 + distance.square().square()) + BETWEEN / number.square()
         return slice(first, end), level[:, None].to(comb) * comb
+
+
+def _lanes(notes: Notes, part: int) -> dict[int, int]:
+    """For each note of a part, the lowest lane that is free while it claims sound."""
+    lanes, free_from = {}, list[float]()
+    for index in (index for index in notes.order().tolist() if notes.part[index] == part):
+        start = float(notes.onset[index]) - LEAD - 2 * WINDOW
+        lane = next((n for n, time in enumerate(free_from) if time <= start), len(free_from))
+        free_from[lane : lane + 1] = [float(notes.offset[index]) + TAIL + 2 * WINDOW]
+        lanes[index] = lane
+    return lanes
 
 
 def strengths(fit: ComplexBasisFit, index: int | Tensor, count: int) -> Tensor:
