@@ -48,7 +48,9 @@ nav:
       - players.md
       - batches.md
   - Train and extend:
+      - data.md
       - training.md
+      - evaluation.md
       - extending.md
       - gradients.md
       - architecture.md

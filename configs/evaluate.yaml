@@ -6,6 +6,8 @@ defaults:
   - trainer: auto
 
 mode: exact  # the notes given to the model: exact, aligned from the score, or transcribed
+ensemble: null  # who plays, for mode=transcribed; `parts` gives each piece's own instruments
+keep: false  # write each piece's stems and notes to <output>/evaluated
 dictionary: null  # templates of the instruments, from train
 seed: 0  # seeds each piece
 chunk: 60.0  # seconds fitted at once

@@ -11,9 +11,10 @@ defaults:
   - augmentation: default
   - experiment: null
 
-seed: 0  # chooses the split and the crops
+seed: 0  # chooses the training crops
+split_seed: 0  # chooses the held-out recordings and the validation crops
 validation: 0.2  # the share of recordings held out for val_loss
-logger: null  # a Lightning logger as {_target_: ...}; losses.csv is written in any case
+logger: null  # tensorboard, csv, or any Lightning logger as {_target_: ...}
 callbacks: []  # Lightning callbacks, each as {_target_: ...}
 workers: 0  # processes that load recordings ahead of the model
 trainer:

@@ -11,7 +11,6 @@ from functools import cache
 
 import numpy as np
 import torch
-from scipy.optimize import linear_sum_assignment
 
 from scripts.helpers import material
 from scripts.helpers.material import TRAINED_ON, bach10, ensembles
@@ -19,13 +18,13 @@ from scripts.helpers.measuring import run_sections
 from torchphase import ComplexBasis, Notes
 from torchphase.cli.printing import print_table
 from torchphase.data import Piece
+from torchphase.evaluation.matching import MISSING, one_to_one
 from torchphase.evaluation.metrics import si_sdr
 from torchphase.score.instruments import instruments_of
 from torchphase.transcription import Candidates, Transcriber
 from torchphase.transcription.doubt import CALIBRATION, decibels
 
 MODES = ("nothing given", "players named", "five examples")
-MISSING = -20.0
 
 
 class Remembering(Transcriber):
@@ -66,19 +65,14 @@ def separated(piece: Piece, mode: str, device: str) -> tuple[np.ndarray, np.ndar
     )
     audio, rate = piece.audio.to(device), piece.sample_rate
     heard = MODEL.transcribe(audio, rate, **given[mode]).heard()
-    found = np.full(len(piece.stems), MISSING)
     if not len(heard.notes):
-        return found, np.zeros((0, 3))
-    result = MODEL.separate(audio, rate, heard.notes)
-    pairs = [si_sdr(stem.expand_as(piece.stems), piece.stems) for stem in result.stems.cpu()]
-    table, names = torch.stack(pairs, 1).clamp(min=MISSING).numpy(), np.array(cast(piece))
-    allowed = dict(
-        zip(MODES, [True, names[:, None] == names, np.eye(len(names), dtype=bool)], strict=True)
-    )
-    true, own = linear_sum_assignment(np.where(allowed[mode], table, -1e3), maximize=True)
-    found[true] = table[true, own]
+        return np.full(len(piece.stems), MISSING), np.zeros((0, 3))
+    result, names = MODEL.separate(audio, rate, heard.notes), np.array(cast(piece))
+    allowed = [None, torch.tensor(names[:, None] == names), torch.eye(len(names), dtype=torch.bool)]
+    pairs, scores = one_to_one(result.stems.cpu(), piece.stems, allowed[MODES.index(mode)])
+    found, true, own = scores.numpy(), list(pairs), list(pairs.values())
     expected = result.describe()["stems"]["expected_si_sdr"].numpy()
-    rows = np.c_[table[true, own], expected[own], decibels(heard.doubt).numpy()[own]]
+    rows = np.c_[found[true], expected[own], decibels(heard.doubt).numpy()[own]]
     return found, rows[result.stems.flatten(1).any(1).cpu().numpy()[own]]
 
 

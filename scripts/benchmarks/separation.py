@@ -16,8 +16,8 @@ from torchphase import ComplexBasis, Dictionary, Model, Notes, losses, models
 from torchphase.cli.printing import print_table
 from torchphase.data import Piece
 from torchphase.dsp import Stft, midi_to_hz
-from torchphase.evaluation.corpus_scores import evaluate_piece
 from torchphase.evaluation.metrics import si_sdr, wiener_oracle
+from torchphase.evaluation.piece_scores import score_piece
 from torchphase.inference.runner import Runner
 from torchphase.models import NMF, learn_dictionary
 from torchphase.priors import FixedPrior
@@ -221,7 +221,7 @@ def every_model(device: str) -> None:
     pieces, rows = [material.excerpt(piece, 0, 10) for piece in bach10()], []
     for kind in (ComplexBasis, NMF, models.HarmonicAR, models.Periodic, models.SMethod):
         runner = Runner(kind(), device=torch.device(device))
-        scores = [evaluate_piece(runner, p, "exact")["overall"]["model"] for p in pieces]
+        scores = [score_piece(runner, p, "exact").report["overall"]["model"] for p in pieces]
         (seconds,) = best_seconds([partial(system(runner.model, device), pieces[0])], repeats=2)
         means = [statistics.fmean(score[key] for score in scores) for key in scores[0]]
         rows.append((kind.__name__, *means, 10 / seconds))

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from tests.support import si_sdr
-from torchphase import load_audio
+from torchphase import load_audio, load_notes
 from torchphase.data import Synthetic
 from torchphase.models import NMF
 
@@ -51,3 +51,20 @@ def test_the_demo_prints_what_it_measured(cli):
     )
     assert ours > nmf + 2
     assert Path("outputs/demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_without_a_score_stems_are_also_matched_one_to_one_and_can_be_kept(cli, chorale):
+    data = "data=synthetic", "data.pieces=1", "data.chords=3", "data.sample_rate=8000"
+    words = "evaluate", *data, "mode=transcribed", "keep=true"
+    assert "one to one" in cli(*words, "ensemble=parts").out
+    report = json.loads(Path("outputs/metrics.json").read_text())
+    for part, true in zip(chorale.notes.parts, chorale.stems, strict=True):
+        stem = load_audio(f"outputs/evaluated/chorale-01/{part}.wav")[0]
+        expected = max(-20, float(si_sdr(stem[None], true[None])))
+        assert report["parts"][part]["one_to_one"]["si_sdr"] == pytest.approx(expected, abs=0.01)
+    assert load_notes("outputs/evaluated/chorale-01/notes.csv").confidence is not None
+
+    cli(*words, "ensemble=2", "output=two")
+    overall = json.loads(Path("two/metrics.json").read_text())["overall"]
+    assert overall["one_to_one"]["si_sdr"] < -5  # two parts have no stem
+    assert overall["notes"]["note_part_f"] < overall["notes"]["note_f"] - 0.2

@@ -63,7 +63,14 @@ def test_the_preset_learns_on_pieces_that_it_did_not_see(cli):
     assert "over the start" in cli(*BRIEF, "trainer.max_steps=16", "epoch_steps=16").out
     before, after = history()
     assert after["val_si_sdr"] > before["val_si_sdr"] + 0.5
-    names = {"weights.safetensors", "best.ckpt", "last.ckpt", "curves.png", "config.yaml"}
+    names = {
+        "weights.safetensors",
+        "best.ckpt",
+        "last.ckpt",
+        "curves.png",
+        "config.yaml",
+        "validation.json",
+    }
     assert {path.name for path in Path("outputs").glob("[!.]*")} == {*names, "losses.csv"}
 
 

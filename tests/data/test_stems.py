@@ -75,5 +75,5 @@ def test_no_piece_is_passed_over_in_silence(multitrack, caplog):
         (multitrack(f"data/{name}") / "notes.csv").rename(f"data/{name}/{table}")
     Path("data/e").symlink_to(multitrack("elsewhere").absolute())
     Path("data/a/loop").symlink_to("..")
-    assert Stems("data").names == ["a", "b", "c", "e"]
+    assert Stems("data", transcribe=False).names == ["a", "b", "c", "e"]
     assert "data/d: has audio but no notes.csv" in caplog.text

@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from torchphase import Notes
+from torchphase.evaluation.matching import one_to_one
 from torchphase.evaluation.metrics import LIMIT_DB, note_scores, stem_scores
 
 
@@ -34,3 +35,18 @@ def test_a_silent_estimate_has_the_lowest_scores():
     true = torch.randn(2, 4000, generator=torch.Generator().manual_seed(0))
     scores = stem_scores(true * torch.tensor([[1.0], [0.0]]), true)
     assert list(scores[1].values()) == pytest.approx([-60] * 4)
+
+
+def test_a_note_that_ends_too_early_counts_without_offsets_alone():
+    true = Notes.from_rows([(0, 1, 60, "a"), (1, 2, 62, "a")])
+    scores = note_scores(Notes.from_rows([(0, 0.7, 60, "a"), (1, 1.9, 62, "a")]), true)
+    assert (scores["note_f"], scores["note_offset_f"]) == (1, 0.5)
+
+
+def test_one_to_one_takes_the_best_pairs_that_are_allowed():
+    true = torch.randn(3, 1, 4000)
+    stems = true[[2, 0]] + 0.1 * torch.randn(2, 1, 4000)
+    pairs, scores = one_to_one(stems, true)
+    assert pairs == {0: 1, 2: 0}
+    assert scores.tolist() == pytest.approx([20, -20, 20], abs=0.5)
+    assert one_to_one(stems, true, torch.eye(3, 2, dtype=torch.bool))[1].tolist() == [-20] * 3

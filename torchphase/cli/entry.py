@@ -29,6 +29,7 @@ COMMANDS = {
     "analyze": "inference",
     "train": "train",
     "evaluate": "evaluate",
+    "compare": "compare",
     "benchmark": "benchmark",
 }
 """The module of `torchphase.cli` whose ``run`` does each command."""
@@ -61,7 +62,8 @@ def main(arguments: Sequence[str] | None = None, *, command: str | None = None) 
         return _fail(InputError(f"unknown command {command!r}; choose from {', '.join(COMMANDS)}"))
     try:
         with _as_a_command():
-            options, overrides, inputs = in_hydras_form(words, COMMANDS[command] == "inference")
+            takes_input = COMMANDS[command] in ("inference", "compare")
+            options, overrides, inputs = in_hydras_form(words, takes_input)
             keys = {word.partition("=")[0] for word in overrides}
             if {"-h", "--help", "--help-all"} & set(options):
                 print(command_help(command, config_folder(), whole := "--help-all" in options))

@@ -10,7 +10,7 @@ HYDRA_SWITCHES |= {"-m", "--multirun", "-r", "--run", "-sc", "--shell-completion
 HYDRA_OPTIONS = {"-c", "--cfg", "-p", "--package", "-i", "--info", "--experimental-rerun"}
 HYDRA_OPTIONS |= {"-cp", "--config-path", "-cn", "--config-name", "-cd", "--config-dir"}
 SWITCHES = {"overwrite", "report", "correct", "minus_one", "practice", "bends", "align"}
-SWITCHES |= {"stems", "refit", "exact_gradients"}
+SWITCHES |= {"stems", "refit", "exact_gradients", "paired"}
 """Keys that need no value: ``--overwrite``, ``--no-report``."""
 
 

@@ -1,6 +1,7 @@
 """Objects from their configs, and the settings that several commands share."""
 
 import inspect
+import logging
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -32,6 +33,10 @@ COMMANDS: dict[Task, str] = {
     "analyze": "analyze",
     "measure": "train",
 }
+PACKAGES = {"pytorch_optimizer": "pytorch-optimizer", "comet_ml": "comet-ml"}
+"""The names that pip knows for some optional modules."""
+
+log = logging.getLogger(__name__)
 
 
 def build(group: str, config: Mapping[str, Any], *given: Any) -> Any:
@@ -43,11 +48,25 @@ def build(group: str, config: Mapping[str, Any], *given: Any) -> Any:
     try:
         with blaming(group):
             return instantiate(literal)(*given)
+    except ModuleNotFoundError as error:
+        raise _missing_package(group, error) from error
     except InstantiationException as error:
+        if isinstance(error.__cause__, ModuleNotFoundError):
+            raise _missing_package(group, error.__cause__) from error
         if not isinstance(error.__cause__, InputError):
             raise
         key = str(error).partition("full_key: ")[2]
         raise InputError(f"{'.'.join(filter(None, [group, key]))}: {error.__cause__}") from error
+
+
+def _missing_package(group: str, error: ModuleNotFoundError) -> InputError:
+    """Lightning's loggers raise one without a name, and quote the package in its text."""
+    quoted = re.search(r"[`']([A-Za-z][\w-]*)", str(error))
+    module = (error.name or (quoted[1] if quoted else str(error))).partition(".")[0]
+    package = PACKAGES.get(module, module)
+    return InputError(
+        f"{group}: needs the package {package}; install it with: pip install {package}"
+    )
 
 
 def _check_keys(group: str, config: Any, given: Sequence[Any] = ()) -> None:
@@ -87,6 +106,9 @@ def _target_of(group: str, config: Mapping[str, Any]) -> Any:
     try:
         return get_object(config["_target_"])
     except (ImportError, KeyError, ValueError) as error:
+        cause = error.__cause__
+        if isinstance(cause, ModuleNotFoundError) and cause.name in PACKAGES:
+            raise _missing_package(group, cause) from error
         raise InputError(f"{group}: cannot import its _target_ {config.get('_target_')}") from error
 
 
@@ -135,6 +157,17 @@ def build_corpus(config: Config, key: str = "data") -> "Corpus":
     if not isinstance(corpus, Corpus):
         raise InputError(f"{key}: {type(corpus).__name__} is not a torchphase.data.Corpus")
     return corpus
+
+
+def split_for(use: str, corpus: "Corpus") -> "Corpus":
+    """Its official split of that name, if it has splits and the user has chosen none."""
+    if not (splits := corpus.splits()):
+        return corpus
+    if use not in splits:
+        log.warning("the data has no %s split, so all of its %d pieces are taken", use, len(corpus))
+        return corpus
+    log.info("taking the %s split, of %d pieces; data.split chooses another", use, len(splits[use]))
+    return splits[use]
 
 
 def build_runner(config: Config, model: Model) -> Runner:

@@ -12,7 +12,7 @@ from torchphase.cli.keys import keys_of, nearest
 from torchphase.errors import InputError
 
 PATH_KEYS = ("input", "notes", "examples", "dictionary", "weights", "output", "augmentation.rooms")
-PATH_ENDS = (".root", ".soundfonts", ".midi", ".bank", ".scores")
+PATH_ENDS = (".root", ".soundfonts", ".midi", ".bank", ".scores", ".cache")
 _KEY_REFERENCE = re.compile(r"\$\{(oc\.env:|now:|hydra[.:]|model\.|data\.|trainer\.|seed\})")
 
 

@@ -2,11 +2,12 @@
 
 import inspect
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from torchphase.cli.instantiation import Config, model_recipe, weights_files
 from torchphase.errors import InputError
+from torchphase.io.results import dotted
 from torchphase.io.weights import BUILT_IN, is_config, read_weights
 
 log = logging.getLogger(__name__)
@@ -25,7 +26,7 @@ def with_stored_model(config: Config, overridden: Sequence[str], chosen: bool) -
     )
     for path, parts in weights_files(config):
         stored, _, parts = read_weights(path, parts)
-        saved = dict(_leaves(stored))
+        saved = dict(dotted(stored))
         if parts is None:
             model = _whole_model(path, stored, config, chosen)
         else:
@@ -34,7 +35,7 @@ def with_stored_model(config: Config, overridden: Sequence[str], chosen: bool) -
             _choose(given, model, group)
         for key in keys:
             _copy(given, model, key)
-        for name, value in _leaves(model):
+        for name, value in dotted(model):
             if saved.get(name, value) != value and not name.endswith("_target_"):
                 message = "%s: model.%s was saved as %r, but is %r here"
                 log.warning(message, path, name, saved[name], value)
@@ -96,14 +97,6 @@ def _copy(source: Config, target: Config, keys: Sequence[str]) -> None:
         _copy(source[first], target[first], rest)
     elif first in source:
         target[first] = source[first]
-
-
-def _leaves(config: Config) -> Iterator[tuple[str, Any]]:
-    for key, value in config.items():
-        if isinstance(value, dict):
-            yield from ((f"{key}.{inner}", leaf) for inner, leaf in _leaves(value))
-        else:
-            yield str(key), value
 
 
 def _targets(config: Any) -> set[str]:

@@ -14,6 +14,7 @@ from torchphase.cli.instantiation import (
     listed,
     model_recipe,
     output_of,
+    split_for,
     weights_recipe,
 )
 from torchphase.cli.outcome import Outcome
@@ -26,10 +27,13 @@ from torchphase.io.locks import sole_run
 from torchphase.io.ownership import digest
 from torchphase.models import Model
 from torchphase.training import Learner, Objective, dictionary, gradient
+from torchphase.training.checkpoints import CHECKPOINT, read_state
 from torchphase.training.curves import FIGURES
+from torchphase.training.inspection import Inspection
 from torchphase.training.learner import as_objective
 
-SPLIT = ("validation", "seed", "workers")
+LOGGERS = {"tensorboard": "TensorBoardLogger", "csv": "CSVLogger"}
+SPLIT = ("validation", "seed", "split_seed", "workers")
 CROPS = ("batch_size", "crop", "sample_rate", "epoch_steps", "validation_crops")
 REPLACED = (
     *("limit_train_batches", "limit_val_batches"),
@@ -44,14 +48,36 @@ def run(command: str, config: Config) -> Outcome:
     check_switches(config, ("stems", "refit", "overwrite", "exact_gradients"))
     trainer = dict(config["trainer"])
     if config["logger"]:
-        trainer["logger"] = build("logger", config["logger"])
-    if callbacks := config["callbacks"]:
-        trainer["callbacks"] = [build("callbacks", one) for one in _each_config(callbacks)]
+        trainer["logger"] = build("logger", _logger_config(config))
+    callbacks = _each_config(config["callbacks"] or [])
+    trainer["callbacks"] = [build("callbacks", one) for one in callbacks]
     if not isinstance(config["objective"], dict):
         raise InputError("objective is a config group: choose one such as dictionary or si_sdr")
     learn = _learn_weights if "_target_" in config["objective"] else _learn_dictionary
     with sole_run(output_of(config), command):
+        config = _with_stored_split(config)
+        trainer["callbacks"].append(Inspection(config))
         return learn(config, trainer)
+
+
+def _logger_config(config: Config) -> Any:
+    if not isinstance(name := config["logger"], str):
+        return name
+    check_choice("logger", name, LOGGERS)
+    target = f"lightning.pytorch.loggers.{LOGGERS[name]}"
+    return {"_target_": target, "save_dir": str(output_of(config)), "name": name}
+
+
+def _with_stored_split(config: Config) -> Config:
+    """Before ``split_seed`` was a key, ``seed`` chose the split, and such a run goes on so."""
+    checkpoint = output_of(config) / CHECKPOINT
+    if config["overwrite"] or not checkpoint.exists():
+        return config
+    if read_state(checkpoint)["recipe"].get("split_seed") is not None:
+        return config
+    if config["split_seed"] != config["seed"]:
+        log.info("%s: keeps its own split, which seed=%s chose", checkpoint, config["seed"])
+    return config | {"split_seed": None}
 
 
 def _each_config(configs: Any) -> list[Any]:
@@ -64,9 +90,9 @@ def _each_config(configs: Any) -> list[Any]:
 def _learn_dictionary(config: Config, trainer: Config) -> Outcome:
     check_number("trainer.max_epochs", trainer["max_epochs"], 1, whole=True)
     runner = build_runner(config, build_model(config, "measure"))
-    corpus, output = build_corpus(config), output_of(config)
+    corpus, output = split_for("train", build_corpus(config)), output_of(config)
     data = CorpusModule(corpus, **{key: config[key] for key in SPLIT})
-    recipe = _recipe(config, corpus, "stems", "validation", "seed", "chunk")
+    recipe = _recipe(config, corpus, "stems", "chunk")
     plan = dictionary.Plan(
         output, config["stems"], config["refit"], config["overwrite"], recipe, config
     )
@@ -81,9 +107,9 @@ def _learn_dictionary(config: Config, trainer: Config) -> Outcome:
 def _learn_weights(config: Config, trainer: Config) -> Outcome:
     objective = as_objective(build("objective", config["objective"]))
     model = _trainable(config, objective)
-    corpus, output = build_corpus(config), output_of(config)
+    output = output_of(config)
     _check_schedule(config, trainer)
-    held_out = build_corpus(config, "validation_data") if config["validation_data"] else None
+    corpus, held_out = _training_and_validation(config)
     augmentation = build("augmentation", config["augmentation"])
     sizes = {key: config[key] for key in (*CROPS, *SPLIT)}
     data = CropModule(corpus, held_out, augmentation, **sizes, needs_notes=objective.needs_notes)
@@ -116,6 +142,14 @@ def _learn_weights(config: Config, trainer: Config) -> Outcome:
     return Outcome(0, best["val_loss"] if figure is None else figure)
 
 
+def _training_and_validation(config: Config) -> tuple[Corpus, Corpus | None]:
+    whole = build_corpus(config)
+    corpus = split_for("train", whole)
+    if config["validation_data"]:
+        return corpus, split_for("validation", build_corpus(config, "validation_data"))
+    return corpus, None if corpus is whole else whole.splits().get("validation")
+
+
 def _check_schedule(config: Config, trainer: Config) -> None:
     check_choice("keep", config["keep"], ("best", "last"))
     if (clip := trainer.get("gradient_clip_val")) is not None:
@@ -134,7 +168,7 @@ def _check_schedule(config: Config, trainer: Config) -> None:
 
 def _gradient_recipe(config: Config, corpus: Corpus, held_out: Corpus | None) -> Config:
     method = ("objective", "optimizer", "augmentation", "freeze", "vary", "keep")
-    recipe = _recipe(config, corpus, *method, "validation", "seed", *CROPS)
+    recipe = _recipe(config, corpus, *method, *CROPS)
     recipe["scheduler"] = {k: value for k, value in config["scheduler"].items() if k != "steps"}
     recipe["validation_data"] = held_out and [held_out.names, *map(digest, held_out.files())]
     recipe["exact_gradients"] = config["exact_gradients"] or None  # as before it was a key
@@ -177,6 +211,7 @@ def _built(group: str, config: Config, given: Any) -> Any:
 
 
 def _recipe(config: Config, corpus: Corpus, *keys: str) -> Config:
+    keys = (*keys, "validation", "seed", "split_seed")
     recipe = {"model": model_recipe(config), **{key: config[key] for key in keys}}
     recipe["data"] = _without_places(config["data"])
     recipe["files"] = [digest(path) for path in corpus.files()]
@@ -188,7 +223,7 @@ def _without_places(data: Config) -> Config:
     return {
         key: _without_places(value) if isinstance(value, dict) else value
         for key, value in data.items()
-        if key not in ("root", "soundfonts", "midi", "bank", "scores")
+        if key not in ("root", "soundfonts", "midi", "bank", "scores", "cache", "transcribe")
     }
 
 

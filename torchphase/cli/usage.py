@@ -75,7 +75,13 @@ COMMANDS = {
             "--data stems --data.root multitracks --mode transcribed",
             "--data bach10 --data.root Bach10 --weights tuned/weights.safetensors",
         ),
-        "output weights mode overwrite",
+        "output weights mode ensemble keep overwrite",
+    ),
+    "compare": Usage(
+        "Compare runs of evaluate or train, with intervals over pieces",
+        "PATH... [-o DIR]",
+        ("sweep", "baseline tuned -o verdict", "on-urmp on-slakh --no-paired"),
+        "output paired",
     ),
     "benchmark": Usage(
         "Check a device against the CPU, and time it",

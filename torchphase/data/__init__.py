@@ -4,9 +4,11 @@ from torchphase.data.augmentation import Augmentation
 from torchphase.data.bach10 import Bach10
 from torchphase.data.corpus import Corpus, Piece
 from torchphase.data.folder import Folder
+from torchphase.data.layout import Layout
 from torchphase.data.mixed import Mixed
 from torchphase.data.multitrack import Multitrack
 from torchphase.data.played import Played, Rendered
+from torchphase.data.published import Published
 from torchphase.data.stems import Stems
 from torchphase.data.synthetic import Synthetic
 
@@ -15,10 +17,12 @@ __all__ = [
     "Bach10",
     "Corpus",
     "Folder",
+    "Layout",
     "Mixed",
     "Multitrack",
     "Piece",
     "Played",
+    "Published",
     "Rendered",
     "Stems",
     "Synthetic",

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.io
 
 from torchphase.data.corpus import Piece
+from torchphase.data.known_layouts import looks_like
 from torchphase.data.multitrack import Multitrack
 from torchphase.errors import InputError
 from torchphase.io import load_notes
@@ -40,7 +41,8 @@ class Bach10(Multitrack):
             if folder.is_dir()
         }
         if not found:
-            raise InputError(f"{root}: holds no Bach10 pieces, such as 01-AchGottundHerr")
+            advice = looks_like(self.root, "bach10")
+            raise InputError(f"{root}: holds no Bach10 pieces, such as 01-AchGottundHerr{advice}")
         asked = found if pieces is None else pieces
         chosen = list(asked) if isinstance(asked, Iterable) else [asked]
         if not chosen or any(number not in list(found) for number in chosen):

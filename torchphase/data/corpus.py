@@ -1,6 +1,7 @@
 """What every data set gives: recordings with their notes, and their true stems if known."""
 
 import random
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -53,6 +54,11 @@ class Piece:
             true_notes=None if self.true_notes is None else self.true_notes.excerpt(*span),
         )
 
+    def fingerprint(self) -> str:
+        """Tells pieces of one name apart, by their notes to 10 ms and to the semitone."""
+        rows = sorted((round(100 * onset), round(pitch)) for onset, _, pitch, _ in self.notes)
+        return f"{zlib.crc32(repr(rows).encode()):08x}"
+
 
 def random_span(length: int, samples: float, chance: random.Random) -> tuple[int, int]:
     """The ends of so many samples out of ``length``, or of all if there are fewer."""
@@ -65,6 +71,7 @@ class Corpus(ABC):
 
     Attributes:
         names: Of the pieces. A subclass gives them, ``__getitem__`` and `parts`.
+        model_labelled: The names of those whose notes come from a transcriber.
 
     Examples:
         >>> import torch
@@ -83,6 +90,7 @@ class Corpus(ABC):
     """
 
     names: list[str]
+    model_labelled: frozenset[str] = frozenset()
 
     @abstractmethod
     def __getitem__(self, index: int) -> Piece: ...
@@ -105,6 +113,10 @@ class Corpus(ABC):
     def files(self) -> list[Path]:
         """The files that the pieces are read from: training resumes only if none has changed."""
         return []
+
+    def splits(self) -> dict[str, "Corpus"]:
+        """Its official ``train``, ``validation`` and ``test`` sets, unless pieces were chosen."""
+        return {}
 
     def __len__(self) -> int:
         return len(self.names)

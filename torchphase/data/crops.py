@@ -78,10 +78,15 @@ class CropModule(CorpusModule):
         validation: float,
         seed: int,
         workers: int,
+        split_seed: int | None = None,
         needs_notes: bool = True,
     ) -> None:
         super().__init__(
-            corpus, validation=0 if validation_data else validation, seed=seed, workers=workers
+            corpus,
+            validation=0 if validation_data else validation,
+            seed=seed,
+            split_seed=split_seed,
+            workers=workers,
         )
         check_number("batch_size", batch_size, 1, whole=True)
         check_number("crop", crop, 0.25, 600)
@@ -98,7 +103,12 @@ class CropModule(CorpusModule):
             corpus, self.training, augmentation, crop, sample_rate, f"{seed}", needs_notes
         )
         self._validation = Crops(
-            validation_data or corpus, held, Augmentation(), crop, sample_rate, f"{seed} val"
+            validation_data or corpus,
+            held,
+            Augmentation(),
+            crop,
+            sample_rate,
+            f"{self.split_seed} val",
         )
 
     def train_dataloader(self) -> DataLoader:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from torchphase.data.known_layouts import looks_like
 from torchphase.data.multitrack import Multitrack
 from torchphase.errors import InputError
 from torchphase.io import load_notes
@@ -35,14 +36,14 @@ class Folder(Multitrack):
         self._files = []
         for recording in recordings_under(self.root):
             if (notes := notes_beside(recording)) is None:
-                raise InputError(f"{recording}: has no .csv or .mid of the same name beside it")
+                advice = looks_like(self.root, "folder")
+                raise InputError(
+                    f"{recording}: has no .csv or .mid of the same name beside it{advice}"
+                )
             self._files.append((recording, notes))
         if not self._files:
             raise InputError(f"{root}: holds no recordings")
         self.names = [str(recording.relative_to(self.root)) for recording, _ in self._files]
-
-    def parts(self) -> list[str]:
-        return sorted({part for _, path in self._files for part in load_notes(path).parts})
 
     def files(self) -> list[Path]:
         return [path for pair in self._files for path in pair]

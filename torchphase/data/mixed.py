@@ -42,6 +42,9 @@ class Mixed(Corpus):
             check_number(f"the weight of {name}", weight, 1e-6)
         self._places = [(corpus, index) for corpus in sets.values() for index in range(len(corpus))]
         self.names = [f"{name}/{piece}" for name, corpus in sets.items() for piece in corpus.names]
+        self.model_labelled = frozenset(
+            f"{name}/{piece}" for name, corpus in sets.items() for piece in corpus.model_labelled
+        )
 
     def __getitem__(self, index: int) -> Piece:
         corpus, place = self._places[index]
@@ -61,3 +64,14 @@ class Mixed(Corpus):
 
     def files(self) -> list[Path]:
         return [path for corpus in self.sets.values() for path in corpus.files()]
+
+    def splits(self) -> dict[str, Corpus]:
+        """For ``train`` and ``test``, in which a set without that split takes part whole."""
+        each = {name: corpus.splits() for name, corpus in self.sets.items()}
+        return {
+            split: Mixed(
+                {n: each[n].get(split, one) for n, one in self.sets.items()}, self._weights
+            )
+            for split in ("train", "test")
+            if any(split in own for own in each.values())
+        }

@@ -29,7 +29,7 @@ def without_mixtures(others: Sequence[Path], stems: Sequence[Path]) -> list[Path
     files = {path: AudioFile(path) for path in (*stems, *others)}
     seconds = max(file.length / file.sample_rate for file in files.values())
     sounds = {path: _excerpts(file, seconds) for path, file in files.items()}
-    while left:
+    while left and len(sounds) > 1:
         shares = {path: _explained(path, sounds) for path in left}
         path = max(left, key=lambda path: shares[path] + 0.5 * _is_named(path))
         if shares[path] < (EXPLAINED_IF_NAMED if _is_named(path) else EXPLAINED):

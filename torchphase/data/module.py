@@ -22,19 +22,28 @@ class CorpusModule(lightning.LightningDataModule):
     Args:
         corpus: The pieces.
         validation: The share of them to hold out, rounded up. At least one is left to train on.
-        seed: Chooses which.
+        seed: Seeds the work on each piece.
+        split_seed: Chooses which are held out; by default ``seed``.
         workers: Processes that load pieces ahead of the model.
     """
 
     def __init__(
-        self, corpus: Corpus, *, validation: float = 0.0, seed: int = 0, workers: int = 0
+        self,
+        corpus: Corpus,
+        *,
+        validation: float = 0.0,
+        seed: int = 0,
+        split_seed: int | None = None,
+        workers: int = 0,
     ) -> None:
         super().__init__()
         check_number("validation", validation, 0, 1)
         check_number("seed", seed, 0, 2**32 - 1, whole=True)
+        self.split_seed = seed if split_seed is None else split_seed
+        check_number("split_seed", self.split_seed, 0, 2**32 - 1, whole=True)
         check_number("workers", workers, 0, 256, whole=True)
         count = min(math.ceil(round(validation * len(corpus), 9)), len(corpus) - 1)
-        self.held_out = sorted(random.Random(seed).sample(range(len(corpus)), count))
+        self.held_out = sorted(random.Random(self.split_seed).sample(range(len(corpus)), count))
         self.training = sorted(set(range(len(corpus))) - set(self.held_out))
         self.corpus, self.seed, self.workers = corpus, seed, workers
 

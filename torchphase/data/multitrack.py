@@ -15,7 +15,7 @@ from torchphase.score import Notes
 class Multitrack(Corpus):
     """Tracks start together. A shorter one ends in silence, and a mono one is in all channels.
 
-    A subclass gives ``names``, `tracks`, `notes` and ``parts``.
+    A subclass gives ``names``, `tracks` and `notes`.
 
     Attributes:
         has_stems: Whether the tracks are stems. If not, a piece is one recording.
@@ -36,6 +36,13 @@ class Multitrack(Corpus):
     def notes(self, index: int) -> tuple[Path, Notes]:
         """A piece's notes, after the file that they are from."""
 
+    def stem_sizes(self, index: int) -> list[int]:
+        """How many of the `tracks`, in their order, add up to each stem. By default one each."""
+        return [1] * len(self.tracks(index))
+
+    def parts(self) -> list[str]:
+        return sorted({part for index in range(len(self)) for part in self.notes(index)[1].parts})
+
     def __getitem__(self, index: int) -> Piece:
         return self._read(index, None, random.Random())
 
@@ -43,15 +50,20 @@ class Multitrack(Corpus):
         return self._read(index, seconds, chance)
 
     def _read(self, index: int, seconds: float | None, chance: random.Random) -> Piece:
-        files, (path, notes) = list(map(AudioFile, self.tracks(index))), self.notes(index)
-        rate, length = files[0].sample_rate, max(file.length for file in files)
+        files = list(map(AudioFile, self.tracks(index)))
+        path, notes = self.notes(index)
+        rate = files[0].sample_rate
+        length = max(file.length for file in files)
         if len({f.sample_rate for f in files}) > 1 or len({f.channels for f in files} - {1}) > 1:
-            raise InputError(f"{path.parent}: the stems differ in sample rate or channels")
+            raise InputError(f"{files[0].path.parent}: the stems differ in sample rate or channels")
         with blaming(path):
             notes.check_within(length / rate)
         start, end = random_span(length, seconds * rate, chance) if seconds else (0, length)
         tracks = torch.stack(torch.broadcast_tensors(*(file.read(start, end) for file in files)))
-        stems = tracks[: len(notes.parts)] if self.has_stems else None
+        stems = None
+        if self.has_stems:
+            groups = tracks.split(self.stem_sizes(index))[: len(notes.parts)]
+            stems = torch.stack([group.sum(0) for group in groups])
         return Piece(
             self.names[index], tracks.sum(0), rate, notes.excerpt(start / rate, end / rate), stems
         )

@@ -58,7 +58,10 @@ def wiener_oracle(
 
 
 def note_scores(found: Notes, true: Notes) -> Scores:
-    """Multi-pitch scores on frames of 10 ms, and notes by pitch and onset within 50 ms."""
+    """Multi-pitch scores on frames of 10 ms, and notes by pitch and onset within 50 ms.
+
+    For ``note_offset_f`` a note must also end within 50 ms, or a fifth of its length.
+    """
     end = max(float(notes.offset.max()) if len(notes) else 0.0 for notes in (found, true))
     time = torch.arange(0, end + FRAME_PERIOD, FRAME_PERIOD, dtype=torch.float64)
     with warnings.catch_warnings():
@@ -66,14 +69,25 @@ def note_scores(found: Notes, true: Notes) -> Scores:
         frames = mir_eval.multipitch.metrics(
             time.numpy(), _sounding(true, time), time.numpy(), _sounding(found, time)
         )[:2]
-        notes = mir_eval.transcription.precision_recall_f1_overlap(
-            *_intervals(true), *_intervals(found), offset_ratio=None
-        )[:3]
-    values = (*frames, mir_eval.util.f_measure(*frames), *notes)
-    names = [
-        f"{unit}_{name}" for unit in ("frame", "note") for name in ("precision", "recall", "f")
-    ]
-    return dict(zip(names, map(float, values), strict=True))
+    hits = matched_notes(found, true)
+    notes = hits / max(len(found), 1), hits / max(len(true), 1)
+    scores: Scores = {}
+    for unit, (precision, recall) in {"frame": frames, "note": notes}.items():
+        scores |= {f"{unit}_precision": float(precision), f"{unit}_recall": float(recall)}
+        scores[f"{unit}_f"] = float(mir_eval.util.f_measure(precision, recall))
+    whole = matched_notes(found, true, offsets=True)
+    return scores | {"note_offset_f": 2 * whole / max(len(found) + len(true), 1)}
+
+
+def matched_notes(found: Notes, true: Notes, offsets: bool = False) -> int:
+    """How many agree in pitch and onset, one to one, by the rules of `note_scores`."""
+    if not (len(found) and len(true)):
+        return 0
+    ratio = 0.2 if offsets else None
+    pairs = mir_eval.transcription.match_notes(
+        *_intervals(true), *_intervals(found), offset_ratio=ratio
+    )
+    return len(pairs)
 
 
 def piano_roll_f(found: Notes, true: Notes) -> float:

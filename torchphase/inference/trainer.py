@@ -41,6 +41,7 @@ _NOISE = (
     ".*`srun` command is available.*",
     ".*sync_dist=True.*",
     ".*Be aware that when using `ckpt_path`.*",
+    ".*resuming from a checkpoint that ended before the epoch.*",
     ".*dirpath has changed.*",
     ".*overridden `transfer_batch_to_device`.*",
     ".*in eval mode at the start of training.*",

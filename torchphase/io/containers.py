@@ -5,9 +5,10 @@ import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from xml.etree import ElementTree
 
-from torchphase.errors import InputError
+from torchphase.errors import InputError, blaming
 from torchphase.io.text import decode_text
 
 LARGEST_FILE = 64 << 20
@@ -29,6 +30,15 @@ def damaged(kind: str) -> Iterator[None]:
     except Exception as error:
         reason = " ".join(str(error).split())[:80] or type(error).__name__
         raise InputError(f"is damaged, or is not a readable {kind} ({reason})") from error
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[str]:
+    """A file's text. Whatever goes wrong in taking it apart is blamed on the file."""
+    with blaming(path):
+        text = text_of(path.read_bytes(), path)
+        with damaged(kind):
+            yield text
 
 
 def open_archive(data: bytes) -> zipfile.ZipFile:

@@ -38,6 +38,15 @@ def content_digest(path: Path | None) -> str | None:
     return hashlib.sha256(data).hexdigest()
 
 
+def dotted(config: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """The leaves of a nested config, with keys such as ``model.prior.width``."""
+    for key, value in config.items():
+        if isinstance(value, dict):
+            yield from ((f"{key}.{inner}", leaf) for inner, leaf in dotted(value))
+        else:
+            yield str(key), value
+
+
 def config_text(config: Mapping[str, Any]) -> bytes:
     """A run's resolved config under the package's version, to be kept beside its results."""
     text = yaml.safe_dump(dict(config), allow_unicode=True, sort_keys=False)

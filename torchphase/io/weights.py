@@ -173,7 +173,7 @@ def read_weights(path: str | Path, parts: Sequence[str] | None = None) -> Weight
         return Weights(kept, {k: v for k, v in tensors.items() if _part_of(k) in parts}, parts)
 
 
-def weights_digest(model: Model) -> str:
+def weights_digest(model: nn.Module) -> str:
     """Of all that a model has learned, and of the shipped transcriber, which any may borrow."""
     shipped = (files(transcription) / "pretrained.safetensors").read_bytes()
     tensors = {name: value.cpu().contiguous() for name, value in model.state_dict().items()}

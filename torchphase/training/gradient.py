@@ -1,5 +1,6 @@
 """A run of gradient training in its output folder: checkpoints, resuming and the results."""
 
+import json
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 from torchphase.data.crops import CropModule
+from torchphase.evaluation.runs import VALIDATION
 from torchphase.inference.trainer import running
 from torchphase.io import ownership
 from torchphase.io.results import write_config
@@ -18,7 +20,7 @@ from torchphase.io.tables import write_table
 from torchphase.io.weights import settings_of, write_weights
 from torchphase.training.checkpoints import CHECKPOINT, KEY, AtomicCheckpoints, state_to_resume
 from torchphase.training.curves import draw_curves
-from torchphase.training.learner import Learner
+from torchphase.training.learner import Learner, best_row
 
 WEIGHTS, BEST = "weights.safetensors", "best.ckpt"
 
@@ -44,10 +46,7 @@ class Course:
     config: Mapping[str, Any]
 
     def best_row(self, history: list[dict[str, Any]]) -> dict[str, Any]:
-        """That of the lowest validation loss, which may be the untrained start's, or the last."""
-        if self.keep == "last":
-            return history[-1]
-        return min(history, key=lambda row: (row["val_loss"] != row["val_loss"], row["val_loss"]))
+        return history[-1] if self.keep == "last" else best_row(history)
 
 
 def train(
@@ -138,7 +137,9 @@ def _recover_best(output: Path) -> None:
 
 def _write_results(learner: Learner, course: Course) -> None:
     best = torch.load(course.output / BEST, map_location="cpu", weights_only=True)["state_dict"]
-    tensors = {name: best[f"model.{name}"] for name in learner.model.state_dict()}
+    tensors = {
+        name.removeprefix("model."): t for name, t in best.items() if name.startswith("model.")
+    }
     settings = dict(course.config["model"])
     if (own := dict(learner.model.named_children()).get("transcriber")) is not None:
         settings["transcriber"] = settings.get("transcriber") or settings_of(own)
@@ -148,3 +149,8 @@ def _write_results(learner: Learner, course: Course) -> None:
     with ownership.writing(course.output / "losses.csv") as scratch:
         write_table(scratch, learner.losses())
     draw_curves(course.output, learner.losses())
+    step = course.best_row(learner.history)["step"]
+    if step in learner.by_piece:  # a checkpoint of release f48ae26 has none
+        with ownership.writing(course.output / VALIDATION) as scratch:
+            content = {"version": 1, "step": step, "pieces": learner.by_piece[step]}
+            scratch.write_text(json.dumps(content, indent=1), encoding="utf-8")

@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import math
 import random
 import statistics
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -18,11 +19,15 @@ from torch.optim import Optimizer
 from torchphase.data import Piece
 from torchphase.data.crops import Crop
 from torchphase.errors import InputError
+from torchphase.evaluation.piece_scores import mean_of
 from torchphase.gradients import truncated_gradients
 from torchphase.inference.trainer import gathered
 from torchphase.models import Model
 from torchphase.training.checkpoints import KEY, add_state
 from torchphase.training.objectives import Figures, Objective
+
+Label = tuple[str, str]
+"""A crop's piece, and its own fingerprint."""
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +50,7 @@ class Learner(lightning.LightningModule):
 
     Attributes:
         history: A row for each validation, with its ``step``.
+        by_piece: For the last validation and the best, by step: each piece's figures.
         skipped: How many steps were skipped.
 
     Examples:
@@ -81,8 +87,11 @@ class Learner(lightning.LightningModule):
         self.make_optimizer = optimizer or partial(torch.optim.Adam, lr=0.006, betas=(0.9, 0.98))
         self.make_scheduler, self.exact_gradients = scheduler, exact_gradients
         self.history: list[dict[str, Any]] = []
+        self.by_piece: dict[int, dict[str, Any]] = {}
         self.skipped = 0
-        self._losses, self._figures, self._faults = list[Tensor](), list[Figures](), list[str]()
+        self._losses: list[Tensor] = []
+        self._validated: list[tuple[list[Label], Figures]] = []
+        self._faults: list[str] = []
         self._reached: Tensor | None = None
 
     def configure_optimizers(self) -> Any:
@@ -129,17 +138,22 @@ class Learner(lightning.LightningModule):
         with self._visiting(0):
             if crops:
                 figures = self.objective.validate(self.model, _pieces(crops))
-        self._figures.append(figures)
+        labels = [(crop.name, crop.fingerprint()) for crop in crops if isinstance(crop, Piece)]
+        self._validated.append((labels, figures))
         return figures
 
     def on_validation_epoch_end(self) -> None:
         self._mean_count(0)
-        batches, self._figures = gathered(self._figures), []
+        validated, self._validated = gathered(self._validated), []
+        batches = [figures for _, figures in validated]
         names = dict.fromkeys(name for figures in batches for name in figures)
         row = {f"val_{n}": _mean([v for b in batches for v in b.get(n, ())]) for n in names}
         if not self.history or self.history[-1]["step"] < self.global_step:
             first = {"step": self.global_step, "train_loss": self._mean_loss()}
             self.history.append(first | row | {"skipped_steps": self.skipped})
+            best = best_row(self.history)["step"]
+            self.by_piece = {step: one for step, one in self.by_piece.items() if step == best}
+            self.by_piece[self.global_step] = _by_piece(validated)
         main = f"val_{self.objective.figure}"
         if (now := row.get(main)) is not None and self.history[0].get(main) is not None:
             row["val_gain"] = now - self.history[0][main]
@@ -157,9 +171,8 @@ class Learner(lightning.LightningModule):
                 log.warning("the model's %s got no gradient from this objective%s", part, advice)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        add_state(
-            checkpoint, checkpoint.get(KEY, {}) | {"history": self.history, "skipped": self.skipped}
-        )
+        state = {"history": self.history, "by_piece": self.by_piece, "skipped": self.skipped}
+        add_state(checkpoint, checkpoint.get(KEY, {}) | state)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.restore(checkpoint[KEY])
@@ -173,6 +186,7 @@ class Learner(lightning.LightningModule):
     def restore(self, state: Mapping[str, Any]) -> None:
         """Take up the history in a checkpoint's ``torchphase`` entry."""
         self.history, self.skipped = list(state["history"]), state["skipped"]
+        self.by_piece = dict(state.get("by_piece", {}))
 
     def losses(self) -> dict[str, list]:
         """`history` as columns."""
@@ -216,6 +230,30 @@ class Learner(lightning.LightningModule):
             return None
         each = self.trainer.strategy.reduce(torch.stack(losses), reduce_op="mean")
         return _mean(each[each.isfinite()].tolist())
+
+
+def best_row(history: list[dict[str, Any]]) -> dict[str, Any]:
+    """That of the lowest validation loss, which may be the untrained start's."""
+    losses = [row.get("val_loss") for row in history]
+    known = [math.inf if loss is None or math.isnan(loss) else loss for loss in losses]
+    return history[known.index(min(known))]
+
+
+def _by_piece(validated: list[tuple[list[Label], Figures]]) -> dict[str, Any]:
+    """The mean figures of each piece's crops, in the form that ``evaluate`` gives its pieces."""
+    crops: dict[str, list[tuple[str, dict[str, float]]]] = {}
+    for labels, figures in validated:
+        whole = {name: values for name, values in figures.items() if len(values) == len(labels)}
+        for place, (piece, fingerprint) in enumerate(labels):
+            own = {name: v[place] for name, v in whole.items() if math.isfinite(v[place])}
+            crops.setdefault(piece, []).append((fingerprint, own))
+    return {
+        piece: {
+            "overall": {"model": mean_of(figures for _, figures in own)},
+            "fingerprint": " ".join(sorted(fingerprint for fingerprint, _ in own)),
+        }
+        for piece, own in sorted(crops.items())
+    }
 
 
 def as_objective(module: nn.Module) -> Objective:

@@ -170,7 +170,7 @@ def changed(
 def _timbre_gains(fit: ComplexBasisFit, index: int, edit: Edit, own: Tensor) -> Tensor:
     """From a note's amplitudes to those of the other part's nearest notes, at the same energy."""
     distance = (fit.notes.pitch - fit.notes.pitch[index] - edit.shift).abs()
-    distance = distance.where(fit.notes.part == edit.timbre, torch.inf)
+    distance = distance.where(fit.notes.part == (edit.timbre or 0), torch.inf)
     nearest = (distance <= distance.min() + 2).nonzero()[:, 0].to(own.device)
     wanted = strengths(fit, nearest, len(own)).sqrt()
     gains = (wanted / wanted.norm() * own.norm() / own.clamp(min=1e-20)).clamp(max=LARGEST_BOOST)
