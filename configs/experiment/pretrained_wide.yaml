@@ -18,14 +18,18 @@ data:
     phrases:
       voices: 4
   weights:
-    played: 0.56
-    bach10: 0.25
-    choir: 0.12
-    phrases: 0.07
+    played: 0.58
+    bach10: 0.21
+    choir: 0.13
+    phrases: 0.08
 validation_data:
   solos: 0.0
 augmentation:
   room: 0.4
+  stereo: 0.14
+  timing: 0.035
+  tuning: 25.0
+  short_notes: 0.14
   noise: 0.08
   colour: 1.5
   double: 0.06
@@ -35,16 +39,17 @@ objective:
   heard: 0.06
 freeze: [prior.constants]
 vary:
-  iterations: [4, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 7, 12]
+  iterations: [4, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 7, 11]
 optimizer:
-  lr: 0.0017
+  lr: 0.0015
   weight_decay: 0.01
 scheduler:
-  decay: 0.75
+  decay: 0.85
 validation_crops: 24
 batch_size: 1
-crop: 5.0
+crop: 4.0
+sample_rate: 11025  # which holds the fitted band and little more
 trainer:
-  max_steps: 8000
+  max_steps: 10000
   precision: 32
   gradient_clip_val: 1.0

@@ -15,14 +15,18 @@ BLOCK = 2**LEVELS
 """A system whose length is a multiple of this needs no padding."""
 
 
-def difference(values: Tensor) -> Tensor:
-    """x[i] − x[i−1] along the first axis. The first entry wraps round: give it no weight."""
-    return values - values.roll(1, 0)
+def difference(values: Tensor, expected: Tensor | None = None) -> Tensor:
+    """x[i] − x[i−1] along the first axis, less the ``expected`` step.
+
+    The first entry wraps round: give it no weight.
+    """
+    step = values - values.roll(1, 0)
+    return step if expected is None else step - expected
 
 
-def chain_force(stiffness: Tensor, values: Tensor) -> Tensor:
-    """Half the gradient of Σ stiffness[i]·|x[i] − x[i−1]|²."""
-    pull = stiffness * difference(values)
+def chain_force(stiffness: Tensor, values: Tensor, expected: Tensor | None = None) -> Tensor:
+    """Half the gradient of Σ stiffness[i]·|x[i] − x[i−1] − expected[i]|²."""
+    pull = stiffness * difference(values, expected)
     return pull - pull.roll(-1, 0)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -32,6 +33,7 @@ class Estimate:
         known: A dictionary's entry for each note, if one was given.
         background: An NMF's power spectrogram, ``[channels, frames, bins]``.
         frame_power: The recording's power in each frame, ``[channels, frames]``.
+        memory: What the prior left in its last answer; None at first.
 
     Examples:
         >>> from torchphase import ComplexBasis
@@ -59,6 +61,7 @@ class Estimate:
     known: Dictionary | None
     background: Tensor
     frame_power: Tensor
+    memory: Any = None
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,12 @@ class Hyperparameters:
         gain_weight: Pulls the gain to zero outside the written note.
         advance: The expected step of Θ.
         phase_stiffness: Of Θ, around that step.
-        conjugate_steps: How many steps of conjugate gradients the partials take under all this.
+        rise: The expected step of the gain, such as a string's decay. None stands for 0.
+        drift_step: That of the partials, such as the turn of one that lies off its series.
+        claim: Each partial's on the leftover, for `Leftover.cues`; by default its variance.
+        step_lengths: ``[2, 3, slots]``: factors on the steps of the gain, of Θ and of its gauge,
+            before and after the step of the partials. With None they take one step, before.
+        memory: Anything that the prior wants to be shown in the next iteration.
 
     Examples:
         >>> from torchphase import ComplexBasis
@@ -98,7 +106,28 @@ class Hyperparameters:
     gain_weight: Tensor
     advance: Tensor
     phase_stiffness: Tensor
+    rise: Tensor | None = None
+    drift_step: Tensor | None = None
+    claim: Tensor | None = None
+    step_lengths: Tensor | None = None
+    memory: Any = None
+
+
+@dataclass(frozen=True)
+class SolverPlan:
+    """How the solver works under a prior. Trained weights hold only under the plan they learned.
+
+    Attributes:
+        conjugate_steps: Of the partials, in each iteration.
+        retunes: Whether the start finds each part's tuning.
+        retracks_in: The iteration, counted from 0, in which Θ is tracked anew; None for never.
+        tail: For how long a note is followed after its release, in lengths of that release.
+    """
+
     conjugate_steps: int = 2
+    retunes: bool = False
+    retracks_in: int | None = None
+    tail: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -117,7 +146,7 @@ class Leftover:
         factors: The NMF that started the fit.
         frame_period: Seconds between the frames of that NMF.
         live: ``[parts, recordings, frames]``, 0 for padding and else 1; None if there is none.
-        cues: For so many of the lowest bins, gives two tensors like ``means``: the variance of each
+        cues: For so many of the lowest bins, gives two tensors like ``means``: the claim of each
             part's partials, and in one bin the share of the frame that is the part's attacks.
 
     Examples:
@@ -162,6 +191,10 @@ class Prior(nn.Module):
         >>> bool(steady.drift.norm() < usual.drift.norm())
         True
     """
+
+    @property
+    def solver_plan(self) -> SolverPlan:
+        return SolverPlan()
 
     def forward(self, estimate: Estimate) -> Hyperparameters:
         """The variances and stiffnesses for the solver's next iteration."""

@@ -81,7 +81,7 @@ class FixedPrior(Prior):
             start.keys, leftover.stft, target, c.leftover_between, leftover.cells
         )
         templates = combs[:, None] * start.templates.amax(-1, keepdim=True)
-        factors = Factors(_activations(leftover, c), templates, start.keys)
+        factors = Factors(lingering_activations(leftover, c), templates, start.keys)
         for _ in range(TEMPLATE_UPDATES):
             factors = factors.with_new_templates(target)
         if start.presence is not None:  # the updates have made up for small activations
@@ -95,7 +95,7 @@ def _hyperparameters(estimate: Estimate, c: PriorConstants) -> Hyperparameters:
     fundamental, misfit = estimate.fundamental, estimate.misfit
     energy, strength, pool = gain.square(), power(partials), Pool(estimate, c)
     unit = CENTS_PER_NEPER / GLIDE / slots.stft.frame_period
-    glide = difference(fundamental) / slots.nominal * unit
+    glide = difference(fundamental) / slots.centre * unit
     glide = (glide.square() * slots.link).clamp(max=MOST_VIBRATO)
     vibrato = slots.expand(slots.mean(glide, energy * slots.inside.square()))
     attack = torch.sigmoid((ATTACK - slots.since_onset) / EDGE)
@@ -123,7 +123,7 @@ def _hyperparameters(estimate: Estimate, c: PriorConstants) -> Hyperparameters:
     variance = variance + c.stray_own * misfit + c.stray_note * misfit.sum(1, keepdim=True) * shape
 
     step = difference(phase).to(gain) * slots.link
-    register = (slots.nominal * (slots.stft.bin_width / REFERENCE_HZ)).square()
+    register = (slots.centre * (slots.stft.bin_width / REFERENCE_HZ)).square()
     return Hyperparameters(
         variance=slots.smooth(variance, MEDIUM),
         floor=_noise_floor(estimate, c),
@@ -146,7 +146,7 @@ def _noise_floor(estimate: Estimate, c: PriorConstants) -> Tensor:
     return torch.addcmul(broadband[..., None], c.floor_factors, estimate.background)
 
 
-def _activations(leftover: Leftover, c: PriorConstants) -> Tensor:
+def lingering_activations(leftover: Leftover, c: PriorConstants) -> Tensor:
     """The NMF's activations as the long window sees them, with a tail after each note."""
     values, period, long = leftover.factors.activations, leftover.frame_period, leftover.stft
     window, frames = long.size / long.sample_rate, leftover.error.shape[-2]

@@ -23,6 +23,12 @@ SEEN_BAND = 5 / 8
 RING_SECONDS = 0.25
 """The time constant of a part's power in a room, or on undamped strings."""
 
+ATTACK_CLAIM = 0.01
+"""The share of a bin's leftover that an attack claims before training, if it is all that sounds."""
+
+Features = tuple[Tensor, Tensor, Tensor]
+"""Of each partial and of each slot, and the weight of each partial in its slot."""
+
 
 class LearnedPrior(FixedPrior):
     """Starts as `FixedPrior` exactly, for ``torchphase train`` to improve.
@@ -63,19 +69,12 @@ class LearnedPrior(FixedPrior):
         usual = super().forward(estimate)
         with steering_only():
             features = _partial_features(estimate, usual)
-        of_partial, of_slot = self.partials(estimate.slots, *features, self._wider("partials"))
-        variance, drift, anchor, template = factor(of_partial)[..., None]
-        gain, outside, phase = factor(of_slot.T)
-        return replace(
-            usual,
-            variance=usual.variance * variance,
-            drift_stiffness=usual.drift_stiffness * drift,
-            template_weight=usual.template_weight * anchor,
-            template=usual.template * (2 * template / (1 + template)),
-            gain_stiffness=usual.gain_stiffness * gain,
-            gain_weight=usual.gain_weight * outside,
-            phase_stiffness=usual.phase_stiffness * phase,
-        )
+        return self._corrected(estimate, usual, features)
+
+    def _corrected(
+        self, estimate: Estimate, usual: Hyperparameters, features: Features
+    ) -> Hyperparameters:
+        return scaled(usual, *self.partials(estimate.slots, *features, None))
 
     def _wider(self, name: str) -> Any:
         """The network of `WidePrior` that informs that one, if there is any."""
@@ -95,7 +94,7 @@ class LearnedPrior(FixedPrior):
             belief, claim, gate, *attack = self.short(
                 own, shared, leftover.stft.bin_width, leftover.live, self._wider("short")
             )
-            claims = _with_attacks(claims * factor(claim), error, cues, attack)
+            claims = _with_attacks(_with_cue(claims, cues) * factor(claim), error, cues, attack)
             dropped = means * torch.tanh(belief)
             masks = soft_masks(claims, 1e-6) * torch.tanh(gate)
             return means + dropped + masks * (error - dropped.sum(0))
@@ -122,7 +121,7 @@ class LearnedPrior(FixedPrior):
             belief, first, second, ring, *attack = self.long(
                 own, shared, stft.bin_width, leftover.live, self._wider("long")
             )
-            claim = torch.addcmul(low * factor(first), fitted, factor(second))
+            claim = torch.addcmul(low * factor(first), _with_cue(fitted, cues, 9), factor(second))
             claim = _with_attacks(claim * (tail * torch.tanh(ring)).exp_(), error, cues, attack)
             return means * (1 + torch.tanh(belief)), claim
 
@@ -137,8 +136,27 @@ class LearnedPrior(FixedPrior):
             return ()
         if leftover.cues is None:
             return (torch.zeros_like(leftover.means.real[..., :1]),) * 2
-        with steering_only():
-            return leftover.cues(bins)
+        return leftover.cues(bins)
+
+
+def scaled(usual: Hyperparameters, of_partial: Tensor, of_slot: Tensor) -> Hyperparameters:
+    """By a network's outputs, ``[4, slots, partials]`` and ``[slots, 3]``."""
+    variance, drift, anchor, template = factor(of_partial)[..., None]
+    gain, outside, phase = factor(of_slot.T)
+    return replace(
+        usual,
+        variance=usual.variance * variance,
+        drift_stiffness=usual.drift_stiffness * drift,
+        template_weight=usual.template_weight * anchor,
+        template=usual.template * (2 * template / (1 + template)),
+        gain_stiffness=usual.gain_stiffness * gain,
+        gain_weight=usual.gain_weight * outside,
+        phase_stiffness=usual.phase_stiffness * phase,
+    )
+
+
+def _with_cue(claims: Tensor, cues: Sequence[Tensor], weight: float = 1.0) -> Tensor:
+    return claims.add(cues[0], alpha=weight) if cues else claims
 
 
 def _with_attacks(
@@ -148,12 +166,11 @@ def _with_attacks(
     if not cues:
         return claims
     with steering_only():
-        attack = cues[1] * power(error)
-        excess = (1 + attack / (claims + 1e-3 * attack + 1e-9)).log()
-    return claims * (excess * torch.tanh(outputs[0])).exp_()
+        attack = (ATTACK_CLAIM * cues[1]) * power(error)
+    return torch.addcmul(claims, attack, factor(outputs[0]))
 
 
-def _partial_features(estimate: Estimate, usual: Hyperparameters) -> tuple[Tensor, Tensor, Tensor]:
+def _partial_features(estimate: Estimate, usual: Hyperparameters) -> Features:
     slots, energy = estimate.slots, estimate.gain.square()
     shapes = estimate.partials, usual.template, estimate.partials - usual.template
     strength, template, off = (power(values).sum(-1) for values in shapes)
@@ -166,7 +183,7 @@ def _partial_features(estimate: Estimate, usual: Hyperparameters) -> tuple[Tenso
         *(template / (strength + template + 1e-6), off / (strength + off + 1e-6)),
         100 * moved * slots.link[:, None] / (strength + 1e-4),
     ]
-    place = (slots.number * slots.nominal[:, None] * (slots.stft.bin_width / 1000)).clamp(max=5)
+    place = (slots.number * slots.centre[:, None] * (slots.stft.bin_width / 1000)).clamp(max=5)
     plain = [
         slots.number.log().expand_as(own) - 1.5,
         place.log(),
@@ -175,7 +192,7 @@ def _partial_features(estimate: Estimate, usual: Hyperparameters) -> tuple[Tenso
     partial = torch.cat([log_ratio(torch.stack(ratios)), torch.stack(plain)])
 
     period, level = slots.stft.frame_period, (energy + ROUNDING).log()
-    bend = (estimate.fundamental / slots.nominal).log2() * 12
+    bend = (estimate.fundamental / slots.centre).log2() * 12
     frame_power = estimate.frame_power.sum(0)[slots.frame] + ROUNDING
     slot = [
         (slots.since_onset.clamp(0, 2) + 0.03).log() / 2 + 0.7,

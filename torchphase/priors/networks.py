@@ -6,7 +6,7 @@ from torch.nn.functional import avg_pool2d, linear, pad, silu
 
 from torchphase.dsp.masks import masked
 from torchphase.priors.layers import CONTEXT_SECONDS, PATCH, over_part, spatial, zeroed
-from torchphase.priors.wide_networks import NoteNetwork, PassageNetwork
+from torchphase.priors.wide_networks import PassageNetwork
 from torchphase.score.slots import Slots
 
 
@@ -25,16 +25,12 @@ class PartialNetwork(nn.Module):
         self.of_slot = zeroed(nn.Linear(2 * width, outputs[1]))
 
     def forward(
-        self,
-        slots: Slots,
-        partial: Tensor,
-        slot: Tensor,
-        weight: Tensor,
-        wider: NoteNetwork | None = None,
+        self, slots: Slots, partial: Tensor, slot: Tensor, weight: Tensor, advice: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """From ``[inputs, slots, partials]`` and ``[slots, inputs]`` to outputs laid out alike.
 
-        ``weight[slots, partials]`` sums to 1 over the partials.
+        ``weight[slots, partials]`` sums to 1 over the partials. ``advice`` is added to each slot's
+        context.
         """
         first = (partial.flatten(1).T @ self.partial.weight.T).unflatten(0, weight.shape)
         hidden = _activated(first, (self.slot(slot) + self.partial.bias)[:, None])
@@ -43,9 +39,7 @@ class PartialNetwork(nn.Module):
         whole = slots.expand(torch.cat([note, over_part(slots, note)], 1))
         context = self.context(torch.cat([frame, whole], 1))
         mixed = slots.expand((self.from_note(over_note) + self.own.bias).flatten(1))
-        if wider is not None:
-            of_partials, of_slot = wider(slots, hidden)
-            mixed, context = _added(mixed, of_partials), context + of_slot
+        context = context if advice is None else context + advice
         mixed = _multiplied(mixed.view(-1, hidden.shape[2]), hidden, self.own)
         mixed = _multiplied(mixed, slots.smooth(hidden, CONTEXT_SECONDS), self.near)
         mixed = _activated(mixed.view_as(hidden), self.from_context(context)[:, None])

@@ -7,21 +7,43 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchphase.dsp.linear import taken
+from torchphase.dsp.masks import soft_masks
+from torchphase.dsp.phasors import power
 from torchphase.errors import check_number
-from torchphase.priors.base import Estimate, Hyperparameters
-from torchphase.priors.learned import LearnedPrior
+from torchphase.gradients import steering_only
+from torchphase.priors.base import Estimate, Hyperparameters, Leftover, SolverPlan
+from torchphase.priors.fixed import lingering_activations
+from torchphase.priors.layers import ROUNDING, factor, log_ratio
+from torchphase.priors.learned import Features, LearnedPrior, scaled
 from torchphase.priors.wide_networks import NoteNetwork, PassageNetwork
 
-CONJUGATE_STEPS = 4
-"""Partials in unison converge slowly, and the wider networks say better where they should go."""
+PLAN = SolverPlan(conjugate_steps=3, retunes=True, retracks_in=2, tail=1.0)
+
+STEP_LOGITS = -1.0, 0.0
+"""Where the two steps of an iteration begin. Notes in unison overshoot if both are full."""
+
+CLAIM = 0.05
+"""Before training, a partial claims the leftover by this share of its variance by the formula."""
+
+FASTEST_RISE = 15.0
+"""Nepers per second by which a gain may be expected to rise or fall."""
+
+ATTACK_SECONDS = 0.04
+
+RUMBLE_HZ, RUMBLE_PITCH, RUMBLE_SEMITONES = 45.0, 60.0, 2.0
+"""Below that frequency, a note at that pitch claims as much as the residual, and one so many
+semitones lower twice as much. Large instruments thump there, but no feature tells which one did."""
 
 
 class WidePrior(LearnedPrior):
-    """`LearnedPrior` with three more networks, which inform its own and start by saying nothing.
+    """`LearnedPrior` with three more networks, and a solver that does more in each iteration.
 
-    One sees all partials of a note at once, over its length, beside an embedding of its player. Two
-    see about a second and an octave around each bin, with the notes' attacks and variances. It
-    takes the weights of a `LearnedPrior` as a start for training.
+    One network sees all partials of a note at once, over its length, beside an embedding of its
+    player and the attacks of the notes that it meets. It also says how the note decays, and how
+    long the solver's steps are. Two see about a second and an octave around each bin, and give
+    attacks their own claim on the leftover. It takes the weights of a `LearnedPrior` as a start for
+    training.
 
     Args:
         width: Channels of the networks of `LearnedPrior`.
@@ -35,25 +57,68 @@ class WidePrior(LearnedPrior):
         <All keys matched successfully>
     """
 
-    def __init__(self, *, width: int = 24, context: int = 72, seed: int = 0) -> None:
+    def __init__(self, *, width: int = 24, context: int = 64, seed: int = 0) -> None:
         super().__init__(width=width, seed=seed)
         check_number("context", context, 1, 512, whole=True)
         self.context = context
         self.wider = self._wider_networks()
 
+    @property
+    def solver_plan(self) -> SolverPlan:
+        return PLAN if self.wider else super().solver_plan
+
+    def _corrected(
+        self, estimate: Estimate, usual: Hyperparameters, features: Features
+    ) -> Hyperparameters:
+        if not self.wider:
+            return super()._corrected(estimate, usual, features)
+        slots, (partial, slot, _) = estimate.slots, features
+        with steering_only():
+            rivals, memory = estimate.memory or (_rivals(estimate), None)
+            seen, drift_step = torch.cat([partial, rivals]), _steady_drift(estimate)
+        more, of_note, memory = self.wider["notes"](slots, seen, slot, memory)
+        stiffness, rise, lengths, advice = of_note.tensor_split([3, 4, 10], 1)
+        of_partial, of_slot = self.partials(slots, *features, advice)
+        answer = scaled(usual, of_partial + more[:4], of_slot + stiffness)
+        logits = 2 * lengths.T.unflatten(0, (2, 3))
+        before = estimate.gain.roll(1) * slots.link
+        return replace(
+            answer,
+            rise=before * (FASTEST_RISE * slots.period) * torch.tanh(rise[:, 0]),
+            drift_step=drift_step * (3 * torch.tanh(more[4]))[..., None],
+            claim=CLAIM * usual.variance * factor(more[5])[..., None],
+            step_lengths=2
+            * torch.stack([x + y for x, y in zip(logits, STEP_LOGITS, strict=True)]).sigmoid(),
+            memory=(rivals, memory),
+        )
+
+    def share(self, leftover: Leftover) -> tuple[Tensor, Tensor]:
+        means, masks = super().share(leftover)
+        if not self.wider:
+            return means, masks
+        rumble = round(RUMBLE_HZ / leftover.stft.bin_width)
+        low, rest = masks.tensor_split([rumble], -1)
+        return means, torch.cat([self._rumble_masks(leftover).expand_as(low), rest], -1)
+
+    def _rumble_masks(self, leftover: Leftover) -> Tensor:
+        factors = leftover.factors
+        level = factors.templates.sum((1, 3))[:, None]
+        level = level * lingering_activations(leftover, self.constants(level))
+        depth = torch.exp2((RUMBLE_PITCH - factors.keys.pitch.to(level)) / RUMBLE_SEMITONES)
+        claims = [
+            keys.sum(-1) for keys in (level * depth[:, None]).split(factors.keys.per_part, -1)
+        ]
+        return soft_masks(torch.stack(claims), level.sum(-1) + ROUNDING)[:, :, None, :, None]
+
     def _wider_networks(self) -> nn.ModuleDict:
         with torch.random.fork_rng([]), torch.device("cpu"):
             torch.default_generator.manual_seed(self.seed + 1)
             networks = {
-                "partials": NoteNetwork(self.width, self.context),
+                "notes": NoteNetwork((13, 9), (6, 10 + 2 * self.width), self.context * 5 // 4),
                 "short": PassageNetwork(self.width, self.context),
                 "long": PassageNetwork(self.width, self.context),
             }
         return nn.ModuleDict(networks).requires_grad_(False)
-
-    def forward(self, estimate: Estimate) -> Hyperparameters:
-        answer = super().forward(estimate)
-        return replace(answer, conjugate_steps=CONJUGATE_STEPS) if self.wider else answer
 
     def suit(self, state: MutableMapping[str, Tensor], prefix: str) -> None:
         """Prepare to load a state. One of a `LearnedPrior` leaves the wider networks silent."""
@@ -67,3 +132,32 @@ class WidePrior(LearnedPrior):
     def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:
         self.suit(state, prefix)
         super()._load_from_state_dict(state, prefix, *others)
+
+
+def _rivals(estimate: Estimate) -> Tensor:
+    """``[2, slots, partials]``: the shares at each partial of other notes that start, and sound."""
+    slots = estimate.slots
+    energy = estimate.gain.square()[:, None] * power(estimate.partials).sum(-1)
+    usual = slots.expand(slots.mean(energy, slots.inside)) * slots.in_band
+    place = (slots.centre[:, None] * slots.ratio).clamp(max=slots.stft.bins - 2)
+    below, fraction = place.long() + (slots.frame * slots.stft.bins)[:, None], place.frac()
+
+    def share(when: Tensor) -> Tensor:
+        own, total = usual * when[:, None], usual.new_zeros(slots.frames * slots.stft.bins)
+        sides = (below, 1 - fraction), (below + 1, fraction)
+        for index, weight in sides:
+            total.index_add_(0, index.flatten(), (own * weight).flatten())
+        left, right = ((taken(total, index) - own * weight) * weight for index, weight in sides)
+        others = (left + right).clamp(min=0)
+        return log_ratio(others / (others + usual + 1e3 * ROUNDING))
+
+    attack = torch.exp(-(slots.since_onset / ATTACK_SECONDS).square())
+    return torch.stack([share(attack), share(slots.inside)])
+
+
+def _steady_drift(estimate: Estimate) -> Tensor:
+    """The step of each partial, if it turned and decayed at one rate throughout its note."""
+    slots, before = estimate.slots, estimate.partials.roll(1, 0)
+    weight = estimate.gain.square() * slots.inside * slots.link
+    change = slots.mean((estimate.partials - before) * before.conj(), weight)
+    return before * slots.expand(change / (slots.mean(power(before), weight) + 1e-4))

@@ -5,41 +5,56 @@ from torch import Tensor, nn
 from torch.nn.functional import pad, silu
 
 from torchphase.dsp.masks import masked
-from torchphase.priors.layers import CONTEXT_SECONDS, PATCH, over_part, spatial, zeroed
+from torchphase.priors.layers import CONTEXT_SECONDS, PATCH, Dense, over_part, spatial, zeroed
 from torchphase.score.slots import Slots
 
 SEEN_PARTIALS = 12
 CUES = 2
-"""Features of each part in each bin: the variance of its partials, and its attacks."""
+"""Features of each part in each bin: the claim of its partials, and its attacks."""
 
 
 class NoteNetwork(nn.Module):
-    """Sees a note's first partials side by side, over its whole length, and its player's notes."""
+    """Sees a note's first partials side by side, over its whole length, and its player's notes.
 
-    def __init__(self, channels: int, width: int) -> None:
-        """``channels`` is the width of the `PartialNetwork` that it informs."""
+    It is recurrent over the solver's iterations.
+    """
+
+    def __init__(self, inputs: tuple[int, int], outputs: tuple[int, int], width: int) -> None:
+        """The counts are for each partial and for each slot."""
         super().__init__()
-        self.spectrum = nn.Linear(SEEN_PARTIALS * channels, width)
+        self.spectrum = Dense(SEEN_PARTIALS * inputs[0] + inputs[1] + width, width)
         self.norm = nn.LayerNorm(width)
-        self.time = nn.Linear(3 * width, width)
+        self.time = Dense(3 * width, width)
         self.player = nn.Linear(2 * width, width)
-        self.mixed = nn.Linear(width, width)
-        self.to_partials = zeroed(nn.Linear(width, SEEN_PARTIALS * channels))
-        self.to_slot = zeroed(nn.Linear(width, 2 * channels))
+        self.mixed = Dense(width, width)
+        self.sizes = SEEN_PARTIALS * outputs[0], outputs[1]
+        self.out = zeroed(Dense(width, sum(self.sizes)))
 
-    def forward(self, slots: Slots, hidden: Tensor) -> tuple[Tensor, Tensor]:
-        """From ``[slots, partials, channels]`` to terms for all partials, and for the slot."""
-        missing = self.spectrum.in_features - hidden[0].numel()
-        spectrum = pad(hidden.flatten(1), (0, missing)) if missing else hidden.flatten(1)
-        frame = silu(self.norm(self.spectrum(spectrum)))
-        near = slots.smooth(frame, CONTEXT_SECONDS)
-        slope = 4 * (near.roll(-1, 0) - near) * slots.link.roll(-1)[:, None]
+    def forward(
+        self, slots: Slots, partial: Tensor, slot: Tensor, memory: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """From ``[inputs, slots, partials]`` and ``[slots, inputs]`` to outputs laid out alike.
+
+        The last result is the next call's ``memory``.
+        """
+        missing = SEEN_PARTIALS - partial.shape[2]
+        memory = slot.new_zeros(len(slot), self.mixed.out_features) if memory is None else memory
+        frame = self.spectrum(torch.cat([*_widened(partial, missing), slot, memory], 1))
+        frame = silu(self.norm(frame))
+        rise = (frame - frame.roll(1, 0)) * slots.link[:, None]
+        around = self.time(
+            torch.cat([rise, rise.roll(-1, 0), slots.smooth(frame, CONTEXT_SECONDS)], 1)
+        )
         note = slots.mean(frame, slots.inside)
         player = self.player(torch.cat([note, over_part(slots, note)], 1))
-        frame = frame + silu(self.time(torch.cat([frame, near, slope], 1)) + slots.expand(player))
-        frame = silu(self.mixed(frame))
-        of_partials = self.to_partials(frame)
-        return pad(of_partials, (0, -missing)) if missing else of_partials, self.to_slot(frame)
+        frame = silu(self.mixed(frame + silu(around + slots.expand(player))))
+        of_partials, of_slot = self.out(frame).split(self.sizes, 1)
+        of_partials = of_partials.unflatten(1, (-1, SEEN_PARTIALS)).transpose(0, 1)
+        return _widened(of_partials, -missing), of_slot, frame
+
+
+def _widened(values: Tensor, more: int) -> Tensor:
+    return pad(values, (0, more)) if more else values
 
 
 class PassageNetwork(nn.Module):
@@ -54,14 +69,14 @@ class PassageNetwork(nn.Module):
         super().__init__()
         self.cues = zeroed(nn.Linear(PATCH * CUES, channels, bias=False))
         self.attack = zeroed(nn.Linear(channels, PATCH))
-        self.down = nn.Linear(4 * channels, width)
+        self.down = Dense(4 * channels, width)
         self.norm = nn.LayerNorm(width)
         self.rivals = nn.Linear(width, width, bias=False)
         self.around = nn.Conv2d(width, width, 3, padding=1)
         self.context = nn.Sequential(
             nn.Linear(2 * width, width), nn.SiLU(), nn.Linear(width, width)
         )
-        self.up = zeroed(nn.Linear(width, 4 * channels))
+        self.up = zeroed(Dense(width, 4 * channels))
 
     def forward(self, hidden: Tensor, share: Tensor, live: Tensor | None) -> Tensor:
         """What to add to ``hidden[parts, recordings, frames, patches, channels]``.

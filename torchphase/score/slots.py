@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import accumulate
 from typing import cast
 
@@ -39,6 +40,7 @@ class Slots(Layout):
         since_offset: ``[slots]``, seconds since its written offset; negative within the note.
         inside: ``[slots]``, 1 within the written note, falling towards 0 over its margins.
         nominal: ``[slots]``, the written fundamental in bins.
+        centre: ``[slots]``, that fundamental in the tuning of its part.
         number: ``[partials]``, p = 1, 2, ...
         ratio: ``[slots or 1, partials]``, each partial's frequency over the fundamental's.
         stretch: ``ratio - number``, or None where that is zero.
@@ -64,14 +66,18 @@ class Slots(Layout):
         like: Tensor,
         partials: int,
         margins: tuple[float, float],
+        tail: float = 0.0,
     ) -> None:
-        """``lengths`` are in samples, and ``margins`` the seconds before and after each note."""
+        """``lengths`` are in samples, and ``margins`` the seconds before and after each note.
+
+        Slots go on for ``tail`` seconds more, in which ``inside`` stays at its least.
+        """
         self.notes, self.stft, self.recordings = (notes := joined(batch)), stft, len(batch)
         self.keys, self.planes = Keys.of_batch(notes, len(batch)), len(notes.parts) // len(batch)
         self.frames, device = len(batch) * stft.frames(max(lengths)), like.device
         (lead, release), owner = margins, notes.part // self.planes
         own_frames = torch.tensor([stft.frames(length) for length in lengths], device="cpu")
-        first, count = note_frames(notes, stft, own_frames[owner], lead, release)
+        first, count = note_frames(notes, stft, own_frames[owner], lead, release + tail)
         last = torch.tensor(list(accumulate(map(len, batch))), device="cpu") - 1
         dead = -torch.zeros_like(last).index_add_(0, owner, count) % BLOCK
         spare = torch.zeros_like(count).index_add_(0, last, dead)
@@ -89,7 +95,7 @@ class Slots(Layout):
         self.since_offset = (time - notes.offset[note]).to(like)
         rising = ((self.since_onset + lead) / (lead + 0.02)).clamp(0.02, 1)
         self.inside = rising * (1 - self.since_offset / (release + 1e-3)).clamp(0.02, 1)
-        self.nominal = (midi_to_hz(notes.pitch)[note] / stft.bin_width).to(like)
+        self.nominal = self.centre = (midi_to_hz(notes.pitch)[note] / stft.bin_width).to(like)
         self.number = torch.arange(1, partials + 1, dtype=like.dtype, device=device)
         self.ratio, self.stretch = self.number[None], cast(Tensor | None, None)
         self._voiced = self.live
@@ -114,6 +120,15 @@ class Slots(Layout):
         slots.in_band = slots._in_band()
         return slots
 
+    def retuned(self, semitones: Tensor) -> "Slots":
+        """The same slots with each of ``[parts]`` expected that much above its written notes."""
+        slots = copy.copy(self)
+        slots.centre = self.nominal * torch.exp2(self.expand(semitones[self.note_part]) / 12)
+        slots.key_pitch = self.key_pitch + semitones.view(self.recordings, -1)[:, self.key_part]
+        slots.keys = replace(self.keys, pitch=slots.key_pitch)
+        slots.in_band = slots._in_band()
+        return slots
+
     def only(self, parts: Tensor) -> "Slots":
         """The same slots with no partials in the parts that have 0 in ``parts``."""
         slots = copy.copy(self)
@@ -122,5 +137,5 @@ class Slots(Layout):
         return slots
 
     def _in_band(self) -> Tensor:
-        top = self.nominal[:, None] * self.ratio * HIGHEST_BEND
+        top = self.centre[:, None] * self.ratio * HIGHEST_BEND
         return (top < self.stft.bins - 3) * self._voiced[:, None]

@@ -1,10 +1,12 @@
 """The main lobes H(Ω_k − pω_1) of Eq. 4, as a sparse map between partials and a spectrogram."""
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchphase.dsp.linear import taken
 from torchphase.dsp.stft import HANN_ENERGY
 from torchphase.score.slots import Slots
 
@@ -66,20 +68,34 @@ class Atoms:
         """Each partial's, if it were alone: the adjoint of `place` over a lobe's energy."""
         return (self.under(spectrogram) * self._complex_lobe).sum(0) / HANN_ENERGY
 
+    def amplitudes_by_part(self, spectrograms: Tensor) -> Tensor:
+        """The same of each partial in its own part's, ``[parts, channels, frames, bins]``."""
+        return (self._under_own(spectrograms) * self._complex_lobe).sum(0) / HANN_ENERGY
+
+    def pick_power_by_part(self, spectrograms: Tensor) -> Tensor:
+        """The adjoint of `place_power_by_part`."""
+        return (self._under_own(spectrograms) * self._square).sum(0)
+
     def pick_power(self, spectrogram: Tensor) -> Tensor:
         """The adjoint of `place_power`."""
         return (self.under(spectrogram) * self._square).sum(0)
 
     def under(self, spectrogram: Tensor) -> Tensor:
         """The bins under each ``lobe``, ``[LOBE_BINS, slots, partials, channels]``."""
-        rows = spectrogram.flatten().expand(LOBE_BINS, -1)
-        return rows.gather(1, self._entry.flatten(1)).view_as(self._entry)
+        return taken(spectrogram, self._entry)
 
-    def _by_part(self, lobes: Tensor) -> Tensor:
+    @cached_property
+    def _entry_by_part(self) -> Tensor:
         slots = self._slots
         start = slots.expand(slots.note_part % slots.planes) * math.prod(self._shape)
-        rows = self._scatter(lobes, self._entry + start[:, None, None], slots.planes)
-        return rows.mT.unflatten(-1, (slots.frames, -1))
+        return self._entry + start[:, None, None]
+
+    def _under_own(self, spectrograms: Tensor) -> Tensor:
+        return taken(spectrograms.movedim(1, -1), self._entry_by_part)
+
+    def _by_part(self, lobes: Tensor) -> Tensor:
+        rows = self._scatter(lobes, self._entry_by_part, self._slots.planes)
+        return rows.mT.unflatten(-1, (self._slots.frames, -1))
 
     def _scatter(self, values: Tensor, entry: Tensor, copies: int) -> Tensor:
         total = values.new_zeros(copies * math.prod(self._shape))

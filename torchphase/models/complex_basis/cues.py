@@ -10,6 +10,7 @@ from torch.nn.functional import avg_pool1d, pad
 from torchphase.dsp import Stft
 from torchphase.dsp.masks import masked
 from torchphase.dsp.phasors import power
+from torchphase.gradients import steering
 from torchphase.models.complex_basis.objective import Objective
 
 ATTACK_SECONDS = 0.05
@@ -42,9 +43,10 @@ class Cues:
     def _of_the_fit(self) -> tuple[Stft, Tensor, Tensor]:
         """``[parts, recordings, channels, frames, bins]`` and ``[parts, recordings, frames]``."""
         objective = self._objective()
-        slots, energy = objective.slots, self._gain.square()
+        slots, energy = objective.slots, steering(self._gain).square()
         present = None if slots.presence is None else slots.expand(slots.presence)[:, None, None]
-        variance = objective.atoms.place_power_by_part(masked(objective.prior.variance, present))
+        claim = objective.prior.variance if objective.prior.claim is None else objective.prior.claim
+        variance = objective.atoms.place_power_by_part(masked(claim, present))
         onset = torch.exp(-(slots.since_onset / ATTACK_SECONDS).square()) * slots.live
         fresh = slots.expand(slots.mean(energy, energy)) * onset
         cell = slots.expand(slots.note_part % slots.planes) * slots.frames + slots.frame

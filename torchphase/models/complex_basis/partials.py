@@ -90,7 +90,10 @@ def penalties(
 ) -> Tensor:
     """``[recordings]``: the negative log of the Gaussian priors on the unknowns, in nats."""
     of_partials = prior.template_weight * power(partials - prior.template)
-    of_partials = of_partials.addcmul(prior.drift_stiffness, power(difference(partials)))
-    of_slots = prior.gain_stiffness * difference(gain) ** 2 + prior.gain_weight * gain**2
+    drift = difference(partials, prior.drift_step)
+    of_partials = of_partials.addcmul(prior.drift_stiffness, power(drift))
+    of_slots = (
+        prior.gain_stiffness * difference(gain, prior.rise) ** 2 + prior.gain_weight * gain**2
+    )
     of_slots = of_slots + prior.phase_stiffness * phase_error(prior, phase) ** 2
     return slots.by_recording(of_partials) + slots.by_recording(of_slots)

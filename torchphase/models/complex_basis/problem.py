@@ -1,8 +1,9 @@
 """A batch of recordings with their notes, set up for the solver."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from torch import Tensor
 
@@ -13,7 +14,7 @@ from torchphase.models.complex_basis.mixture import Mixture
 from torchphase.models.complex_basis.objective import Objective, flattened, in_a_row
 from torchphase.models.complex_basis.partials import State
 from torchphase.models.complex_basis.start import Start
-from torchphase.priors import Estimate, Hyperparameters
+from torchphase.priors import Estimate, Prior
 from torchphase.priors.dictionary import Dictionary
 
 
@@ -39,18 +40,24 @@ class Problem:
     planes: Sequence[int]
     start: Start
     known: Dictionary | None
-    prior: Callable[[Estimate], Hyperparameters]
+    prior: Prior
     likelihood: Likelihood
     mixture: Mixture
 
     def objective(
-        self, state: State, fundamental: Tensor, misfit: Tensor, error: Tensor, noise: Tensor
+        self,
+        state: State,
+        fundamental: Tensor,
+        misfit: Tensor,
+        error: Tensor,
+        noise: Tensor,
+        memory: Any = None,
     ) -> Objective:
         """Under the prior's answer to the `Estimate` of these values."""
         start, (observed, seen, frame_power) = self.start, self._rows
         found = state.gain, state.phase, fundamental, state.partials, misfit, error, noise
         scene = start.heard, start.trust, self.known, start.background, frame_power
-        answer = self.prior(Estimate(start.slots, *found, *scene))
+        answer = self.prior(Estimate(start.slots, *found, *scene, memory))
         return Objective(start.slots, observed, fundamental, answer, self.likelihood, seen)
 
     @cached_property

@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torchphase.dsp.phasors import magnitude
 from torchphase.losses.likelihoods import Gaussian
 from torchphase.models.base import Hide
 from torchphase.models.complex_basis.bands import HOP, WINDOW, Bands, Transforms, window_scale
+from torchphase.models.complex_basis.objective import in_a_row
 from torchphase.models.complex_basis.problem import Problem
 from torchphase.models.complex_basis.start import Start
 from torchphase.optim.parameters import placed
@@ -16,6 +18,7 @@ from torchphase.priors import Series, StiffString
 from torchphase.priors.dictionary import Dictionary
 from torchphase.score import Notes
 from torchphase.score.factors import ABSENT
+from torchphase.score.retuning import part_tunings
 from torchphase.score.slots import Slots
 from torchphase.transcription.unwritten import other_partials, unexplained_share, with_unwritten
 
@@ -70,7 +73,11 @@ def _start(
     model: "ComplexBasis", bands: Bands, spectrogram: Tensor, batch: Sequence[Notes]
 ) -> Start:
     like, margins = bands.audio, (model.lead, model.release)
-    slots = Slots(batch, bands.band_lengths, bands.short, like, model.partials, margins)
+    plan = model.prior.solver_plan
+    tail = plan.tail * model.release
+    slots = Slots(batch, bands.band_lengths, bands.short, like, model.partials, margins, tail)
+    if plan.retunes:
+        slots = slots.retuned(part_tunings(slots, magnitude(in_a_row(spectrogram)).mean(0)))
     if (voiced := model.mixture(like).voiced(slots.notes.parts, like)) is not None:
         slots = slots.only(voiced)
     series = placed(model.series, like)

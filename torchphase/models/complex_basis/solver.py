@@ -1,6 +1,6 @@
 """The iterations: the prior follows the fit, and the unknowns follow the prior."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torchphase.models.complex_basis.constants import SolverConstants
 from torchphase.models.complex_basis.objective import Objective, Quadratic, flattened
 from torchphase.models.complex_basis.partials import State, rotation
 from torchphase.models.complex_basis.problem import Problem
+from torchphase.models.complex_basis.retracking import retracked
 from torchphase.models.complex_basis.updates import fit_partials, move_activations
 from torchphase.optim.chain import difference
 from torchphase.progress import Progress, iterate
@@ -41,12 +42,15 @@ def solve(
     problem: Problem, constants: SolverConstants, iterations: int, progress: Progress
 ) -> Solution:
     """In each iteration the other components take a step, and then Eq. 8 on what they leave."""
-    start, slots = problem.start, problem.start.slots
+    start, slots, plan = problem.start, problem.start.slots, problem.prior.solver_plan
 
-    def consult(state: State, misfit: Tensor, error: Tensor, noise: Tensor) -> Objective:
-        return problem.objective(
-            state, steering(fundamental_of(slots, state)), misfit, error, noise
-        )
+    def consult(state: State, *errors: Tensor, memory: Any = None) -> Objective:
+        return problem.objective(state, steering(fundamental_of(slots, state)), *errors, memory)
+
+    def move(state: State, pull: Tensor, which: int) -> State:
+        lengths = objective.prior.step_lengths
+        lengths = size.expand(3, -1) if lengths is None else size * lengths[which]
+        return move_activations(objective, bound, state, pull, constants, lengths)
 
     state = normalised(
         slots, State(start.gain, start.phase, start.partials, rotation(slots, start.phase))
@@ -60,18 +64,21 @@ def solve(
         if others.present:
             others.step(objective, state)
             costs[-1] = costs[-1].minimum(others.cost(objective, state, mean))
-        moved, new_mean = state, mean
+        moved, residual = state, others.left - mean
         if index:
-            pull = bound.pull(others.left - mean)
-            moved = move_activations(objective, bound, state, pull, constants, size)
+            pull = bound.pull(residual)
+            if index == plan.retracks_in:
+                moved = retracked(objective, start, state, residual)
+            else:
+                moved = move(state, pull, 0)
             if index < ADAPTIVE_ITERATIONS:
-                moved = normalised(slots, moved)
-                objective = consult(moved, *_errors(objective, bound, pull))
-            new_mean = objective.mean(moved)
-        residual = others.left - new_mean
-        if index:
+                moved, errors = normalised(slots, moved), _errors(objective, bound, pull)
+                objective = consult(moved, *errors, memory=objective.prior.memory)
+            residual = others.left - objective.mean(moved)
             bound = objective.quadratic(residual)
-        moved = fit_partials(objective, bound, moved, residual)
+        moved = fit_partials(objective, bound, moved, residual, plan.conjugate_steps)
+        if objective.prior.step_lengths is not None:
+            moved = move(moved, bound.pull(others.left - objective.mean(moved)), 1)
         new_mean = objective.mean(moved)
         cost = others.cost(objective, moved, new_mean)
         if index >= ADAPTIVE_ITERATIONS:
@@ -157,7 +164,7 @@ def fundamental_of(slots: Slots, state: State) -> Tensor:
     step, energy = difference(state.phase).to(slots.link) * slots.link, state.gain.square() + 1e-9
     sides = slots.link + slots.link.roll(-1)
     slope = (step + step.roll(-1)) * (slots.stft.size / (2 * torch.pi * slots.stft.hop))
-    slope = torch.where(sides > 0, slope / sides.clamp(min=1), slots.nominal)
+    slope = torch.where(sides > 0, slope / sides.clamp(min=1), slots.centre)
     total, weight = (slots.smooth(each, FREQUENCY_SECONDS) for each in (slope * energy, energy))
     fundamental = (slope + total / weight) / 2
-    return fundamental.clamp(slots.nominal / HIGHEST_BEND, slots.nominal * HIGHEST_BEND)
+    return fundamental.clamp(slots.centre / HIGHEST_BEND, slots.centre * HIGHEST_BEND)

@@ -107,7 +107,7 @@ def _start(slots: Slots, spectrogram: Tensor, series: Series, constants: SolverC
     heard = atoms.amplitudes(flattened(spectrogram))
     seen = heard * share**constants.start_share
     trust = share.mean(-1) ** constants.start_trust * slots.in_band
-    phase = _track_phase(slots, fundamental, steering(seen), steering(trust))
+    phase = track_phase(slots, fundamental, steering(seen), steering(trust))
     gain = (slots.smooth(power(seen).sum((1, 2)), 0.03) + 1e-8).sqrt()
     turn = rotation(slots, phase)
     partials = slots.expand(slots.mean(seen * turn.conj() / gain[:, None, None], gain.square()))
@@ -145,7 +145,7 @@ def _at_partials(slots: Slots, rows: Tensor, row: Tensor) -> Tensor:
     """``rows[row]`` averaged over three bins around each written partial."""
     padded = pad(rows, (1, 1))
     mean = (padded[:, :-2] + padded[:, 2:]).add_(rows).div_(3)
-    bins = (slots.nominal[:, None] * slots.ratio).round().long().clamp(max=slots.stft.bins - 1)
+    bins = (slots.centre[:, None] * slots.ratio).round().long().clamp(max=slots.stft.bins - 1)
     return taken(mean, row[:, None] * slots.stft.bins + bins)
 
 
@@ -153,14 +153,14 @@ def _search(slots: Slots, target: Tensor, share: Tensor) -> Tensor:
     """Each slot's fundamental in bins: where the partials that are mostly its own sum highest."""
     steps = torch.arange(SEARCH_CANDIDATES, dtype=target.dtype, device=target.device)
     ratio = torch.exp2((2 * steps / (SEARCH_CANDIDATES - 1) - 1) * (SEARCH_CENTS / 1200))
-    position = slots.nominal[:, None] * slots.ratio[:, :SEARCH_PARTIALS]
+    position = slots.centre[:, None] * slots.ratio[:, :SEARCH_PARTIALS]
     weight = share[:, :SEARCH_PARTIALS].clamp(max=1).sqrt()
     score = harmonic_sum(target.detach().sqrt(), slots.frame, position, ratio, weight)
     score = slots.smooth(score, SEARCH_SECONDS) + slots.expand(slots.mean(score, slots.inside))
-    return slots.nominal * ratio[score.argmax(1)]
+    return slots.centre * ratio[score.argmax(1)]
 
 
-def _track_phase(slots: Slots, fundamental: Tensor, seen: Tensor, trust: Tensor) -> Tensor:
+def track_phase(slots: Slots, fundamental: Tensor, seen: Tensor, trust: Tensor) -> Tensor:
     """Θ as the running sum of the step that the partials' phase differences agree on."""
     advance = torch.pi * slots.stft.hop / slots.stft.size * (fundamental + fundamental.roll(1))
     change = (seen * seen.roll(1, 0).conj()).sum(-1)

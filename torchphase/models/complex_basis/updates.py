@@ -23,7 +23,9 @@ LARGEST_DROP = 0.2
 TINY = 1e-12
 
 
-def fit_partials(objective: Objective, bound: Quadratic, state: State, residual: Tensor) -> State:
+def fit_partials(
+    objective: Objective, bound: Quadratic, state: State, residual: Tensor, steps: int = 2
+) -> State:
     """Preconditioned conjugate gradients on all notes' partials at once.
 
     The cost is quadratic in the partials. The preconditioner solves each partial's chain as if
@@ -44,12 +46,11 @@ def fit_partials(objective: Objective, bound: Quadratic, state: State, residual:
             resistance = resistance + bound.doubt * change
         return push.addcmul(back, resistance)
 
-    force = torch.addcmul(chain_force(stiffness, partials), anchor, partials - prior.template)
+    force = chain_force(stiffness, partials, prior.drift_step)
+    force = torch.addcmul(force, anchor, partials - prior.template)
     solve = ChainSolver(weight, prior.drift_stiffness)
     target = bound.held_back(bound.pull(residual), state) * back - force
-    step = conjugate_gradients(
-        curvature, target, prior.conjugate_steps, solve, inner=objective.slots.inner
-    )
+    step = conjugate_gradients(curvature, target, steps, solve, inner=objective.slots.inner)
     return state._replace(partials=partials + step)
 
 
@@ -59,9 +60,12 @@ def move_activations(
     state: State,
     pull: Tensor,
     constants: SolverConstants,
-    size: Tensor | float,
+    lengths: Tensor,
 ) -> State:
-    """A Gauss-Newton step on each note's gain and phase, ``size`` times the usual length."""
+    """A Gauss-Newton step on each note's gain and phase.
+
+    ``lengths[3, slots]`` are factors on the steps of the gain, of Θ and of its gauge.
+    """
     slots, prior, (gain, phase, partials, _) = objective.slots, objective.prior, state
     gain_weight, phase_weight = _curvatures(objective, bound, state)
     forces = activation_forces(objective, state, bound.held_back(pull, state))
@@ -70,14 +74,14 @@ def move_activations(
         torch.stack([prior.gain_stiffness, prior.phase_stiffness], 1),
     )
     rise, turn = solve(torch.stack(forces, 1)).unbind(1)
-    gain = torch.maximum(gain + size * constants.gain_step * rise, LARGEST_DROP * gain)
-    turn = size * constants.phase_step * turn.clamp(-LARGEST_TURN, LARGEST_TURN)
+    gain = torch.maximum(gain + lengths[0] * constants.gain_step * rise, LARGEST_DROP * gain)
+    turn = lengths[1] * constants.phase_step * turn.clamp(-LARGEST_TURN, LARGEST_TURN)
 
     # Drift that turns all partials in lockstep belongs to Θ. Moving it there leaves V̂ as it is.
     change = (partials * partials.roll(1, 0).conj() * prior.drift_stiffness).sum(-1)
     stiffness = (magnitude(change) * slots.ratio.square()).sum(1) + prior.phase_stiffness + TINY
     common = slots.running_sum(
-        size * constants.gauge_step * (change.imag * slots.ratio).sum(1) / stiffness
+        lengths[2] * constants.gauge_step * (change.imag * slots.ratio).sum(1) / stiffness
     )
     common = common - slots.expand(slots.mean(common, gain.square().double()))
     phase = phase + turn + common
@@ -88,7 +92,8 @@ def activation_forces(objective: Objective, state: State, pull: Tensor) -> tuple
     """Half the cost's downhill gradient in each slot's gain, and in its phase."""
     prior, gain = objective.prior, state.gain
     match = (pull * (state.partials * state.turn).conj()).sum(-1)
-    on_gain = match.real.sum(1) - chain_force(prior.gain_stiffness, gain) - prior.gain_weight * gain
+    restoring = chain_force(prior.gain_stiffness, gain, prior.rise) + prior.gain_weight * gain
+    on_gain = match.real.sum(1) - restoring
     spring = prior.phase_stiffness * phase_error(prior, state.phase)
     return on_gain, gain * (match.imag * objective.slots.ratio).sum(1) - spring + spring.roll(-1, 0)
 
