@@ -12,7 +12,7 @@ import torch
 import yaml
 
 from torchphase import InputError
-from torchphase.data import Folder, Published, Stems
+from torchphase.data import Folder, Layout, Published, Stems
 from torchphase.data.known_layouts import LAYOUTS
 from torchphase.io import save_audio
 
@@ -252,3 +252,57 @@ def test_a_set_without_stems_trains_and_scores_the_transcriber(cli):
     assert "note F" in cli("train", *data, "objective=transcription", *brief).out
     cli("evaluate", *data, "mode=transcribed", "weights=outputs/weights.safetensors")
     assert json.loads(Path("outputs/metrics.json").read_text())["overall"]["notes"]["note_f"] > 0.7
+
+
+def test_urmp_names_a_player_by_its_folder_where_the_file_is_misnamed():
+    folder = "set/15_Surprise_tpt_tpt_tbn"
+    for stem, pitch in (("1_tpt", 72), ("2_tpt", 64), ("3_tpt", 48)):
+        audio(f"{folder}/AuSep_{stem}_15_Surprise.wav", pitch)
+        in_hertz(f"{folder}/Notes_{stem}_15_Surprise.txt", pitch, "\t\t")
+    assert Published("urmp", "set")[0].notes.parts == ("trumpet", "trumpet 2", "trombone")
+
+
+def test_a_slakh_stem_whose_midi_reads_as_drums_is_mixed_in(caplog):
+    slakh()
+    midi("set/train/Track00001/MIDI/S00.mid", 67, channel=9)
+    piece = Published("slakh", "set")[0]
+    assert piece.notes.parts == ("bass",)
+    torch.testing.assert_close(piece.audio[0], sound(67, 90, 48), atol=2e-4, rtol=0)
+    assert "S00.mid: holds only drums" in caplog.text
+
+
+def test_a_few_notes_past_the_end_are_left_out_and_many_are_refused(caplog):
+    def piece(*onsets):
+        audio("set/CSD_ND_alto_1.wav", 60)
+        Path("set/CSD_ND_alto_notes.lab").write_text("".join(f"{t} 262 0.1\n" for t in onsets))
+        return Published("choral_singing", "set")[0]
+
+    assert len(piece(*(n / 10 for n in range(19)), 2.3).notes) == 19
+    assert "1 notes start after its end" in caplog.text
+    with pytest.raises(InputError, match="lies outside the recording"):
+        piece(0, 1, 2.3, 3)
+
+
+def test_maestro_without_its_list_warns_that_it_has_no_splits(caplog):
+    maestro()
+    Path("set/maestro-v3.0.0/maestro-v3.0.0.csv").unlink()
+    assert not Published("maestro", "set").splits()
+    assert "the splits are not known" in caplog.text
+
+
+def test_a_layout_of_ones_own_may_repeat_a_field_and_have_several_microphones():
+    for stem, pitch in (("oboe", 72), ("viola", 55)):
+        midi(f"set/air/{stem}.mid", pitch)
+        for microphone in ("close", "far"):
+            audio(f"set/air/air_{microphone}_{stem}.wav", pitch)
+    audio("set/air/gigue_far_oboe.wav", 80)
+    layout = Layout("Duets", ["{piece}/{piece}_(close|far)_{stem}"], "{piece}/{stem}.mid")
+    (piece,) = pickle.loads(pickle.dumps(Published(layout, "set")))
+    assert piece.notes.parts == ("oboe", "viola")
+    torch.testing.assert_close(piece.stems[0, 0], 2 * sound(72), atol=2e-4, rtol=0)
+
+
+@pytest.mark.parametrize(("patterns", "cause"), [("{piece}", "a list"), (["*"], "has no {piece}")])
+def test_a_layout_checks_its_patterns(patterns, cause):
+    with pytest.raises(InputError, match=cause):
+        Layout("Airs", patterns, "{piece}.mid")

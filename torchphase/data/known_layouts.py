@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import logging
 from dataclasses import replace
 from functools import lru_cache
 from itertools import islice
@@ -14,7 +15,7 @@ import yaml
 
 from torchphase.data.layout import Layout, Track, files_under
 from torchphase.dsp import midi_to_hz
-from torchphase.errors import blaming
+from torchphase.errors import InputError, blaming
 from torchphase.io import load_notes
 from torchphase.io.audio import AudioFile
 from torchphase.io.containers import damaged, reading
@@ -35,12 +36,21 @@ HEARD_NOTES = 12
 GLANCE = 2000
 """Files from which a folder's layout is guessed."""
 
+log = logging.getLogger(__name__)
+
 
 def onset_hertz_duration(track: Track) -> Notes:
     """Three columns without a header, in seconds and Hz."""
     with reading(path := Path(str(track.annotation)), "list of notes") as text:
         rows = [",".join(line.replace(",", " ").split()) for line in text.splitlines()]
         return parse_table("\n".join(["onset,frequency,duration", *rows]), path)
+
+
+def urmp_part(track: Track) -> str:
+    """By the folder's list of players: the files of piece 15 call its trombone a trumpet."""
+    players = {str(n): name for n, name in enumerate(track.fields["piece"].split("_")[2:], 1)}
+    listed = URMP_PARTS.get(players.get(track.fields["stem"], ""))
+    return listed or URMP_PARTS.get(track.fields["part"], track.fields["part"])
 
 
 def split_of_folder(folder: Path) -> str | None:
@@ -56,7 +66,11 @@ def slakh_part(track: Track) -> str:
 
 def slakh_notes(track: Track) -> Notes:
     """Most of Slakh's basses sound an octave below their MIDI, so the audio decides."""
-    notes = load_notes(str(track.annotation))
+    try:
+        notes = load_notes(str(track.annotation))
+    except InputError as error:  # its MIDI is from the web, and may call a pitched stem drums
+        log.warning("%s, so its stem is mixed in and not scored", error)
+        return Notes.from_rows([])
     if slakh_part(track) == "bass" and _sounds_an_octave_lower(AudioFile(track.audio), notes):
         return replace(notes, pitch=notes.pitch - 12)
     return notes
@@ -89,6 +103,7 @@ def _maestro_splits(root: Path) -> dict[str, str]:
             if isinstance(rows := rows or json.loads(text), dict):
                 rows = [{key: rows[key][row] for key in rows} for row in rows["split"]]
             return {Path(row["midi_filename"]).stem: SPLITS[row["split"]] for row in rows}
+    log.warning("%s: has no maestro*.csv or maestro*.json, so the splits are not known", root)
     return {}
 
 
@@ -105,7 +120,7 @@ LAYOUTS = {
         ["{piece}/AuSep_{stem}_{part}_*"],
         "{piece}/Notes_{stem}_*.txt",
         read=onset_hertz_duration,
-        part=lambda track: URMP_PARTS.get(track.fields["part"], track.fields["part"]),
+        part=urmp_part,
     ),
     "slakh": Layout(
         "Slakh",

@@ -22,6 +22,10 @@ class Track(NamedTuple):
     fields: dict[str, str]
 
 
+def _read_notes(track: Track) -> Notes:
+    return load_notes(str(track.annotation))
+
+
 @dataclass(frozen=True)
 class Layout:
     """Where a data set keeps its audio and its notes, for `Published`.
@@ -52,9 +56,16 @@ class Layout:
     title: str
     audio: Sequence[str]
     notes: str
-    read: Callable[[Track], Notes] = lambda track: load_notes(str(track.annotation))
+    read: Callable[[Track], Notes] = _read_notes
     part: Callable[[Track], str] | None = None
     split: Callable[[Track], str | None] | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.audio, str) or not self.audio:
+            raise InputError(f"audio must be a list of patterns, not {self.audio!r}")
+        for pattern in (*self.audio, self.notes):
+            if "{piece}" not in pattern:
+                raise InputError(f"the pattern {pattern!r} has no {{piece}}")
 
     def tracks(self, paths: Sequence[Path]) -> list[Track]:
         """Those among these files, or none if no track has notes."""
@@ -100,6 +111,9 @@ def _expression(pattern: str) -> re.Pattern[str]:
     signs = {".*": r"\.\w+", "*": "[^/]*?", "#": r"\d", "(": "(?:", "|": "|", ")": ")"}
 
     def translated(token: re.Match[str]) -> str:
-        return f"(?P<{token[1]}>[^/]+?)" if token[1] else signs.get(token[0], re.escape(token[0]))
+        if not token[1]:
+            return signs.get(token[0], re.escape(token[0]))
+        is_repeated = token[0] in pattern[: token.start()]
+        return f"(?P={token[1]})" if is_repeated else f"(?P<{token[1]}>[^/]+?)"
 
     return re.compile(re.sub(r"\{(\w+)\}|\.\*$|.", translated, pattern), re.IGNORECASE)

@@ -16,10 +16,14 @@ from torchphase.data.known_layouts import LAYOUTS, SPLITS, looks_like
 from torchphase.data.layout import Layout, Track, files_under
 from torchphase.data.multitrack import Multitrack
 from torchphase.errors import InputError, check_choice
+from torchphase.io.audio import stated_seconds
 from torchphase.io.part_names import distinct
 from torchphase.score import Notes
 
 ALL = "all"
+LATE_SHARE = 0.1
+"""If more of a piece's notes start after its end, they are not those of its audio."""
+
 Stem = list[Track]
 """The tracks that add up to one part."""
 
@@ -106,8 +110,17 @@ class Published(Multitrack):
 
     @lru_cache(maxsize=256)  # noqa: B019
     def _piece(self, index: int) -> tuple[list[Stem], Notes]:
-        """Its stems, with those that have notes first, and their notes."""
-        layout, tracks = self.layout, self._tracks[self.names[index]]
+        """A few notes past the end are a slip of the annotation, which should not end a run."""
+        stems, notes = self._annotated(tracks := self._tracks[name := self.names[index]])
+        late = notes.onset >= max(stated_seconds(track.audio) for track in tracks)
+        if 0 < (count := int(late.sum())) <= LATE_SHARE * len(notes):
+            log.warning("%s: %d notes start after its end, so they are left out", name, count)
+            return stems, notes[~late]
+        return stems, notes
+
+    def _annotated(self, tracks: list[Track]) -> tuple[list[Stem], Notes]:
+        """A piece's stems, with those that have notes first, and their notes."""
+        layout = self.layout
         if not self.has_stems:
             notes = layout.read(tracks[0])
             return [tracks], _as_part(notes, layout.part(tracks[0])) if layout.part else notes
@@ -156,7 +169,7 @@ def _is_named(name: str, pattern: str) -> bool:
 
 def _by_piece(tracks: list[Track]) -> dict[str, list[Track]]:
     pieces: dict[str, list[Track]] = {}
-    for track in sorted(tracks, key=lambda track: track.fields["piece"]):
+    for track in sorted(tracks, key=lambda t: (t.fields["piece"], t.fields.get("stem", ""))):
         own = pieces.setdefault(track.fields["piece"], [])
         for other in own:
             if "stem" not in track.fields or other.audio.stem == track.audio.stem:
