@@ -68,3 +68,10 @@ def test_without_a_score_stems_are_also_matched_one_to_one_and_can_be_kept(cli, 
     overall = json.loads(Path("two/metrics.json").read_text())["overall"]
     assert overall["one_to_one"]["si_sdr"] < -5  # two parts have no stem
     assert overall["notes"]["note_part_f"] < overall["notes"]["note_f"] - 0.2
+
+
+def test_kept_stems_are_those_of_the_last_run_alone(cli):
+    words = *WORDS, "data.pieces=1", "data.chords=2", "model.iterations=1", "keep=true"
+    cli(*words)
+    cli(*words, "mode=transcribed", "ensemble=2", "overwrite=true")
+    assert len(list(Path("outputs/evaluated/chorale-01").glob("*.wav"))) == 2

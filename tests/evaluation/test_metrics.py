@@ -4,7 +4,7 @@ import torch
 
 from torchphase import Notes
 from torchphase.evaluation.matching import one_to_one
-from torchphase.evaluation.metrics import LIMIT_DB, note_scores, stem_scores
+from torchphase.evaluation.metrics import LIMIT_DB, matched_notes, note_scores, stem_scores
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
@@ -50,3 +50,23 @@ def test_one_to_one_takes_the_best_pairs_that_are_allowed():
     assert pairs == {0: 1, 2: 0}
     assert scores.tolist() == pytest.approx([20, -20, 20], abs=0.5)
     assert one_to_one(stems, true, torch.eye(3, 2, dtype=torch.bool))[1].tolist() == [-20] * 3
+
+
+@pytest.mark.parametrize("offsets", [False, True])
+def test_long_pieces_are_matched_in_passages_with_the_same_result(offsets, monkeypatch):
+    onset = 100 * torch.rand(1500, dtype=torch.float64)
+    times = [torch.stack([onset, onset + 0.3], 1) + 0.03 * torch.randn(1500, 2) + 1 for _ in "ab"]
+    true, found = (Notes.from_rows([(*span, 69, "a") for span in t.tolist()]) for t in times)
+    match, sizes = mir_eval.transcription.match_notes, []
+    hertz = torch.full((1500,), 440.0).numpy()
+    whole = match(
+        times[0].numpy(), hertz, times[1].numpy(), hertz, offset_ratio=0.2 * offsets or None
+    )
+
+    def counting(intervals, *others, **rules):
+        sizes.append(len(intervals))
+        return match(intervals, *others, **rules)
+
+    monkeypatch.setattr(mir_eval.transcription, "match_notes", counting)
+    assert matched_notes(found, true, offsets) == len(whole)
+    assert max(sizes) < 750

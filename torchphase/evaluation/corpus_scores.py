@@ -72,6 +72,9 @@ def _keep(folder: Path, scored: Scored, sample_rate: int) -> None:
         save_notes(scratch, scored.notes)
     stems = () if scored.stems is None else scored.stems
     names = scored.names or [f"component_{number + 1:02}" for number in range(len(stems))]
-    for name, stem in zip(file_names(names), stems, strict=True):
-        with ownership.writing(folder / f"{name}.wav") as scratch:
+    paths = [folder / f"{name}.wav" for name in file_names(names)]
+    for earlier in set(folder.glob("*.wav")) - set(paths):
+        ownership.remove(earlier)
+    for path, stem in zip(paths, stems, strict=True):
+        with ownership.writing(path) as scratch:
             save_audio(scratch, stem, sample_rate)

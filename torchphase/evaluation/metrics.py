@@ -1,6 +1,9 @@
 """Scores of stems by fast_bss_eval and of notes by mir_eval, and the stems to compare with."""
 
+import math
 import warnings
+from collections.abc import Iterator
+from itertools import pairwise
 
 import fast_bss_eval
 import mir_eval
@@ -20,6 +23,9 @@ LIMIT_DB = 60.0
 
 ORACLE_WINDOW = 4096 / 44100
 FRAME_PERIOD = 0.01
+ONSET_TOLERANCE = 0.05
+CHORDS_AT_ONCE = 200
+"""mir_eval compares all pairs of notes, which for a whole sonata takes many gigabytes."""
 
 Scores = dict[str, float | None]
 
@@ -83,11 +89,20 @@ def matched_notes(found: Notes, true: Notes, offsets: bool = False) -> int:
     """How many agree in pitch and onset, one to one, by the rules of `note_scores`."""
     if not (len(found) and len(true)):
         return 0
-    ratio = 0.2 if offsets else None
-    pairs = mir_eval.transcription.match_notes(
-        *_intervals(true), *_intervals(found), offset_ratio=ratio
+    rules = {"onset_tolerance": ONSET_TOLERANCE, "offset_ratio": 0.2 if offsets else None}
+    return sum(
+        len(mir_eval.transcription.match_notes(*_intervals(theirs), *_intervals(ours), **rules))
+        for ours, theirs in _passages(found, true)
     )
-    return len(pairs)
+
+
+def _passages(found: Notes, true: Notes) -> Iterator[tuple[Notes, Notes]]:
+    """Both, cut only at gaps between onsets that no match can span. This is to save memory."""
+    onsets = torch.cat([found.onset, true.onset]).clamp(min=0).sort().values
+    cuts = onsets[1:][onsets.diff() > 1.01 * ONSET_TOLERANCE][CHORDS_AT_ONCE::CHORDS_AT_ONCE]
+    for start, end in pairwise([-math.inf, *cuts.tolist(), math.inf]):
+        ours, theirs = (one[(start <= one.onset) & (one.onset < end)] for one in (found, true))
+        yield ours, theirs
 
 
 def piano_roll_f(found: Notes, true: Notes) -> float:
