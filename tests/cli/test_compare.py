@@ -109,3 +109,17 @@ def test_what_is_no_result_is_refused(cli, files, cause):
     for name, text in files.items():
         Path("run", name).write_text(text)
     assert cause in cli("compare", "run", status=2).err
+
+
+def test_the_page_gives_units_small_differences_and_the_origin_of_labels(cli):
+    for run, score in (("a", 0.951), ("b", 0.954)):
+        overall = {"model": {"sar": 9.0}, "notes": {"note_f": score}}
+        pieces = {name: {"overall": overall, "labels": "model-labelled"} for name in "xyz"}
+        Path(run).mkdir()
+        Path(run, "metrics.json").write_text(json.dumps({"pieces": pieces}))
+        Path(run, "metrics.yaml").write_text("mode: transcribed")
+    assert "model-labelled" in cli("compare", "a", "b").out
+    page = Path("outputs/comparison.html").read_text()
+    assert page.index("note_f (%)") < page.index("sar (dB)")
+    assert all(text in page for text in (">3<", ">95.10<", ">0.30<", "model-labelled"))
+    assert float(rows("note_f")[1]["difference"]) == pytest.approx(0.003)

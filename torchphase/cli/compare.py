@@ -7,16 +7,19 @@ from torchphase.cli.outcome import Outcome
 from torchphase.cli.printing import print_table
 from torchphase.errors import InputError
 from torchphase.evaluation.comparison import FIGURES, Row, compared, differing_settings
+from torchphase.evaluation.metrics import STEM_MEASURES
 from torchphase.evaluation.runs import read_runs
 from torchphase.io import ownership
 from torchphase.io.tables import write_table
 from torchphase.report import write_index
 
 TABLE, PAGE = "comparison.csv", "comparison.html"
-PRINTED = ("si_sdr", "one_to_one_si_sdr", "note_f", "loss")
+PRINTED = ("one_to_one_si_sdr", "si_sdr", "note_f", "loss")
 """The page and the table have the other measures too."""
 
-TITLES = ("mean", "95 % from", "to", "less the first", "95 % from ", "to ")
+TITLES = ("mean", "95 % from", "to", "difference", "95 % from ", "to ")
+UNITS = {"dB": (1, STEM_MEASURES), "%": (100, ("_f", "_precision", "_recall", "_100ms"))}
+"""For each: the factor by which a score is shown, and how the names of its measures end."""
 
 
 def run(command: str, config: Config) -> Outcome:
@@ -37,14 +40,18 @@ def run(command: str, config: Config) -> Outcome:
         write_table(scratch, table)
 
     overview = {"run": [str(each.folder) for each in runs], **settings}
-    by_measure = {row["measure"]: _shown(rows, row["measure"]) for row in rows}
+    main = [measure for measure in PRINTED if measure in table["measure"]]
+    by_measure = {name: _shown(rows, name) for name in dict.fromkeys([*main, *table["measure"]])}
     print_table(overview)
-    for measure in [name for name in PRINTED if name in by_measure] or by_measure:
+    for measure in main or by_measure:
         print()
-        print_table(by_measure[measure], decimals=3 if measure.endswith("_f") else 2)
+        print_table(by_measure[measure], decimals=4 if measure == "loss" else 2)
     method = (
         "Means over pieces, and paired differences from the first run, with bootstrap intervals"
     )
+    if any(each.model_labelled for each in runs):
+        print(remark := "Pieces whose notes are model-labelled are among those scored")
+        method += f". {remark}"
     write_index(output / PAGE, command, method, [overview, *by_measure.values()])
     print(f"\nAll measures are in {output / TABLE} and {output / PAGE}")
     return Outcome()
@@ -52,5 +59,10 @@ def run(command: str, config: Config) -> Outcome:
 
 def _shown(rows: list[Row], measure: str) -> dict[str, list]:
     own = [row for row in rows if row["measure"] == measure]
-    table = {measure: [str(row["run"].folder) for row in own], "pieces": [r["pieces"] for r in own]}
-    return table | {t: [row[key] for row in own] for t, key in zip(TITLES, FIGURES, strict=True)}
+    known = ((f"{measure} ({u})", by) for u, (by, ends) in UNITS.items() if measure.endswith(ends))
+    name, factor = next(known, (measure, 1))
+    table: dict[str, list] = {name: [str(row["run"].folder) for row in own]}
+    table["pieces"] = [row["pieces"] and str(row["pieces"]) for row in own]  # with no decimals
+    for title, key in zip(TITLES, FIGURES, strict=True):
+        table[title] = [row[key] and factor * row[key] for row in own]
+    return table

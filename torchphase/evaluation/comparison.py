@@ -8,7 +8,7 @@ from torchphase.errors import InputError
 from torchphase.evaluation.intervals import bootstrap_interval
 from torchphase.evaluation.runs import Run
 
-INCIDENTAL = ("output", "overwrite", "workers")
+INCIDENTAL = ("output", "overwrite", "workers", "logger")
 """Settings on which no score depends."""
 
 FIGURES = ("mean", "low", "high", "difference", "difference_low", "difference_high")

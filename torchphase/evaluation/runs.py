@@ -34,12 +34,14 @@ class Run:
         settings: Its config, by dotted keys.
         scores: For each measure, the value of each piece. A run without pieces has one, named "".
         pieces: The fingerprint of each piece, or None where an older result has none.
+        model_labelled: Whether the true notes of any piece come from a transcriber.
     """
 
     folder: Path
     settings: dict[str, Any]
     scores: dict[str, dict[str, float]]
     pieces: dict[str, str | None]
+    model_labelled: bool
 
 
 def read_runs(folders: Sequence[Path]) -> list[Run]:
@@ -85,7 +87,10 @@ def _read(folder: Path) -> Run:
                 for measure, value in piece["overall"].get(group, {}).items():
                     if value is not None and math.isfinite(value):
                         scores.setdefault(prefix + measure, {})[name] = float(value)
-        return Run(folder, settings, scores, {n: p.get("fingerprint") for n, p in pieces.items()})
+        fingerprints = {name: piece.get("fingerprint") for name, piece in pieces.items()}
+        return Run(
+            folder, settings, scores, fingerprints, any("labels" in p for p in pieces.values())
+        )
 
 
 def _kept_row(text: str, settings: Mapping[str, Any]) -> dict[str, float]:
