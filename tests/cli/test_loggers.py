@@ -80,3 +80,11 @@ def test_a_missing_package_gets_its_install_command(cli):
     assert done.stderr.endswith("pip install tensorboard\n")
     wandb = "logger={_target_:lightning.pytorch.loggers.WandbLogger}"
     assert cli(*WORDS, wandb, status=2).err.endswith("pip install wandb\n")
+
+
+def test_each_validation_is_logged_once_at_its_own_step(cli):
+    sizes = "batch_size=2", "validation_crops=3", "trainer.max_steps=2"
+    cli(*WORDS, *sizes, "logger=tensorboard")
+    events = EventAccumulator("outputs/tensorboard/version_0", {"images": 0}).Reload()
+    assert [event.step for event in events.Scalars("val_si_sdr")] == [0, 1, 2]
+    assert [event.step for event in events.Images("crop_1/notes")] == [0, 1, 2]

@@ -25,6 +25,7 @@ class Inspection(lightning.Callback):
 
     def __init__(self, config: Mapping[str, Any]) -> None:
         self.settings = {k: v if isinstance(v, int | float) else str(v) for k, v in dotted(config)}
+        self._crops_seen = 0
 
     def on_fit_start(self, trainer: lightning.Trainer, learner: Any) -> None:
         for logger in trainer.loggers:
@@ -35,6 +36,12 @@ class Inspection(lightning.Callback):
         start = {k: v for k, v in learner.history[0].items() if k[:4] == "val_" and v is not None}
         for logger in trainer.loggers if not trainer.global_step else ():
             logger.log_metrics(start, step=0)
+
+    def on_validation_epoch_end(self, trainer: lightning.Trainer, learner: Any) -> None:
+        """Lightning would log these figures a step before the one that losses.csv gives them."""
+        self._crops_seen = 0
+        if trainer.loggers and isinstance(learner, Learner):
+            learner.log("step", float(trainer.global_step), batch_size=1)
 
     def on_validation_batch_end(
         self,
@@ -48,7 +55,8 @@ class Inspection(lightning.Callback):
         if not (trainer.is_global_zero and isinstance(learner, Learner) and outputs):
             return
         loggers = list(filter(_takes_media, trainer.loggers))
-        first = batch_idx * len(batch)
+        first = self._crops_seen
+        self._crops_seen += len(batch)
         for number, piece in enumerate(batch[: max(0, SHOWN_CROPS - first) * bool(loggers)], first):
             sounds = dict(_sounds(learner.model, piece, with_truth=not trainer.global_step))
             peak = max(1.0, float(piece.audio.abs().max()))
@@ -114,5 +122,6 @@ def _piano_roll(model: Model, piece: Piece) -> "Figure":
         draw(heard, color="black", linewidth=1.5, label="heard")
     seconds = piece.audio.shape[-1] / piece.sample_rate
     axes.set(xlabel="time (s)", ylabel="pitch (MIDI)", xlim=(0, seconds))
+    axes.locator_params("y", integer=True)
     figure.legend(loc="outside right upper", frameon=False)
     return figure
