@@ -17,6 +17,9 @@ from torchphase.cli.usage import COMMANDS
         (["--minus-one", "a.wav", "--no-report"], {"minus_one": True, "report": False}),
         (["a.wav", "--transpose", "-2", "--chunk=20"], {"transpose": -2, "chunk": 20}),
         (["--overwrite", "false", "input=a.wav"], {"overwrite": False, "input": "a.wav"}),
+        (["a.wav", "--ensemble", "flute, Flöte"], {"ensemble": ["flute", "Flöte"]}),
+        (["a.wav", "--parts", "[a,b]", "--parts=c (2)"], {"parts": ["a", "b", "c (2)"]}),
+        (["a.wav", "--ensemble", "4", "parts=a", "parts=b"], {"ensemble": 4, "parts": "b"}),
     ],
 )
 def test_words_become_keys(cli, words, expected):
@@ -34,6 +37,10 @@ def test_several_inputs_and_a_group(take, cli):
 )
 def test_a_mistyped_key_gets_the_nearest(take, cli, typed, nearest):
     assert f"the nearest is {nearest!r}" in cli("separate", take(), typed, status=2).err
+
+
+def test_a_flag_that_names_parts_needs_a_value(cli):
+    assert "--mute needs a value" in cli("remix", "a.wav", "--mute", "-o", "out", status=2).err
 
 
 @pytest.mark.parametrize("command", COMMANDS)

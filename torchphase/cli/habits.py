@@ -1,6 +1,7 @@
 """The usual forms of a command line, as Hydra's: ``song.mp3 -o out --format flac``."""
 
 import os
+import re
 from collections.abc import Sequence
 
 from torchphase.errors import InputError
@@ -13,12 +14,17 @@ SWITCHES = {"overwrite", "report", "correct", "minus_one", "practice", "bends", 
 SWITCHES |= {"stems", "refit", "exact_gradients", "paired"}
 """Keys that need no value: ``--overwrite``, ``--no-report``."""
 
+OF_PARTS = dict.fromkeys(("mute", "parts", "ensemble"), "[]")
+OF_PARTS |= dict.fromkeys(("gain", "pan", "transpose"), "{}")
+"""Keys that name parts, with their brackets. Their flags may be repeated."""
+
 
 def in_hydras_form(
     words: Sequence[str], takes_input: bool
 ) -> tuple[list[str], list[str], list[str]]:
     """Hydra's own options, its overrides, and the inputs that stood alone."""
     options, overrides, inputs, left = list[str](), list[str](), list[str](), list(words)
+    named: dict[str, list[str]] = {}
     while left:
         word = left.pop(0)
         flag, equals, value = word.partition("=")
@@ -30,7 +36,12 @@ def in_hydras_form(
                 options.append(left.pop(0))
         elif flag == "-o" or flag.startswith("--"):
             key = "output" if flag == "-o" else flag[2:].replace("-", "_")
-            overrides.append(f"{key}={value}" if equals else _with_value(key, left))
+            if key not in OF_PARTS:
+                overrides.append(f"{key}={value}" if equals else _with_value(key, left))
+            elif equals or (left and not re.match("--|-o$", left[0])):
+                named.setdefault(key, []).append(value if equals else left.pop(0))
+            else:
+                raise InputError(f"{flag} needs a value")
         elif takes_input and os.path.lexists(word):
             inputs.append(word)
         elif word.startswith("-"):
@@ -39,6 +50,10 @@ def in_hydras_form(
             overrides.append(word)
         else:
             inputs.append(word)
+    for key, values in named.items():
+        opening, closing = OF_PARTS[key]
+        joined = ",".join(value.removeprefix(opening).removesuffix(closing) for value in values)
+        overrides.append(f"{key}={opening + joined + closing if values[1:] else values[0]}")
     return options, overrides, inputs
 
 

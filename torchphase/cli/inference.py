@@ -18,6 +18,7 @@ from torchphase.cli.instantiation import (
     weights_recipe,
 )
 from torchphase.cli.outcome import Outcome
+from torchphase.cli.overrides import by_part
 from torchphase.cli.printing import print_table
 from torchphase.errors import InputError, check_choice, check_number
 from torchphase.inference.batch import FileOutcome, run_batch
@@ -36,10 +37,11 @@ log = logging.getLogger(__name__)
 
 
 def run(command: Literal["separate", "remix", "transcribe", "analyze"], config: Config) -> Outcome:
+    config = config | {k: by_part(config[k]) for k in ("gain", "pan", "transpose") if k in config}
     remix = None
     if command == "remix":  # its stems are those of separate, and either command reuses the other's
         given = {f.name: config[f.name] for f in fields(Remix) if config[f.name] is not None}
-        given["mute"] = listed(given.get("mute", []))
+        given["mute"] = [str(name) for name in listed(given.get("mute", []))]
         remix, command = Remix(**given), "separate"
     check_switches(config, ("report", "overwrite"))
     check_choice("align", align := config.get("align", False), ("auto", True, False))

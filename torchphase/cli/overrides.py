@@ -2,12 +2,15 @@
 
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import MissingConfigException, OverrideParseException
 from omegaconf.errors import MissingMandatoryValue
 
+from torchphase.cli.habits import OF_PARTS
 from torchphase.cli.keys import keys_of, nearest
 from torchphase.errors import InputError
 
@@ -17,7 +20,7 @@ _KEY_REFERENCE = re.compile(r"\$\{(oc\.env:|now:|hydra[.:]|model\.|data\.|traine
 
 
 def quote_paths(overrides: list[str], options: list[str]) -> list[str]:
-    """Let paths hold ``#``, ``,``, ``(``, ``=`` and all else that Hydra's grammar claims."""
+    """Let paths and parts' names hold ``#``, ``(``, ``ö`` and all else that Hydra refuses."""
     sweeping = bool({"-m", "--multirun"} & set(options))
     quoted = []
     for override in overrides:
@@ -33,8 +36,31 @@ def quote_paths(overrides: list[str], options: list[str]) -> list[str]:
             if exists or not (len(value) > 1 and value[0] == value[-1] in "'\""):
                 many = sweeping and key != "output" and not exists
                 override = f"{key}=" + ",".join(map(_quoted, value.split(",") if many else [value]))
+        elif key in OF_PARTS and not _is_understood(override, sweeping):
+            names = value.removeprefix("[").removesuffix("]").split(",")
+            as_list = f"[{','.join(_quoted(name.strip()) for name in names)}]"
+            override = f"{key}={as_list if OF_PARTS[key] == '[]' else _quoted(value)}"
         quoted.append(override)
     return quoted
+
+
+def _is_understood(override: str, sweeping: bool) -> bool:
+    try:
+        (parsed,) = OverridesParser.create().parse_overrides([override])
+    except OverrideParseException:
+        return False
+    return sweeping or not parsed.is_sweep_override()
+
+
+def by_part(value: object) -> object:
+    """Text such as ``flöte:-6,bass=3`` as a mapping, whose keys Hydra cannot quote. Any other
+    value stays as it is."""
+    if isinstance(value, str):
+        pairs = [re.fullmatch(r"(.+)[:=](.+)", pair) for pair in value.strip("{}").split(",")]
+        if all(pairs):
+            with suppress(ValueError):
+                return {pair[1].strip(): float(pair[2]) for pair in pairs if pair}
+    return value
 
 
 def input_of(paths: list[str]) -> list[str]:
