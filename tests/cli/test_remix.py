@@ -55,6 +55,22 @@ def test_a_second_remix_takes_the_stems_that_are_there(take, cli):
     assert not Path("outputs/take/_kept").exists()
 
 
+@pytest.mark.parametrize(
+    "words",
+    [
+        "--mute alto,bass --gain Ténor:-6,soprano=3",
+        "--mute alto --mute bass --gain {Ténor:-6} --gain soprano:+3",
+        "mute=[alto,bass] gain={Ténor:-6,soprano:3} transpose=Ténor:0",
+    ],
+)
+def test_parts_are_named_in_any_letters_with_or_without_brackets(take, cli, chorale, words):
+    parts = [name.replace("tenor", "Ténor") for name in chorale.notes.parts]
+    take(piece=replace(chorale, notes=replace(chorale.notes, parts=parts)))
+    cli("remix", "take.wav", *words.split(), "model=nmf", "--no-report")
+    mix = 10 ** (3 / 20) * read("soprano") + 10 ** (-6 / 20) * read("Ténor") + read("residual")
+    assert torch.allclose(read("remix"), mix, atol=1e-6)
+
+
 @pytest.mark.parametrize(("speed", "shift"), [(0.8, 0), (1, -2), (1.25, 3)])
 def test_speed_and_shift_leave_each_other_alone(duet, cli, speed, shift):
     cli("remix", "take.wav", f"speed={speed}", f"shift={shift}", "mute=low", "--no-report")
@@ -64,11 +80,12 @@ def test_speed_and_shift_leave_each_other_alone(duet, cli, speed, shift):
     assert peak(first, 100, 900)[0] == pytest.approx(329.63 * 2 ** (shift / 12), rel=0.002)
 
 
-def test_the_columns_shift_and_gain_edit_single_notes(duet, cli):
+@pytest.mark.parametrize("parts", ["null", "low"])
+def test_the_columns_shift_and_gain_edit_single_notes(duet, cli, parts):
     save_notes(
         "take.csv", replace(duet, shift=torch.tensor([2, 0, 0]), gain=torch.tensor([0, 0, -6]))
     )
-    cli("remix", "take.wav", "--no-correct", "--no-report")
+    cli("remix", "take.wav", f"parts={parts}", "--no-correct", "--no-report")
     first, second = read("remix")[0].view(2, -1)
     assert peak(first, 300, 900) == pytest.approx((370, 0.2), abs=0.01, rel=0.001)
     assert peak(first, 320, 340)[1] < 0.01
@@ -90,6 +107,8 @@ def test_retuning_pulls_a_note_to_the_ensemble(duet, cli, share):
         ("gain={alto:loud}", "the gain of alto"),
         ("pan={alto:2}", "the pan of alto"),
         ("mute=[tuba]", "has no part 'tuba'"),
+        ("mute={alto:1}", "has no part"),
+        ("gain=alto:loud", "gain is given by part"),
         ("speed=0", "speed"),
         ("retune=2", "retune"),
     ],

@@ -71,8 +71,9 @@ def write_remix(
                 advice = "give format=wav overwrite=true"
                 raise InputError(f"{path}: no longer lines up with {source}; {advice}")
             stem = stem / manifest.get("gain", 1.0)
-            if place < len(files) - 1:  # the last is the residual
-                stem = stem + changes.get(title, 0)
+            # The last is the residual, which holds the parts that have no stem.
+            own = {title} if place < len(files) - 1 else changes.keys() - titles[:-1]
+            stem = stem + sum(change for part, change in changes.items() if part in own)
             stem = stem * 10 ** (gains.get(place, 0) / 20)
             yield path, _panned(stem, pans.get(place), bool(pans))
 
