@@ -95,6 +95,13 @@ def test_staves_clefs_and_names(tmp_path):
     assert clefs == [["C"], ["G", "F"], ["F"]]
 
 
+def test_what_the_right_hand_cannot_reach_is_on_the_lower_staff(tmp_path):
+    hands = [performed([1] * 8, part="piano", pitches=(pitch,)) for pitch in (81, 72, 64)]
+    notes = written(tmp_path, Notes.concatenated(hands)).iterfind(".//note[pitch]")
+    staves = {(note.findtext("pitch/step"), note.findtext("staff")) for note in notes}
+    assert staves == {("A", "1"), ("C", "1"), ("E", "2")}
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_any_notes_are_written_with_full_bars(tmp_path, seed):
     chance = random.Random(seed)

@@ -19,6 +19,9 @@ from torchphase.score.rhythm import TWELFTHS, Rhythm
 
 MIDDLE_C, MOST_BEATS = 60, 40_000
 ON_TWO_STAVES = ("piano", "harpsichord", "harp", "organ")
+REACH = 12
+"""Semitones that one hand spans."""
+
 LEGATO = 0.6
 """A note that lasts this share of the way to the next is written up to it."""
 
@@ -47,7 +50,7 @@ def write_musicxml(
     staves = {
         index: [
             list(_chords(rhythm.onsets[own], ends[own], pitch[own], rhythm.meter.compound))
-            for own in _staves(part == index, pitch, cast[index])
+            for own in _staves(part == index, rhythm.onsets, pitch, cast[index])
         ]
         for index in sorted(set(part), key=lambda index: -pitch[part == index].mean())
     } or {0: [[]]}
@@ -80,10 +83,16 @@ def write_musicxml(
         path.write_bytes(exporter.parse())
 
 
-def _staves(own: np.ndarray, pitch: np.ndarray, player: Instrument | None) -> list[np.ndarray]:
+def _staves(
+    own: np.ndarray, onset: np.ndarray, pitch: np.ndarray, player: Instrument | None
+) -> list[np.ndarray]:
+    """Of two, the lower takes what is below middle C or out of the right hand's reach."""
     wide = player is None and np.ptp(np.quantile(pitch[own], (0.05, 0.95))) > 30
     if wide or (player and player.timbre in ON_TWO_STAVES and player.chords):
-        return [own & (pitch >= MIDDLE_C), own & (pitch < MIDDLE_C)]
+        top = np.zeros(onset.max() + 1, int)
+        np.maximum.at(top, onset[own], pitch[own])
+        upper = pitch >= (top[onset] - REACH).clip(MIDDLE_C, MIDDLE_C + REACH)
+        return [own & upper, own & ~upper]
     return [own]
 
 
