@@ -115,6 +115,16 @@ def test_the_mixer_is_accurate_to_the_sample(take, cli, visit):
     assert plays(**dict.fromkeys(names, 1))
 
 
+def test_the_mixer_plays_across_segments(take, cli, visit, monkeypatch):
+    monkeypatch.setattr("torchphase.report.segments.LONGEST", 0.4)
+    cli("separate", take(piece=PIECE), "model=nmf")
+    page = visit("outputs/take/report.html")
+    page.evaluate(LISTEN)
+    page.get_by_label("Solo alto").click()
+    page.evaluate("document.getElementById('play').click(); 0")
+    assert distance(heard(page, grains=16), alto=1) < 2e-3
+
+
 def test_another_speed_keeps_the_pitch(take, cli, visit):
     soundfile.write("take.wav", 0.3 * np.sin(2 * np.pi * 440 * np.arange(32000) / 8000), 8000)
     Path("take.csv").write_text("onset,offset,pitch,part\n0,4,69,flute\n")
@@ -229,6 +239,40 @@ def test_a_key_steps_through_the_doubtful_notes(take, cli, visit):
         expect(page.locator("#note")).to_contain_text(f"{notes.onset[index]:.2f} to")
     page.keyboard.press("Enter")
     expect(page.locator("#doubtful")).to_have_text("Next doubtful (1)")
+    page.click("#doubtful")
+    page.click("#accept")
+    expect(page.locator("#doubtful")).to_have_text("Next doubtful (0)")
+
+
+@pytest.fixture
+def phone(take, cli, visit):
+    """A page of four notes of one pitch, 40 cents flat but for the last, on a touch screen."""
+    pitches = np.array([68.6, 68.6, 68.6, 68.9])
+    hertz = np.repeat(440 * 2 ** ((pitches - 69) / 12), 8000)
+    soundfile.write("take.wav", 0.3 * np.sin(2 * np.pi * hertz.cumsum() / 8000), 8000)
+    rows = "".join(f"{time},{time + 1},{pitch},flute\n" for time, pitch in enumerate(pitches))
+    Path("take.csv").write_text(f"onset,offset,pitch,part\n{rows}")
+    cli("separate", "take.wav", "--no-correct")
+    return visit("outputs/take/report.html", viewport={"width": 360, "height": 400}, has_touch=True)
+
+
+def test_a_finger_selects_a_note_and_an_added_one_has_the_tuning_of_the_others(phone):
+    phone.tap("#correct")
+    height = phone.locator("#view").bounding_box()["height"] - 26
+    phone.tap("#view", position={"x": 60, "y": 6 + height * (83.9 - 69) / 20.3 + 13})
+    expect(phone.locator("#note")).to_contain_text("A4, flute")
+    phone.tap("#add")
+    phone.tap("#up")
+    assert [row[2] for row in saved(phone)] == [68.6, 69.6, 68.6, 68.6, 68.9]
+
+
+def test_intonation_fits_a_phone_and_a_slight_drift_looks_slight(phone):
+    place = phone.locator(".places button")
+    expect(place).to_contain_text("at 3.0 s")
+    assert place.evaluate("button => button.getBoundingClientRect().right") <= 360
+    phone.evaluate("labels = []; CanvasRenderingContext2D.prototype.fillText = t => labels.push(t)")
+    phone.select_option("#tunings select", index=0)
+    phone.wait_for_function("labels.includes('-20') && labels.includes('20')")
 
 
 @pytest.mark.parametrize(

@@ -47,5 +47,5 @@ def intonation_view(notes: Notes, cents: Tensor, order: list[int]) -> dict[str, 
         "change": float(found.drift[-1] - found.drift[0]),
         "limit": OUT_OF_TUNE,
         "rows": rows,
-        "panels": [payload.panel(panel) for panel in panels],
+        "panels": [payload.panel(p) | {"covers": (-OUT_OF_TUNE, OUT_OF_TUNE)} for p in panels],
     }

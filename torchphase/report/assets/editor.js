@@ -15,6 +15,7 @@ class Editor {
       add: () => this.add(player.time, [...score.selected][0]?.named ?? Math.round((timeline.pitches[0] + timeline.pitches[1]) / 2)),
       delete: () => score.edit(() => []),
       doubtful: () => this.nextDoubtful(),
+      accept: () => score.edit((note) => note),
       save: () => this.save(),
     };
     for (const [id, action] of Object.entries(buttons)) $(id).onclick = action;
@@ -22,13 +23,13 @@ class Editor {
     $("part").onchange = () => { this.give(+$("part").value); $("view").focus({ preventScroll: true }); };
     $("view").ondblclick = (event) => {
       const { time, pitch } = timeline.place(event);
-      if (this.on && !timeline.noteAt(time, pitch)) this.add(time, Math.round(pitch));
+      if (this.on && !timeline.noteAt(event)) this.add(time, Math.round(pitch));
     };
     this.keys = {
       ArrowUp: buttons.up, ArrowDown: buttons.down, ArrowLeft: nudge(-1, -1, 0), ArrowRight: nudge(1, 1, 0),
       "Shift+ArrowUp": nudge(0, 0, 12), "Shift+ArrowDown": nudge(0, 0, -12),
       "Shift+ArrowLeft": nudge(0, -1, 0), "Shift+ArrowRight": nudge(0, 1, 0), ",": nudge(-1, 0, 0), ".": nudge(1, 0, 0),
-      s: buttons.split, a: buttons.add, Delete: buttons.delete, Backspace: buttons.delete, Enter: () => score.edit((note) => note),
+      s: buttons.split, a: buttons.add, Delete: buttons.delete, Backspace: buttons.delete, Enter: buttons.accept,
       "Control+z": undo, "Control+Shift+z": redo, "Control+y": redo, "Control+s": buttons.save,
       "Control+a": () => score.select(timeline.within(timeline.start, timeline.start + timeline.span, 0, 127)),
     };
@@ -53,7 +54,7 @@ class Editor {
   show() {
     const { notes, selected, past, future } = this.score;
     const count = notes.filter((note) => note.doubtful).length;
-    for (const id of ["up", "down", "split", "delete"]) $(id).disabled = !selected.size;
+    for (const id of ["up", "down", "split", "delete", "accept"]) $(id).disabled = !selected.size;
     [$("undo").disabled, $("redo").disabled, $("doubtful").disabled] = [!past.length, !future.length, !count];
     $("doubtful").textContent = `Next doubtful (${count})`;
     const parts = new Set([...selected].map((note) => note.part));
@@ -81,7 +82,7 @@ class Editor {
   press(event) {
     const { score, timeline } = this;
     const from = timeline.place(event);
-    const [note, more] = [timeline.noteAt(from.time, from.pitch), event.shiftKey || event.ctrlKey || event.metaKey];
+    const [note, more] = [timeline.noteAt(event), event.shiftKey || event.ctrlKey || event.metaKey];
     this.drag = { from, note, more, x: event.offsetX, y: event.offsetY, before: more ? [...score.selected] : [] };
     if (!note) return;
     if (more) score.select(score.selected.has(note) ? this.drag.before.filter((one) => one !== note) : [...score.selected, note]);

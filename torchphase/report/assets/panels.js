@@ -47,7 +47,7 @@ function addPanel(place, panel) {
   if (image) legend.append(`From dark to bright: ${panel.limits.map(short).join(" to ")} ${panel.unit}`);
   const bars = series.some((one) => one.style === "bars");
   const xRange = panel.xRange ?? extent(series.map((one) => one.x), bars ? 0.06 : 0.005);
-  const yRange = panel.yRange ?? extent([...series.map((one) => one.y), bars && !panel.log ? [0] : []], 0.05);
+  const yRange = panel.yRange ?? extent([...series.map((one) => one.y), panel.covers ?? (bars && !panel.log ? [0] : [])], 0.05);
   const picture = image && painted(image.columns, image.rows, series.length ? GREYS : MAGMA, (i) => image.cells[i] / 252);
 
   keepDrawn(canvas, () => {

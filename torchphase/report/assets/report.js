@@ -101,7 +101,7 @@ $("view").onpointerup = (event) => {
   if (!press) return editor?.release();
   if (!press.dragged) {
     if (player.loop && clamp(press.time, ...player.loop) !== press.time) setLoop(null);
-    if (editor) score.select([timeline.noteAt(press.time, timeline.plot.yAt(event.offsetY))].filter(Boolean));
+    if (editor) score.select([timeline.noteAt(event)].filter(Boolean));
   }
   player.seek(press.dragged && player.loop ? player.loop[0] : press.time);
   press = null;

@@ -32,10 +32,12 @@ class Score {
     this.apply(change);
   }
 
+  // At the tuning of the other notes, from which all names are counted.
   add(time, named, part, duration) {
+    const tuning = this.notes.map((note) => note.pitch - note.named).sort((a, b) => a - b)[this.notes.length >> 1] ?? 0;
     const onset = clamp(time, 0, duration - SHORTEST_NOTE);
     this.remember();
-    this.apply(() => [], [this.notes, new Set()], [{ onset, offset: Math.min(onset + 0.5, duration), pitch: named, named, part, velocity: 80, shift: 0, gain: 0 }]);
+    this.apply(() => [], [this.notes, new Set()], [{ onset, offset: Math.min(onset + 0.5, duration), pitch: named + tuning, named, part, velocity: 80, shift: 0, gain: 0 }]);
   }
 
   // `start` and `end` are seconds for the note's two ends. What was measured holds at one pitch only.

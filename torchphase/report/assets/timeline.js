@@ -2,6 +2,7 @@
 const NAMES = ["C", "C♯", "D", "E♭", "E", "F", "F♯", "G", "A♭", "A", "B♭", "B"];
 const noteName = (pitch) => NAMES[Math.round(pitch) % 12] + (Math.floor(Math.round(pitch) / 12) - 1);
 const SHORTEST_VIEW = 0.25;
+const FINGER_PIXELS = 16;
 
 function clock(seconds, decimals) {
   const whole = +seconds.toFixed(decimals);
@@ -52,9 +53,11 @@ class Timeline {
     return this.score.notes.filter((note) => note.onset <= end && note.offset >= start && note.named >= low && note.named <= high && this.isHeard(note));
   }
 
-  noteAt(time, pitch) {
+  noteAt(event) {
+    const { time, pitch } = this.place(event);
+    const reach = Math.max(0.8, event.pointerType === "touch" ? FINGER_PIXELS / (this.plot.y(0) - this.plot.y(1)) : 0);
     const distance = (note) => Math.abs(note.named - pitch) - 0.01 * this.score.selected.has(note);
-    return this.within(time, time, pitch - 0.8, pitch + 0.8).sort((a, b) => distance(a) - distance(b))[0];
+    return this.within(time, time, pitch - reach, pitch + reach).sort((a, b) => distance(a) - distance(b))[0];
   }
 
   isHeard(note) {
