@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from scipy.fft import irfft, next_fast_len, rfft
 from scipy.optimize import nnls
 
 from torchphase.dsp.waveform import resampled
@@ -17,7 +18,10 @@ EXPLAINED, EXPLAINED_IF_NAMED = 0.6, 0.2
 A stem with the others' bleed stays far below it."""
 
 SPANS, SECONDS, RATE = 4, 5.0, 8000
-_NAMED = re.compile(r"mix|master|tutti|full|\ball\b|\bsum\b", re.IGNORECASE)
+LATEST = 0.1
+"""Seconds by which an encoder or a plug-in may have moved a mixture."""
+
+_NAMED = re.compile(r"mix|bounce|master|tutti|full|\ball\b|\bsum\b", re.IGNORECASE)
 
 log = logging.getLogger(__name__)
 
@@ -63,4 +67,15 @@ def _excerpts(file: AudioFile, seconds: float) -> np.ndarray:
 def _explained(path: Path, sounds: dict[Path, np.ndarray]) -> float:
     """By positive gains alone, or any stem would be the mixture less the rest."""
     own, rest = sounds[path], np.stack([sound for p, sound in sounds.items() if p != path], 1)
-    return 1 - nnls(rest, own)[1] ** 2 / energy if (energy := own @ own) else 0.0
+    if not (energy := own @ own):
+        return 0.0
+    lags = {0, _lag(own, rest.sum(1))}
+    return 1 - min(nnls(rest, np.roll(own, -lag))[1] for lag in lags) ** 2 / energy
+
+
+def _lag(sound: np.ndarray, reference: np.ndarray) -> int:
+    """The samples by which it is late, at the peak of their cross-correlation."""
+    size, most = next_fast_len(len(sound), real=True), min(round(LATEST * RATE), len(sound) // 2)
+    correlation = irfft(rfft(sound, size) * rfft(reference, size).conj(), size)
+    lags = np.arange(-most, most + 1)
+    return int(lags[correlation[lags].argmax()])
