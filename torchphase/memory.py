@@ -14,11 +14,13 @@ tensor's pages back at once, and keep a heap for each thread."""
 _MESSAGES = re.compile(
     r"out of memory|can't allocate memory|cannot allocate memory|not enough memory|bad_alloc|"
     r"could not create a (primitive|memory)(?! descriptor)|_ALLOC_FAILED|ALLOCATION_FAILED|"
-    r"CUFFT_INTERNAL_ERROR|can't start new thread",
+    r"CUFFT_INTERNAL_ERROR|can't start new thread|could not execute a primitive|"
+    r"cudaErrorMemoryAllocation|(failed|unable) to allocate|"
+    r"when calling `(cublas|cusolverDn)Create",
     re.IGNORECASE,
 )
 """Of torch's allocators, oneDNN, MKL, CUDA, cuBLAS, cuDNN and cuFFT. When cuFFT has no room for a
-plan, it reports an internal error."""
+plan, it reports an internal error, and cuBLAS without room for a handle is "not initialized"."""
 
 
 def is_out_of_memory(error: BaseException) -> bool:
@@ -26,6 +28,8 @@ def is_out_of_memory(error: BaseException) -> bool:
         return True
     if isinstance(error, OSError):
         return error.errno == errno.ENOMEM
+    if isinstance(error, SyntaxError):  # expat's, for XML
+        return str(error).startswith("out of memory")
     return isinstance(error, RuntimeError) and bool(_MESSAGES.search(str(error)))
 
 

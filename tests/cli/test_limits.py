@@ -65,6 +65,8 @@ def test_a_full_disk_names_the_file(take, room, words, name):
         ("CUDA error: out of memory", True),
         ("cuFFT error: CUFFT_ALLOC_FAILED", True),
         ("CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling `cublasCreate(handle)`", True),
+        ("CUDA error: CUBLAS_STATUS_NOT_INITIALIZED when calling `cublasCreate(handle)`", True),
+        ("could not execute a primitive", True),
         ("could not create a primitive descriptor for a convolution", False),
         ("CUDA error: an illegal memory access was encountered", False),
     ],
@@ -75,6 +77,15 @@ def test_each_librarys_words_for_no_memory(message, expected):
 
 NOTE = "<note><pitch><step>C</step><octave>4</octave></pitch><duration>1</duration></note>"
 REPEAT = '<barline><repeat direction="backward" times="99999"/></barline>'
+INNER = '<barline location="middle"><repeat direction="backward"/></barline>'
+
+
+def part(content, parts=1):
+    return (
+        f"<score-partwise>{f'<part><measure>{content}</measure></part>' * parts}</score-partwise>"
+    )
+
+
 ABSURD = {
     "repeats": lambda: (
         f"<score-partwise><part><measure>{NOTE * 10}{REPEAT}</measure></part></score-partwise>"
@@ -85,6 +96,24 @@ ABSURD = {
     ),
     "elements": lambda: f"<score-partwise>{'<a/>' * 2_000_000}</score-partwise>",
     "nested": lambda: "<score-partwise>" + "<a>" * 2_000_000,
+    "elements in a bar": lambda: part(NOTE + "<direction/>" * 1_400_000),
+    "empty bars in many parts": lambda: part(NOTE + "</measure><measure>" * 11_000, 128),
+    "a note of years": lambda: part(NOTE.replace(">1<", ">1000000000<")),
+    "a tempo near zero": lambda: part('<sound tempo="0.000001"/>' + NOTE),
+    "repeated pedals": lambda: part(
+        NOTE + '<sound damper-pedal="yes"/>' * 5000 + REPEAT.replace("99999", "40000")
+    ),
+    "endings": lambda: part(NOTE + '<barline><ending number="1-999" type="start"/></barline>'),
+    "repeats within a bar": lambda: part((NOTE + INNER) * 51_000),
+    "octave signs": lambda: (
+        "<mei><music><score><measure><staff><layer>"
+        + '<note pname="c"/>' * 5000
+        + "</layer></staff>"
+        + '<octave staff="1"/>' * 5000
+        + "</measure></score></music></mei>"
+    ),
+    "tuplets": lambda: "**kern\n" + "".join(f"{n}c\n" for n in range(100_000, 150_000)),
+    "columns": lambda: "onset,offset,pitch" + ",a" * 5_000_000 + "\n0,1,60\n",
     "rows": lambda: "onset,offset,pitch\n" + "0,1,60\n" * 70_000,
     "kern": lambda: "**kern\n" + "4c\n" * 200_000,
     "jams": lambda: '{"annotations": [' + "[]," * 2_000_000,
@@ -100,6 +129,14 @@ def test_absurd_notes_meet_a_stated_limit(take, cli, name):
     assert "the limit of" in printed
 
 
+def test_a_midi_file_of_absurd_size_is_not_read(take, cli):
+    take().with_name("notes.mid").write_bytes(b"MThd\0\0\0\6\0\0\0\1\0\x60" + bytes(5_000_000))
+    assert (
+        "the limit of"
+        in cli("separate", "input=take.wav", "notes=notes.mid", "model=nmf", status=2).err
+    )
+
+
 def test_weights_cannot_ask_for_endless_iterations(tmp_path):
     save_weights(tmp_path / "w", ComplexBasis(iterations=10**9))
     with pytest.raises(InputError, match="w: asks for more than the limit of 10000 iterations"):
@@ -111,6 +148,7 @@ def test_weights_cannot_ask_for_endless_iterations(tmp_path):
     [
         ("\ufeff# @package _global_\r\nformat: flac \t\r\n", None),
         ("My settings\r\r# @package _global_\rformat: flac\xa0\r", None),
+        ("---\n# My settings\n# @package _global_\nformat: flac\n", None),
         ("# @package _global_\nformat: flac\nchunk:\xa020\nworkers: 0\n", "row 3"),
         ("# @package _global_\nformat: flac\n\tchunk: 20\n", "row 3"),
         ("# @package _global_\nformat: flac\nformat: mp3\n", "row 3"),
@@ -123,7 +161,7 @@ def test_a_config_as_it_is_typed(take, cli, text, fault, encoding):
     Path("own/my/mine.yaml").write_bytes(text.encode(encoding))
     words = ("separate", "--config-dir=own", "+my=mine", "--cfg", "job")
     printed = cli(*words, status=2 if fault else 0)
-    assert f"mine.yaml: {fault}" in printed.err if fault else "format: flac\n" in printed.out
+    assert f"mine.yaml: {fault}" in printed.err if fault else "\nformat: flac\n" in printed.out
 
 
 SLURM = {"SLURM_NTASKS": "1", "SLURM_PROCID": "0", "SLURM_LOCALID": "0", "SLURM_NODEID": "0"}

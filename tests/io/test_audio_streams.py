@@ -1,7 +1,9 @@
 """Audio as other programs' pipes, muxers and tag editors leave it."""
 
 import io
+import os
 import struct
+from pathlib import Path
 
 import av
 import numpy as np
@@ -10,7 +12,9 @@ import soundfile
 import torch
 
 from torchphase import InputError, load_audio
-from torchphase.io.encoding import write_mp3
+from torchphase.data.mixtures import without_mixtures
+from torchphase.io.atomic import WriteError, naming
+from torchphase.io.encoding import write_flac, write_mp3
 
 RATE = 48000
 NOISE = np.convolve(np.random.default_rng(0).normal(size=RATE), np.ones(8) / 80, "same").astype("f")
@@ -38,6 +42,28 @@ def test_24_bits_piped_from_sox(tmp_path, channels):
     at = data.index(b"data") + 4
     path.write_bytes(data[:at] + struct.pack("<I", size) + data[at + 4 :])
     np.testing.assert_allclose(load_audio(path)[0][-1], NOISE, atol=1e-6)
+
+
+@pytest.mark.skipif(not os.path.lexists("/dev/full"), reason="needs a device that is always full")
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("write", "bits"), [(write_flac, 24), (write_mp3, 128_000)])
+def test_a_full_disk_names_an_encoded_file(write, bits):
+    with (
+        pytest.raises(WriteError, match="alto: cannot be"),
+        naming(lambda: "alto"),
+        Path("/dev/full").open("wb") as file,
+    ):
+        write(file, [torch.from_numpy(NOISE)[None]], RATE, 1, bits)
+
+
+def test_a_mixture_that_its_encoder_has_delayed_is_no_stem(tmp_path):
+    violin, cello, drums = (np.roll(NOISE, 15_000 * n) for n in range(3))
+    sounds = {"violin": violin, "cello": cello, "drums": drums}
+    sounds["song"] = np.roll(violin + cello + drums, 1105)
+    paths = [tmp_path / f"{name}.wav" for name in sounds]
+    for path in paths:
+        soundfile.write(path, sounds[path.stem], RATE, "FLOAT")
+    assert without_mixtures(paths[2:], paths[:2]) == [paths[2]]
 
 
 def mp3(rate=RATE):

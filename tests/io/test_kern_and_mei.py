@@ -54,6 +54,8 @@ KERN = {
         kern("*^", "2c\t4e", ".\t4f", "*v\t*v", "4g"),
         [(0, 1, 64), (0, 2, 60), (1, 2, 65), (2, 3, 67)],
     ),
+    "a trill that ends with a turn": (kern("4cTR", "4Rd", "4e"), [(0, 1, 60), (2, 3, 64)]),
+    "sections that are no endings": (kern("*>A1", "4c", "*>A2", "4d"), [(0, 1, 60), (1, 2, 62)]),
     "the pedal": (kern("*ped", "4c", "4d", "*Xped"), [(0, 2, 60), (1, 2, 62)]),
     "a transposing instrument": (kern("*ITrd1c2", "4c"), [(0, 1, 60)]),
 }
@@ -131,6 +133,16 @@ def n(name, more="", dur=4):
 
 FIRST, SECOND = 'xml:id="a"', 'xml:id="b"'
 MEI = {
+    "an ossia": (
+        mei(n("c"))
+        .replace("<staff ", f"<ossia><oStaff><layer>{n('g')}</layer></oStaff><staff ")
+        .replace("</staff>", "</staff></ossia>"),
+        [(0, 1, 60)],
+    ),
+    "a tempo by its symbol's name": (
+        mei(n("c") + '|<tempo><symbol glyph.name="metNoteHalfUp"/> = 15</tempo>'),
+        [(0, 2, 60)],
+    ),
     "key and accidentals": (
         mei(
             n("f") + n("f", 'accid="n"') + n("f"),
@@ -231,6 +243,11 @@ MEI = {
 def test_mei(read, text, expected):
     assert spans(read(text)) == expected
     assert read(text).parts == ("oboe",)
+
+
+def test_a_repeat_sign_within_an_mei_layer_is_reported(read, caplog):
+    read(mei(n("c") + '<barLine form="rptend"/>' + n("d")))
+    assert "repeat sign within bar 1 is ignored" in caplog.text
 
 
 @pytest.mark.parametrize("seed", range(4))

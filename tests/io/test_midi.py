@@ -349,6 +349,11 @@ CONTROLLERS = {
         exclusive(65, 16, 66, 18, 64, 0, 0, 0, 4, 12, 8, 0) + note(10, 20),
         [(10, 20, 60.2)],
     ),
+    "Roland's key shift": (
+        exclusive(65, 16, 66, 18, 64, 0, 5, 62, 125) + note(10, 20),
+        [(10, 20, 58)],
+    ),
+    "Yamaha's transposition": (exclusive(67, 16, 76, 0, 0, 6, 67) + note(10, 20), [(10, 20, 63)]),
 }
 
 

@@ -15,6 +15,7 @@ from torchphase.io.paths import notes_beside
 DOCTYPE = '<!DOCTYPE score-partwise PUBLIC "-//Recordare//DTD MusicXML//EN" "partwise.dtd">'
 FORWARD = '<barline location="left"><repeat direction="forward"/></barline>'
 BACK = '<barline><repeat direction="backward"/></barline>'
+MIDDLE = BACK.replace("<barline", '<barline location="middle"')
 
 
 def note(step, duration=1, more="", alter=0):
@@ -135,6 +136,12 @@ FORMS = {
     "con ripetizione": ([C + BACK + words("Fine"), D + words("D.C. con rip.")], "CCDCC"),
     "after a title": ([C + words("Fine"), D + words("Menuetto da capo")], "CDC"),
     "a trio and no fine": ([C, words("Trio") + D + words("Men. D.C."), E], "CDCE"),
+    "without stops": ([C + words("Fine"), D + words("Menuet DC")], "CDC"),
+    "a segno as a symbol": (
+        [C, words("</words><symbol>segno</symbol><words>") + D, E + words("D.S.")],
+        "CDEDE",
+    ),
+    "in the middle, at the end": ([C + MIDDLE, D], "CCD"),
     "no jump at all": ([C, D + words("senza D.C.")], "CD"),
     "segno on a bar line": (
         [C, '<barline location="left" segno="a"/>' + D, E + sound(dalsegno="a")],
@@ -183,6 +190,35 @@ def test_a_da_capo_stays_within_its_movement(read):
     assert [row[2] for row in read(text)] == [60, 62, 64, 65, 64]
 
 
+def test_a_movement_begins_after_a_bar_without_a_number(read):
+    text = score(a=[C, C, D, E + words("Fine"), F + words("D.C.")])
+    for number in (1, 2, "X1", 1, 2):
+        text = text.replace("<measure>", f'<measure number="{number}">', 1)
+    assert [row[2] for row in read(text)] == [60, 60, 62, 64, 65, 64]
+
+
+def test_a_repeat_within_a_bar_holds_for_a_part_that_lacks_the_sign(read):
+    finer = "<attributes><divisions>2</divisions></attributes>"
+    rows = read(score(a=[C + MIDDLE + D, E], b=[finer + note("G", 2) + note("A", 2), note("B", 2)]))
+    assert [row[::2] for row in rows if row[3] == "b"] == [(0, 67), (1, 67), (2, 69), (3, 71)]
+
+
+def test_a_fine_at_a_repeat_within_a_bar(read):
+    rows = read(score(a=[C + words("Fine") + MIDDLE + D, E + words("D.C. al Fine")]))
+    assert [row[2] for row in rows] == [60, 60, 62, 64, 60]
+
+
+def test_a_dal_segno_without_its_sign_is_reported(read, caplog):
+    assert [row[2] for row in read(score(a=[C, D + words("D.S.")]))] == [60, 62, 60, 62]
+    assert "no segno" in caplog.text
+
+
+def test_a_bar_whose_number_recurs_is_named_by_its_place_too(read, caplog):
+    text = score(a=[C, ending(2, "start") + D + ending(2, "stop"), E])
+    read(text.replace("<measure>", '<measure number="7">'))
+    assert "never reach bar 7 (2 from the start)" in caplog.text
+
+
 def test_a_repeat_within_a_bar_and_a_note_for_one_turn(read):
     middle = BACK.replace("<barline", '<barline location="middle"')
     second_time = E.replace("<note", '<note time-only="2"')
@@ -207,6 +243,8 @@ def test_a_bar_that_is_never_played_is_named(read, caplog):
         ("q = 120-130", 0.5),
         ("M.M. 30", 2),
         ("</words><symbol>metNoteHalfUp</symbol><words> = 15", 2),
+        ("&lt;sym&gt;metNoteHalfUp&lt;/sym&gt;&lt;font size='9'/&gt; = 15", 2),
+        ("1/8 = 60", 2),
         ("Tempo = 1 more", 1),
     ],
 )
@@ -242,6 +280,10 @@ SOUNDS = {
         [(0, 1, 84)],
     ),
     "a diamond at the fifth": (C + note("G", 1, DIAMOND), [(0, 1, 79)]),
+    "artificial, with no roles": (
+        C + note("F", 1, CHORD + harmonic("x").replace("x-pitch", "artificial")),
+        [(0, 1, 84)],
+    ),
     "with its sound": (
         note("C", 1, harmonic("base")) + note("B", 1, CHORD + harmonic("sounding")),
         [(0, 1, 71)],
@@ -282,6 +324,11 @@ def test_an_import_error_is_no_damage(read, monkeypatch):
         read(PACKED["xlsx"])
 
 
+def test_nor_is_running_out_of_memory():
+    with pytest.raises(RuntimeError, match="allocate"), containers.damaged("score"):
+        raise RuntimeError("DefaultCPUAllocator: can't allocate memory")
+
+
 @pytest.mark.parametrize("name", ["x.xlsx", "x.pdf", "x.krn"])
 def test_an_extension_that_cannot_be_written_is_refused(tmp_path, name):
     with pytest.raises(InputError, match=f"{name}: notes are saved only as"):
@@ -292,6 +339,9 @@ def test_an_extension_that_cannot_be_written_is_refused(tmp_path, name):
 def test_typed_jams_and_labels(read):
     assert read("My notes\n\n" + TEXTS["jams"].replace("\n", " \xa0\r")) == ROWS
     assert read("My labels\n0\t1\tflûte C4\n1\t2\tflûte D4 \n") == ROWS
+    assert read(TEXTS["jams"].replace("note_midi", " note_midi ").replace("û", "u\u0302")) == ROWS
+    with pytest.raises(InputError, match="row 1: the onset 'n/a'"):
+        read("n/a\t1\tflûte C4\n1\t2\tflûte D4\n")
 
 
 def test_ties_chords_voices_grace_notes_and_cues(read):

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,7 @@ def reading_typed_configs() -> Iterator[None]:
             return usual(self, config_path)
         with blaming(path):
             text = _tidied(decode_text(path.read_bytes(), path))
-            content, header = _parsed(text), self._get_header_dict(text)
+            content, header = _parsed(text), self._get_header_dict(_header(text))
         return ConfigResult(self.provider, f"{self.scheme()}://{self.path}", content, header)
 
     reader.load_config = load_config
@@ -43,7 +44,14 @@ def reading_typed_configs() -> Iterator[None]:
 def _tidied(text: str) -> str:
     """Without spaces at the ends of lines, and with a title as a comment."""
     lines = (line.rstrip().rstrip("\u200b\ufeff\x1a\0") for line in re.split(r"\r*\n|\r", text))
-    return _TITLE.sub(r"\1# \2", "\n".join(lines) + "\n")
+    return _TITLE.sub(r"\1# \2", "\n".join(lines).lstrip("\ufeff") + "\n")
+
+
+def _header(text: str) -> str:
+    """Hydra would miss ``# @package`` below a title or a ``---``, and ignore the settings."""
+    top = takewhile(re.compile(r"\s*(#|$|---$)").match, text.splitlines())
+    found = re.search(r"(?m)^\s*# *@package[ \t\xa0]+(\S+)", "\n".join(top))
+    return f"# @package {found[1]}" if found else ""
 
 
 def _parsed(text: str) -> Any:

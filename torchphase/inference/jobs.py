@@ -41,6 +41,9 @@ IN_MEMORY_SAMPLES = 16_000_000
 OVERHANG = 1.0
 """Seconds by which notes may outlast the recording without a warning."""
 
+LONGEST_SCORE, FASTEST = 6 * 3600, 4
+"""A score to align may last so many seconds, and so many more for each of the recording's."""
+
 log = logging.getLogger(__name__)
 
 
@@ -355,6 +358,8 @@ def _timed_notes(
         named = by_hand if isinstance(by_hand, Mapping) else notes.parts
         keep = [notes.parts[notes.index(str(name))] for name in named]
     if job.is_score if settings.align == "auto" else settings.align:
+        if notes.offset.max() > (longest := LONGEST_SCORE + FASTEST * recording.duration):
+            raise InputError(f"lasts longer than the limit of {longest:.0f} s for this recording")
         return runner.align(job.notes_path, recording, notes, job.findings, settings.correct, keep)
     if settings.correct:
         notes.check_unit(recording.duration)

@@ -6,6 +6,7 @@ import io
 import json
 import logging
 import re
+import unicodedata
 import warnings
 from dataclasses import replace
 from itertools import islice
@@ -91,7 +92,7 @@ def parse_jams(text: str, most: int = MAX_NOTES) -> Notes:
         plain = re.sub(r'("(?:[^"\\]|\\.)*+")|[\xa0\u2000-\u200b\u202f\u3000\ufeff]', r"\1", text)
         annotations = json.JSONDecoder().raw_decode(plain.lstrip())[0]["annotations"]
         for namespace in ("note_midi", "note_hz"):
-            if chosen := [one for one in annotations if one["namespace"] == namespace]:
+            if chosen := [one for one in annotations if one["namespace"].strip() == namespace]:
                 break
         else:
             raise InputError("has no annotation of notes (note_midi or note_hz)")
@@ -114,7 +115,8 @@ def parse_jams(text: str, most: int = MAX_NOTES) -> Notes:
 
 def _title(metadata: dict[str, Any]) -> str:
     source = metadata.get("data_source")
-    return " ".join(str("" if source is None else source).split()) or DEFAULT_PART
+    name = unicodedata.normalize("NFC", "" if source is None else str(source))
+    return " ".join(name.split()) or DEFAULT_PART
 
 
 def parse_layers(root: Element) -> Notes:

@@ -3,6 +3,7 @@
 import io
 import re
 import zipfile
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -10,6 +11,7 @@ from xml.etree import ElementTree
 
 from torchphase.errors import InputError, blaming
 from torchphase.io.text import decode_text
+from torchphase.memory import is_out_of_memory
 
 LARGEST_FILE = 64 << 20
 """Bytes of a file of notes, and of all that an archive unpacks to."""
@@ -25,9 +27,9 @@ def damaged(kind: str) -> Iterator[None]:
     """Libraries raise many types on bad content, and plain ``Exception``."""
     try:
         yield
-    except (InputError, ImportError, MemoryError):  # the last two are no fault of the file
-        raise
     except Exception as error:
+        if isinstance(error, InputError | ImportError) or is_out_of_memory(error):
+            raise  # the last two are no fault of the file
         reason = " ".join(str(error).split())[:80] or type(error).__name__
         raise InputError(f"is damaged, or is not a readable {kind} ({reason})") from error
 
@@ -59,10 +61,15 @@ def text_of(data: bytes, source: object) -> str:
     return decode_text(data, source)
 
 
-def parse_xml(text: str) -> ElementTree.Element:
+def parse_xml(text: str, most_alike: int = MOST_MARKUP) -> ElementTree.Element:
+    """``most_alike`` limits the elements of any one name."""
     if "<!ENTITY" in text:
         raise InputError("declares XML entities, which are not read")
     if text.count("<") - text.count("</") + text.count("=") > MOST_MARKUP:
         raise InputError(f"has more than the limit of {MOST_MARKUP} XML elements and attributes")
+    names = Counter(map(re.Match.group, re.finditer(r"<\w[\w:.-]{0,40}", text)))
+    for name, count in names.most_common(1):
+        if count > most_alike:
+            raise InputError(f"has more than the limit of {most_alike} {name}> elements")
     with damaged("XML"):
         return ElementTree.fromstring(re.sub(r"^\s*<\?xml[^>]*>", "", text.rstrip("\0\x1a")))

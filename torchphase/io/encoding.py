@@ -1,5 +1,7 @@
 """FLAC and MP3 files from float audio."""
 
+import errno
+import io
 from collections.abc import Iterable, Iterator
 from typing import BinaryIO
 
@@ -30,14 +32,23 @@ def write_flac(
     file: BinaryIO, audio: Iterable[Tensor], rate: int, channels: int, bits: int
 ) -> None:
     """From consecutive ``[channels, samples]`` within ±1."""
+    # Through Python's file, each failure to write would print a traceback from a callback.
+    target = file.fileno() if isinstance(file, io.BufferedWriter) else file
     try:
         with soundfile.SoundFile(
-            file, "w", rate, channels, f"PCM_{bits}", format="FLAC", compression_level=0.2
+            target,
+            "w",
+            rate,
+            channels,
+            f"PCM_{bits}",
+            format="FLAC",
+            closefd=False,
+            compression_level=0.2,
         ) as sound:
             for block in audio:
                 sound.write(block.T.contiguous().numpy())
     except (soundfile.SoundFileError, AssertionError) as error:  # it asserts on a short write
-        raise OSError(f"FLAC could not be written ({error})") from error
+        raise OSError(errno.ENOSPC, f"is the disk full? {error}".strip()) from error
 
 
 def write_mp3(

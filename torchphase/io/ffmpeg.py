@@ -56,7 +56,7 @@ def _stream(file: "_Nameless", promised_frames: int, start: float) -> Iterator[B
             yield from _trimmed(
                 _decoded(container, promised_frames, start), *_declared_span(container)
             )
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except (av.FFmpegError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error

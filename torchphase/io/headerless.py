@@ -72,15 +72,19 @@ def audacity_labels(text: str) -> list[Line]:
     stripped = ((number, [cell.strip().strip('"') for cell in cells]) for number, cells in lines)
     rows = [row for row in stripped if any(row[1]) and row[1][0] != "\\"]  # spectral bounds
     rows = list(dropwhile(lambda row: not any(map(NUMBER.fullmatch, row[1])), rows))  # titles
-    first = rows[0][1] if rows else []
-    if len(first) < 3 or any(first[3:]) or not all(map(NUMBER.fullmatch, first[:2])):
-        return []
-    if all(is_note_row(cells) for _, cells in rows) or not first[2]:
+    shaped = [cells for _, cells in rows[:2] if _has_label(cells)]
+    if rows and shaped[:1] != [rows[0][1]]:  # a slip in the first row, if the second is a label
+        shaped = [cells for cells in shaped if not is_note_row(cells)]
+    if not shaped or all(is_note_row(cells) for _, cells in rows):
         return []
     for number, cells in rows:
         with blaming(f"row {number}"):
             cells[2:] = _split_label(" ".join(cells[2:]))
     return rows
+
+
+def _has_label(cells: list[str]) -> bool:
+    return any(cells[2:3]) and not any(cells[3:]) and all(map(NUMBER.fullmatch, cells[:2]))
 
 
 def _is_number_or_pitch(cell: str) -> bool:

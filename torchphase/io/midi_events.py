@@ -14,6 +14,8 @@ TRACK_NAME, INSTRUMENT_NAME, PORT, END_OF_TRACK, TEMPO = 0x03, 0x04, 0x21, 0x2F,
 EVENTS_PER_NOTE = 8
 """A file may have so many events for each note that it may have."""
 
+BYTES_PER_NOTE = 64
+
 _LENGTHS = {0xC0: 1, 0xD0: 1, 0xF1: 1, 0xF2: 2, 0xF3: 1}
 _CHUNK_NAME = re.compile(rb"[A-Za-z][A-Za-z0-9 ]{3}")
 _CUT_SHORT = "is a damaged MIDI file (it is cut short)"
@@ -49,6 +51,8 @@ def read_events(data: bytes, most: int = MAX_NOTES) -> Events:
     """A chunk's stated length is believed only if another chunk or the file's end follows it."""
     if len(data) < 14:
         raise InputError(_CUT_SHORT)
+    if len(data) > BYTES_PER_NOTE * most:
+        raise InputError(f"is longer than the limit of {BYTES_PER_NOTE * most} bytes")
     kind, stated, division = struct.unpack(">HHh", data[8:14])
     events: list[Event] = []
     faults, tracks, position = [], 0, 14

@@ -15,6 +15,7 @@ MPE_CONFIGURATION, MPE_BEND_RANGE = [0, 6], 48
 _RESET = re.compile(rb"\x7e.\x09[\x01\x03]|\x41.\x42\x12\x40\0\x7f|\x43.\x4c\0\0\x7e", re.S)
 _UNIVERSAL_TUNING = re.compile(rb"\x7f.\x04([\x03\x04])(.)(.)", re.S)
 _MAKERS_TUNING = re.compile(rb"(?:\x41.\x42\x12\x40\0\0|\x43.\x4c\0\0\0)([\0-\x0f]{4})", re.S)
+_MAKERS_SHIFT = re.compile(rb"(?:\x41.\x42\x12\x40\0\x05|\x43.\x4c\0\0\x06)(.)", re.S)
 _KEY_TUNING = re.compile(rb"[\x7e\x7f].\x08[\x01-\x09]", re.S)
 _GS_DRUMS = re.compile(rb"\x41.\x42\x12\x40([\x10-\x1f])\x15(.)", re.S)
 _XG_DRUMS = re.compile(rb"\x43.\x4c\x08([\0-\x0f])\x07(.)", re.S)
@@ -43,6 +44,8 @@ class System:
                 )
             elif found := _MAKERS_TUNING.match(event.data):  # four nibbles, in tenths of a cent
                 fine = (int("".join(f"{nibble:x}" for nibble in found[1]), 16) - 1024) / 1000
+            elif found := _MAKERS_SHIFT.match(event.data):
+                coarse = found[1][0] - 64
             elif found := _GS_DRUMS.match(event.data):  # its first block is that of channel 10
                 block = found[1][0] & 15
                 self.drums[9 if block == 0 else block - (block < 10)] = bool(found[2][0])

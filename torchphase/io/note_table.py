@@ -41,7 +41,7 @@ HEADERS = {
 
 DELIMITERS = ",;\t| "
 HEADER_SEARCH_ROWS = 50
-BYTES_PER_ROW = 200
+BYTES_PER_ROW, LONGEST_ROW = 200, 200_000
 
 BLANK_ROWS = 2**20
 """A spreadsheet may save all of its rows, though they are empty."""
@@ -91,6 +91,8 @@ def check_rows(text: str, rows: int, most: int) -> None:
         raise InputError(f"has more than the limit of {most} notes")
     if len(text) > BYTES_PER_ROW * rows:
         raise InputError(f"is longer than the limit of {BYTES_PER_ROW * rows} characters")
+    if re.search(f"(?m)^.{{{LONGEST_ROW + 1}}}", text):
+        raise InputError(f"has a row longer than the limit of {LONGEST_ROW} characters")
 
 
 def _under_header(text: str) -> tuple[list[str], list[Line]] | None:

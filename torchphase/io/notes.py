@@ -75,7 +75,7 @@ def _parsed(data: bytes, path: Path, most: int) -> tuple[Notes, bool]:
         data = _packed_score(data)
     text = text_of(data, path)
     if _XML.match(text):
-        root = parse_xml(text)
+        root = parse_xml(text, 2 * most)  # MusicXML's rests are notes too
         if root.tag == "sv":
             return parse_layers(root), False
         if not _SCORE_ROOT.fullmatch(root.tag):

@@ -93,7 +93,7 @@ def played(score: WrittenScore, source: object, most: int) -> Notes:
     _pair_coda_signs(score.bars)
     for index in playing_order(score.bars) if score.order is None else score.order:
         order.append(index)
-        count += len(score.bars[index].notes)
+        count += max(len(score.bars[index].notes), len(score.bars[index].pedals))
         if len(order) > MOST_BARS:
             raise InputError(f"its repeats make more than the limit of {MOST_BARS} bars")
         if count > most:
@@ -102,6 +102,9 @@ def played(score: WrittenScore, source: object, most: int) -> Notes:
         f"{n} unpitched notes of {score.parts[i]!r} are left out"
         for i, n in score.unpitched.items()
     ]
+    signs = any(bar.segno is not None for bar in score.bars)
+    if score.order is None and not signs and any(bar.dal_segno for bar in score.bars):
+        warnings.append("it has a dal segno but no segno, so that is played as a da capo")
     for warning in dict.fromkeys([*score.warnings, *warnings, *_never_played(score.bars, order)]):
         log.warning("%s: %s", source, warning)
     rows = _timed(score, order)
@@ -117,9 +120,16 @@ def _pair_coda_signs(bars: Sequence[Bar]) -> None:
 
 
 def _never_played(bars: Sequence[Bar], order: Iterable[int]) -> list[str]:
-    spans, reached = [], set(order)
+    spans, reached, uses = [], set(order), Counter(bar.label for bar in bars)
+
+    def name(index: int) -> str:
+        """Movements and verses use the same numbers again."""
+        if not (label := bars[index].label):
+            return str(index + 1)
+        return label if uses[label] == 1 else f"{label} ({index + 1} from the start)"
+
     for is_played, run in groupby(range(len(bars)), reached.__contains__):
-        labels = [] if is_played else [bars[index].label or str(index + 1) for index in run]
+        labels = [] if is_played else list(map(name, run))
         spans += [" to ".join(dict.fromkeys([labels[0], labels[-1]]))] if labels else []
     listed = ", ".join(dict.fromkeys(spans[:8])) + ", ..." * (len(spans) > 8)
     return [f"its repeats and jumps never reach bar {listed}, which is left out"] if spans else []

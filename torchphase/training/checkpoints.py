@@ -10,6 +10,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from torchphase.errors import InputError
 from torchphase.io import ownership
+from torchphase.memory import is_out_of_memory
 
 CHECKPOINT = "last.ckpt"
 KEY = "torchphase"
@@ -26,6 +27,8 @@ def read_state(path: Path) -> dict[str, Any]:
         state = torch.load(path, map_location="cpu", weights_only=True)[KEY]
         version = int(state["version"])
     except Exception as error:  # torch raises many kinds for a damaged file
+        if isinstance(error, ImportError) or is_out_of_memory(error):
+            raise
         raise InputError(
             f"{path}: is damaged, or is not a checkpoint; overwrite=true starts over"
         ) from error

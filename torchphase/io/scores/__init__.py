@@ -24,18 +24,9 @@ def parse_score(document: Element | str, source: object, most: int = MAX_NOTES) 
                 )
             score = read_kern(document, most)
         else:
-            _simplify(document, most)
+            for element in document.iter():
+                element.tag = element.tag.rpartition("}")[2]
             score = read_mei(document) if document.tag == "mei" else read_musicxml(document)
         names = enumerate((" ".join(name.split()) for name in score.parts), 1)
         score.parts = distinct(name or f"part {number}" for number, name in names)
         return played(score, source, most)
-
-
-def _simplify(root: Element, most: int) -> None:
-    """Take the namespaces from its tags, and count its notes before any is read."""
-    notes = 0
-    for element in root.iter():
-        element.tag = element.tag.rpartition("}")[2]
-        notes += element.tag == "note"
-    if notes > 2 * most:  # MusicXML's rests are notes too
-        raise InputError(f"has more than the limit of {most} notes")

@@ -21,7 +21,13 @@ INSTRUMENT_CODES = {
 }
 """Those of Humdrum's codes that are not plain names."""
 
+FINEST_DIVISION = 10**18
+"""Of a quarter note, that all durations together may need."""
+
 _DURATION = re.compile(r"(\d{1,9})(?:%(\d{1,9}))?")
+_UNPITCHED = re.compile(r"[^TtMmWwS$O]*R[^TtMmWwS$O]*")
+"""Beside an ornament, an R says that it ends with a turn."""
+
 _PITCH = re.compile(r"([a-gA-G])\1*")
 
 
@@ -145,7 +151,7 @@ class _Reader:
                 raise InputError(f"{token[:20]!r} has no duration")
             self._place_graces(spine)
             start, spine.end = self._at(), self.now + chord[0][0]
-            if "R" in token:
+            if "R" in token and _UNPITCHED.fullmatch(token):
                 self.score.unpitched[spine.track] += len(chord)
                 continue
             self.bar.notes += [
@@ -155,6 +161,8 @@ class _Reader:
             ]
         if any("q" not in token.lower() for _, token in pairs):
             self.now = min(spine.end for spine in self.spines if spine.end > self.now)
+        if self.now.denominator > FINEST_DIVISION:
+            raise InputError(f"its durations divide a beat past the limit of {FINEST_DIVISION:.0e}")
 
     def _place_graces(self, spine: _Spine) -> None:
         for place, chord in enumerate(spine.graces):
@@ -182,8 +190,10 @@ class _Reader:
                 score.parts.append("")
             score.parts[-1] = score.parts[-1] or name
             part_of[track], before = len(score.parts) - 1, player
+        repeats = any(bar.times or bar.da_capo or bar.dal_segno for bar in score.bars)
         for bar in score.bars:
             _renumber(bar, part_of)
+            bar.endings = bar.endings if repeats else frozenset()  # A1 and A2 are then just names
         score.unpitched = type(score.unpitched)({part_of[t]: n for t, n in score.unpitched.items()})
         if unknown := [label for label in self.expansion if label not in self.sections]:
             score.warnings.append(f"its list of sections names {unknown[0][:20]!r}, which it lacks")

@@ -199,7 +199,8 @@ def _tempo(element: Element, text: str, staff: Staff) -> Tempo | None:
 
 
 def _text(mark: Element) -> str:
-    """With each SMuFL symbol as its character."""
-    for symbol in mark.iterfind(".//symbol[@glyph.num]"):
-        symbol.text = chr(int(symbol.attrib["glyph.num"][2:], 16))
+    """With each SMuFL symbol as its character, or else by its name."""
+    for symbol in mark.iter("symbol"):
+        code, name = symbol.get("glyph.num"), symbol.get("glyph.name", "")
+        symbol.text = chr(int(code[2:], 16)) if code else f"<sym>{name}</sym>"
     return "".join(mark.itertext())

@@ -13,7 +13,7 @@ from torchphase.score.written import WrittenNote, WrittenScore
 
 ID = "{http://www.w3.org/XML/1998/namespace}id"
 MOST_EVENTS = 300_000
-"""Of notes and rests, with those that copies and repeat signs stand for."""
+"""Of notes and rests, again for each copy, repeat sign and octave sign."""
 
 ACCIDENTALS = {
     **{"s": 1, "f": -1, "ss": 2, "x": 2, "ff": -2, "xs": 3, "sx": 3, "ts": 3, "tf": -3},
@@ -36,6 +36,9 @@ def readings(parent: Element) -> Iterator[Element]:
             preferred = [one for tag in _CHOICES[child.tag] for one in child.findall(tag)]
             for chosen in [*preferred, *child][:1]:
                 yield from readings(chosen)
+        elif child.tag == "ossia":  # the regular staff or layer has a number
+            regular = [one for one in child if one.tag in ("staff", "layer")]
+            yield from sorted(regular, key=lambda one: "n" not in one.attrib)[:1]
         elif child.tag in _EDITORIAL:
             yield from readings(child)
         elif child.tag not in ("del", "annot"):
@@ -125,14 +128,21 @@ class Layers:
                 bar.length = max(bar.length, cursor.now)
         self.events[staff][known:] = sorted(self.events[staff][known:], key=_place)
 
+    def _count(self, events: int) -> None:
+        self.count += events
+        if self.count > MOST_EVENTS:
+            raise InputError(f"has more than the limit of {MOST_EVENTS} notes and rests")
+
     def _walk(self, parent: Element, cursor: "_Cursor", scale: float, grace: bool = False) -> None:
         staff = cursor.staff
         for own in readings(self._original(parent)):
-            if (count := self.count + 1) > MOST_EVENTS:
-                raise InputError(f"has more than the limit of {MOST_EVENTS} notes and rests")
-            self.count, element = count, self._original(own)
+            self._count(1)
+            element = self._original(own)
             if element.tag in ("note", "chord", "rest", "space"):
                 self._sound(own, element, cursor, scale, grace or "grace" in element.attrib)
+            elif element.tag == "barLine" and element.get("form", "").startswith("rpt"):
+                label = self.score.bars[cursor.bar].label or cursor.bar + 1
+                self.score.warnings.append(f"the repeat sign within bar {label} is ignored")
             elif element.tag == "multiRest":
                 cursor.now += staff.meter * int(element.get("num", "1"))
             elif element.tag in ("keySig", "meterSig", "clef"):
@@ -187,7 +197,7 @@ class Layers:
         copied = [
             e for e in own[first:] if e.bar == bar - back and start - _NEAR < e.start < end - _NEAR
         ]
-        self.count += len(copied)
+        self._count(len(copied))
         own += [replace(e, bar=bar, start=e.start + later, end=e.end + later) for e in copied]
         return end + later
 
@@ -205,11 +215,13 @@ class Layers:
         """The notes that start from one bar and place to another."""
         low, high = (first[0], first[1] - _NEAR), (last[0], last[1] + _NEAR)
         lists = (self.events[staff] for staff in staves)
-        return [
+        found = [
             e
             for own in lists
             for e in own[bisect_left(own, low, key=_place) : bisect_right(own, high, key=_place)]
         ]
+        self._count(len(found))
+        return found
 
     def write_notes(self) -> None:
         """An accidental holds for its step and octave to the end of the bar, and along a tie."""

@@ -1,12 +1,18 @@
 """The notes of MusicXML 4.0, partwise or timewise."""
 
 import re
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from xml.etree.ElementTree import Element
 
 from torchphase.errors import InputError
-from torchphase.io.scores.musicxml_marks import read_endings, read_jumps, read_playback
+from torchphase.io.scores.musicxml_marks import (
+    ends_at_its_place,
+    read_endings,
+    read_jumps,
+    read_playback,
+)
 from torchphase.io.scores.words import STEPS, numbers_in
 from torchphase.score.notes import MAX_PARTS
 from torchphase.score.written import Bar, WrittenNote, WrittenScore
@@ -19,26 +25,28 @@ def read_musicxml(root: Element) -> WrittenScore:
     listed = root.findall("part-list/score-part")
     names = {part.get("id"): part.findtext("part-name") or "" for part in listed}
     score, meters = WrittenScore(), dict[int, float]()
-    for number, (key, measures) in enumerate(_parts(root)):
-        if number >= MAX_PARTS:
-            raise InputError(f"has more than the limit of {MAX_PARTS} parts")
+    if len(parts := list(_parts(root))) > MAX_PARTS:
+        raise InputError(f"has more than the limit of {MAX_PARTS} parts")
+    cuts = _inner_repeats([measures for _, measures in parts])
+    score.bar(sum(map(len, cuts.values())))  # too many are refused before the work
+    for number, (key, measures) in enumerate(parts):
         by_place = listed[number].findtext("part-name", "") if number < len(listed) else ""
         score.parts.append(names.get(key, by_place) if key else by_place)
-        reader, pieces = _Part(score, number), list[Element]()
-        for measure in measures:
-            pieces += _split_at_bar_lines(measure)
-            score.bar(len(pieces) - 1)
+        reader, pieces = _Part(score, number), list(_split(measures, cuts)) if cuts else measures
+        score.bar(max(len(pieces) - 1, 0))
         for index, (measure, bar) in enumerate(zip(pieces, score.bars, strict=False)):
             reader.read(measure, bar)
             read_jumps(measure, score, index)
             meters.setdefault(index, reader.meter)
             bar.label = bar.label or measure.get("number", "")[:20]
+            bar.length = float(measure.get("cut-at", bar.length))
         read_endings(pieces, score.bars)
     del score.bars[len(meters) :]
+    before = 0
     for index, bar in enumerate(score.bars):
         bar.length = bar.length or meters[index]
-        before = score.bars[index - 1].label if index else ""
-        bar.movement = bar.label in ("0", "1") and before.isdecimal() and int(before) > 1
+        if bar.label.isdecimal():  # the halves of a divided bar may be numbered as X1
+            bar.movement, before = int(bar.label) <= 1 < before, int(bar.label)
     return score
 
 
@@ -55,28 +63,52 @@ def _parts(root: Element) -> Iterator[tuple[str | None, list[Element]]]:
     yield from ((key if isinstance(key, str) else None, own) for key, own in parts.items())
 
 
-def _split_at_bar_lines(measure: Element) -> list[Element]:
-    """A repeat sign in the middle of a measure makes two bars of it, in every voice."""
-    if measure.find("barline[@location='middle']/repeat") is None:
-        return [measure]
-    timed, now, last = [], 0.0, 0.0
-    for element in measure:
-        length = float(element.findtext("duration") or 0)
-        if element.tag in ("backup", "forward"):
-            now += length if element.tag == "forward" else -length
+def _places(measures: Sequence[Element]) -> Iterator[tuple[list[tuple[float, Element]], float]]:
+    """Each measure's elements with their places in quarter notes, and its length."""
+    divisions = 1.0
+    for measure in measures:
+        timed, now, last, end = [], 0.0, 0.0, 0.0
+        for element in measure:
+            divisions = float(element.findtext("divisions") or divisions)
+            length = float(element.findtext("duration") or 0) / divisions
+            if element.tag in ("backup", "forward"):
+                now += length if element.tag == "forward" else -length
+            else:
+                if element.find("chord") is None:
+                    last, now = now, now + length * (element.tag == "note")
+                timed.append((round(last, 9), element))
+            end = max(end, now)
+        yield timed, round(end, 9)
+
+
+def _inner_repeats(parts: Sequence[Sequence[Element]]) -> dict[int, set[float]]:
+    """By a measure's index, the places of the repeat signs within it, in any part."""
+    cuts: dict[int, set[float]] = defaultdict(set)
+    for measures in parts:
+        lines = (line for measure in measures for line in measure.findall("barline"))
+        inner = {x for x in lines if x.get("location") == "middle" and x.find("repeat") is not None}
+        for index, (timed, end) in enumerate(_places(measures) if inner else ()):
+            cuts[index] |= {at for at, element in timed if element in inner and 0 < at < end}
+    return cuts
+
+
+def _split(measures: Sequence[Element], cuts: Mapping[int, set[float]]) -> Iterator[Element]:
+    """A repeat sign in the middle of a measure makes two bars of it, in every voice and part."""
+    for number, (measure, (timed, _)) in enumerate(zip(measures, _places(measures), strict=True)):
+        if not cuts.get(number):
+            yield measure
             continue
-        if element.find("chord") is None:
-            last, now = now, now + length * (element.tag == "note")
-        timed.append((last, element))
-    signs = (at for at, one in timed if one.get("location") == "middle" and len(one))
-    cuts = [0.0, *sorted({at for at in signs if 0 < at < max(place for place, _ in timed) + 1e-9})]
-    pieces = [Element("measure", measure.attrib) for _ in cuts]
-    for at, element in timed:
-        closes = element.find("repeat[@direction='backward']") is not None
-        index = max(sum(cut < at if closes else cut <= at for cut in cuts) - 1, 0)
-        element.set("start", str(at - cuts[index]))
-        pieces[index].append(element)
-    return pieces
+        starts = [0.0, *sorted(cuts[number])]
+        pieces = [Element("measure", measure.attrib) for _ in starts]
+        for piece, start, end in zip(pieces, starts, starts[1:], strict=False):
+            piece.set("cut-at", str(end - start))
+        for at, element in timed:
+            closes = element.find("repeat[@direction='backward']") is not None
+            closes |= ends_at_its_place(element)
+            index = max((bisect_left if closes else bisect_right)(starts, at) - 1, 0)
+            element.set("start", str(at - starts[index]))
+            pieces[index].append(element)
+        yield from pieces
 
 
 class _Part:
@@ -92,7 +124,7 @@ class _Part:
         now, graces = 0.0, list[list[WrittenNote]]()
         for element, chord in _chords(measure):
             if start := element.get("start"):
-                now = float(start) / self.divisions
+                now = float(start)
             length = float(element.findtext("duration") or 0) / self.divisions
             if element.tag == "note" and element.find("grace") is not None:
                 graces.append(self._sounding(chord, now))
@@ -158,6 +190,9 @@ class _Part:
     ) -> list[tuple[float, Element, str]]:
         """A stopped note and the point that is touched above it sound as one harmonic."""
         roles = [_role(note) for _, note, _ in chord]
+        if len(chord) == 2 and not {"touching", "sounding"} & {*roles}:
+            marked = any(note.find(".//artificial") is not None for _, note, _ in chord)
+            roles[chord[0][0] < chord[1][0]] = "touching" * marked
         if not any(roles):
             return chord
         if "sounding" in roles:

@@ -44,6 +44,16 @@ def read_jumps(measure: Element, score: WrittenScore, index: int) -> None:
             )
 
 
+def ends_at_its_place(element: Element) -> bool:
+    """Whether it is a fine or a jump, which belongs to the music before it."""
+    signs = Bar()
+    if element.tag in ("direction", "sound"):
+        mark_jumps(_words(element), signs)
+        for sound in element.iter("sound"):
+            _read_sound(sound, signs)
+    return bool(signs.fine or signs.to_coda or signs.da_capo or signs.dal_segno)
+
+
 def _read_bar_line(line: Element, score: WrittenScore, following: int) -> None:
     """``following`` is the index of the bar after the line."""
     for repeat in line.iterfind("repeat"):
@@ -110,14 +120,6 @@ def _tempo(element: Element) -> Tempo | None:
 
 
 def _words(direction: Element) -> str:
-    """Its text, in which a symbol such as ``metNoteQuarterUp`` becomes a word."""
-    texts = []
-    for element in direction.iter():
-        if element.tag == "words":
-            texts.append(element.text or "")
-        elif element.tag == "symbol":
-            name = re.sub(
-                "^(met)?(Note|Augmentation)?|(Up|Down)$", "", element.text or "", flags=re.I
-            )
-            texts.append(f" {name}")
+    forms = {"words": "{}", "symbol": "<sym>{}</sym>"}
+    texts = (forms[one.tag].format(one.text or "") for one in direction.iter() if one.tag in forms)
     return "".join(texts)

@@ -2,6 +2,7 @@
 
 import re
 
+from torchphase.errors import InputError
 from torchphase.score.repeats import Jump, Signs
 from torchphase.score.written import Tempo
 
@@ -9,14 +10,17 @@ STEPS = {"c": 0, "d": 2, "e": 4, "f": 5, "g": 7, "a": 9, "b": 11}
 """Semitones above C."""
 
 LONGEST_TEXT = 200
+MOST_TURNS = 32
+"""That one ending is played on."""
 
 _BEATS = {
     4.0: "\U0001d15d|[\ue1d2\ueca2]|whole|semibreve|ganze|ronde",
-    2.0: "\U0001d15e|\U0001d157\U0001d165|[\ue1d3\ueca3\ueca4]|half|minim|halbe|blanche|h",
-    0.25: "\U0001d161|[♬\ue1d9\ueca9]|16th|sixteenth|semiquaver",
+    2.0: "\U0001d15e|\U0001d157\U0001d165|[\ue1d3\ueca3\ueca4]|half|minim|halbe|blanche|h|1/2",
+    0.25: "\U0001d161|[♬\ue1d9\ueca9]|16th|sixteenth|semiquaver|1/16",
     0.5: "\U0001d160|\U0001d158\U0001d165\U0001d16e|[♪\ue1d7\ueca7\ueca8]|8th"
-    "|eighth|quaver|achtel|croche|e",
-    1.0: "\U0001d15f|\U0001d158\U0001d165|[♩\ue1d5\ueca5\ueca6]|quarter|crotchet|viertel|noire|q",
+    "|eighth|quaver|achtel|croche|e|1/8",
+    1.0: "\U0001d15f|\U0001d158\U0001d165|[♩\ue1d5\ueca5\ueca6]"
+    "|quarter|crotchet|viertel|noire|q|1/4",
 }
 """Quarter notes in a beat, as Unicode, SMuFL, words and the letters of music fonts write it."""
 
@@ -29,24 +33,33 @@ _METRONOME = re.compile(
 )
 _BARE_COUNT = re.compile(rf"\b(?:M\.\s?M\.|bpm)\s*[=:]?\s*{_COUNT}|\b(\d{{2,3}})\s*bpm\b", re.I)
 
-_DA_CAPO = re.compile(r"\bD\.\s?C\b|^DC\b|\bda\s*capo\b", re.I)
-_DAL_SEGNO = re.compile(r"\bD\.\s?S\b|^DS\b|\bdal\s*(segno|\U0001d10b)", re.I)
+_DA_CAPO = re.compile(r"\bD\.\s?C\b|^DC\b|\b(?-i:DC)( al|$)|\bda\s*capo\b", re.I)
+_DAL_SEGNO = re.compile(r"\bD\.\s?S\b|^DS\b|\b(?-i:DS)( al|$)|\bdal\s*(segno|\U0001d10b)", re.I)
 _NO_JUMP = re.compile(
     r"\b(senza|no|on|the|nel|beim|dopo|after)\s+(il\s+)?(D\.|da)|tacet|only|aria$", re.I
 )
 _TO_CODA = re.compile(r"\W*(to|al|alla|zur|à la)\s+(the\s+)?(coda\b|\U0001d10c)", re.I)
 _FINE = re.compile(r"\W*(fine|fin|ende)\W*", re.I)
 _WITH_REPEATS = re.compile(r"\b(con|colla?e?|with|mit|avec)\s+(l[ae]s?\s+)?(rep|rip|wied)", re.I)
+_SYMBOL = re.compile(
+    r"<sym>(?:met|unicode)?(?:Note|Augmentation|space)?(\w*?)(?:Up|Down)?</sym>", re.I
+)
+
+
+def _plain(text: str) -> str:
+    """Without the tags that MuseScore leaves in, and with each symbol of SMuFL as a word."""
+    text = re.sub(r"</?\w[^<>]*>", "", _SYMBOL.sub(r" \1", text[: 5 * LONGEST_TEXT]))
+    return " ".join(text[:LONGEST_TEXT].split())
 
 
 def tempo_in(text: str) -> Tempo | None:
     """The metronome mark in a text such as ``Andante (♩. = c. 60)``."""
-    if found := _METRONOME.search(text[:LONGEST_TEXT]):
+    if found := _METRONOME.search(text := _plain(text)):
         beat = next(size for size, form in zip(_BEATS, found.groups()[1:], strict=False) if form)
         count = float(found["count"].replace(",", "."))
         value = count * beat * (1.5 if found["dotted"] or found["dot"] else 1)
     else:
-        found = _BARE_COUNT.search(text[:LONGEST_TEXT])
+        found = _BARE_COUNT.search(text)
         value = float((found["count"] or found[2]).replace(",", ".")) if found else 0
     return Tempo(value) if value else None
 
@@ -56,7 +69,8 @@ def mark_jumps(text: str, bar: Signs, *, wording_only: bool = False) -> bool:
 
     With ``wording_only`` the file has stated the jumps, and the words only say how they go on.
     """
-    text = " ".join(text[:LONGEST_TEXT].split())
+    if not (text := _plain(text)):
+        return False
     bar.trio |= bool(re.fullmatch(r"\W*trio\b[\sI12.]*", text, re.I))
     value: object
     segno = _DAL_SEGNO.search(text)
@@ -71,7 +85,7 @@ def mark_jumps(text: str, bar: Signs, *, wording_only: bool = False) -> bool:
         name, value = "fine", True
     elif re.fullmatch("[\U0001d10c\ue048 ]*coda\\W*|[\U0001d10c\ue048]", text, re.I):
         name, value = "coda", ""
-    elif text in ("\U0001d10b", "\ue047"):
+    elif text in ("\U0001d10b", "\ue047", "segno"):
         name, value = "segno", ""
     else:
         return False
@@ -83,4 +97,7 @@ def mark_jumps(text: str, bar: Signs, *, wording_only: bool = False) -> bool:
 def numbers_in(text: str) -> frozenset[int]:
     """Those of a list such as ``1, 2`` or ``1.–3.``"""
     spans = re.findall(r"(\d{1,3})(?:\.?\s*[-–]\s*(\d{1,3}))?", text[:LONGEST_TEXT])
-    return frozenset(n for a, b in spans for n in range(int(a), int(b or a) + 1))
+    numbers = frozenset(n for a, b in spans for n in range(int(a), int(b or a) + 1))
+    if len(numbers) > MOST_TURNS:
+        raise InputError(f"has an ending for more than the limit of {MOST_TURNS} turns")
+    return numbers
