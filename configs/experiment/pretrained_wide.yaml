@@ -25,8 +25,8 @@ data:
 validation_data:
   solos: 0.0
 augmentation:
-  room: 0.4
-  stereo: 0.14
+  room: 0.45
+  stereo: 0.22
   timing: 0.035
   tuning: 25.0
   short_notes: 0.14
@@ -41,15 +41,16 @@ freeze: [prior.constants]
 vary:
   iterations: [4, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 7, 11]
 optimizer:
-  lr: 0.0015
+  lr: 0.0012
   weight_decay: 0.01
 scheduler:
-  decay: 0.85
-validation_crops: 24
+  decay: 0.9
+validation_crops: 4
+epoch_steps: 200
 batch_size: 1
 crop: 4.0
 sample_rate: 11025  # which holds the fitted band and little more
 trainer:
-  max_steps: 10000
+  max_steps: 5600
   precision: 32
   gradient_clip_val: 1.0

@@ -49,7 +49,7 @@ def calibrate(device: str) -> None:
 
 def expected(device: str) -> None:
     """On the stems of the other pieces, dry and in rooms"""
-    others = [piece for piece in bach10() + ensembles() if not piece.name.startswith(TRAINED_ON)]
+    others = material.not_trained_on(bach10() + ensembles())
     cues, scores = measured(dry_and_in_rooms(others, material.responses()), device)
     guess = cues @ torch.tensor(CALIBRATION).double()
     rank, error = spearmanr(guess, scores).statistic, (guess - scores).abs().mean()

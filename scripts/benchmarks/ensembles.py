@@ -1,5 +1,7 @@
 """Separation of real music with exact notes, and where its loss lies: docs/results.md."""
 
+import math
+import random
 import statistics
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,13 +9,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from scripts.benchmarks.separation import System, oracle, system
-from scripts.helpers.material import TRAINED_ON, bach10, ensembles, rooms
+from scripts.benchmarks.separation import System, mean_score, oracle, system
+from scripts.helpers.causes import CAUSES, error_shares
+from scripts.helpers.material import TRAINED_ON, bach10, ensembles, rooms, transposed
 from scripts.helpers.measuring import run_sections
 from torchphase import ComplexBasis
 from torchphase.cli.printing import print_table
-from torchphase.data import Piece
-from torchphase.dsp import Stft
+from torchphase.data import Piece, effects
 from torchphase.evaluation.metrics import si_sdr
 from torchphase.models import NMF
 from torchphase.priors import FixedPrior
@@ -36,10 +38,7 @@ def tabulate(scores: dict[str, list[float]], names: list[str]) -> None:
 
 
 def compare(chosen: dict[str, System], pieces: list[Piece]) -> None:
-    scores = {
-        name: [si_sdr(separate(piece), piece.stems).mean().item() for piece in pieces]
-        for name, separate in chosen.items()
-    }
+    scores = {name: [mean_score(one, [piece]) for piece in pieces] for name, one in chosen.items()}
     tabulate(scores, [piece.name for piece in pieces])
 
 
@@ -83,30 +82,59 @@ def quiet(device: str) -> None:
     each_part(chosen, [list(variants(piece)) for piece in bach10()])
 
 
-def causes(device: str) -> None:
-    """Each part's SI-SDR, and the shares of its error in per cent, by what the error is like"""
-    rows = []
+def alone(device: str) -> None:
+    """Each part of the ensembles from its own notes alone"""
+    separate, rows = system(ComplexBasis(), device), []
     for piece in ensembles():
-        stems = system(ComplexBasis(), device)(piece)
-        sources = torch.cat([piece.stems, (piece.audio - piece.stems.sum(0))[None]])
-        shares = 100 * _error_shares(stems, sources, piece.sample_rate)
-        scores = si_sdr(stems, piece.stems)
-        for part, score, row in zip(piece.notes.parts, scores, shares, strict=True):
-            rows.append((piece.name[:20], part, score.item(), *row.tolist()))
-    names = ("piece", "part", "SI-SDR", "own sound lost", "others let in", "in shared bins")
-    print_table(dict(zip(names, zip(*rows, strict=True), strict=True)), decimals=1)
+        for part, name in enumerate(piece.notes.parts):
+            own = piece.notes[piece.notes.part == part]
+            stems = separate(replace(piece, notes=replace(own, part=0 * own.part, parts=(name,))))
+            rows.append((piece.name, name, si_sdr(stems, piece.stems[part, None]).item()))
+    print_table(dict(zip(("piece", "part", "SI-SDR"), zip(*rows, strict=True), strict=True)))
+    names = [piece.name for piece in ensembles()]
+    means = [statistics.fmean(row[2] for row in rows if row[0] == name) for name in names]
+    tabulate({"default": means}, names)
 
 
-def _error_shares(stems: Tensor, sources: Tensor, sample_rate: int) -> Tensor:
-    """A bin's error is lost sound where the part is 10 dB over all others, and leakage where it is
-    10 dB under them. The rest lies in bins that they share."""
-    stft = Stft.from_seconds(sample_rate, window=0.093, hop=0.046)
-    true = stft(sources)
-    error, own = (stft(stems) - true[:-1]).abs().square(), true[:-1].abs().square()
-    ratio = own / ((true.sum(0) - true[:-1]).abs().square() + 1e-20)
-    regions = torch.stack([ratio > 10, ratio < 0.1, (ratio >= 0.1) & (ratio <= 10)], 1)
-    return (error[:, None] * regions).sum((2, 3, 4)) / error.sum((1, 2, 3))[:, None]
+def sections(device: str) -> None:
+    """The singers, each copied to a section of four with its own pitch and timing"""
+
+    def section(stem: Tensor, rate: int, chance: random.Random) -> Tensor:
+        singers = [(chance.uniform(6, 20), chance.gauss(0, 0.015)) for _ in range(4)]
+        return sum(effects.wandering(stem, rate, *singer, chance) for singer in singers) / 2
+
+    def choir(piece: Piece) -> Piece:
+        chance = random.Random(0)
+        stems = torch.stack([section(stem, piece.sample_rate, chance) for stem in piece.stems])
+        return replace(piece, audio=stems.sum(0), stems=stems)
+
+    quartets = [piece for piece in ensembles() if piece.name.startswith("choir")]
+    compare(systems(device, oracle=oracle(4096)), list(map(choir, quartets)))
+
+
+def stability(device: str) -> None:
+    """With all notes moved by so many cents, and played at other speeds with the notes to match"""
+    separate, pieces = system(ComplexBasis(), device), [*ensembles(), *bach10()]
+
+    def shifted(piece: Piece, cents: int) -> Piece:
+        return replace(piece, notes=replace(piece.notes, pitch=piece.notes.pitch + cents / 100))
+
+    changed = {f"{c:+} cents": [shifted(p, c) for p in pieces] for c in (-20, -6, 0, 6, 20)}
+    for percent in (-6, -3, 3, 6):
+        semitones = 12 * math.log2(1 + percent / 100)
+        changed[f"{percent:+} %"] = [transposed(piece, semitones) for piece in pieces]
+    scores = {key: [mean_score(separate, [p]) for p in some] for key, some in changed.items()}
+    spans = [max(row) - min(row) for row in zip(*scores.values(), strict=True)]
+    tabulate(scores | {"span": spans}, [piece.name for piece in pieces])
+
+
+def causes(device: str) -> None:
+    """The shares of the error in per cent, as means over each piece's parts"""
+    separate, pieces = system(ComplexBasis(), device), [*ensembles(), *bach10(), *rooms()]
+    shares = torch.stack([100 * error_shares(separate(p), p).mean(0) for p in pieces])
+    tabulate(dict(zip(CAUSES, shares.T.tolist(), strict=True)), [piece.name for piece in pieces])
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [several, quartets, in_rooms, quiet, causes])
+    chosen = [several, quartets, in_rooms, quiet, alone, sections, stability, causes]
+    run_sections(__doc__, chosen)

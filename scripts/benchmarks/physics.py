@@ -14,7 +14,7 @@ import torch
 
 from docs.examples.masking_network import MaskingNetwork
 from scripts.benchmarks.separation import system
-from scripts.helpers.material import TRAINED_ON, bach10, ensembles, recipe
+from scripts.helpers.material import bach10, ensembles, not_trained_on, recipe
 from scripts.helpers.measuring import run_sections
 from torchphase import ComplexBasis, Model, load_model
 from torchphase.cli.instantiation import build
@@ -70,7 +70,7 @@ def trained(name: str, minutes: int, device: str) -> Model:
 
 def compare(minutes: int, device: str) -> None:
     """On the pieces that neither learned from."""
-    pieces = [p for p in (*ensembles(), *bach10()) if not p.name.startswith(TRAINED_ON)]
+    pieces = not_trained_on(ensembles() + bach10())
     scores = {}
     for name in MODELS:
         separate = system(trained(name, minutes, device).requires_grad_(False).eval(), device)

@@ -78,9 +78,7 @@ def separated(piece: Piece, mode: str, device: str) -> tuple[np.ndarray, np.ndar
 
 @cache
 def real_sets() -> dict[str, list[Piece]]:
-    quartets, others = (
-        [p for p in s if not p.name.startswith(TRAINED_ON)] for s in (bach10(), ensembles())
-    )
+    quartets, others = map(material.not_trained_on, (bach10(), ensembles()))
     church = next(path for path in material.responses() if "andrews" in path.stem)
     rooms = [material.in_room(piece, church) for piece in quartets + others]
     return {"Bach10 3 and 5": quartets, "ensembles": others, "all seven in a church": rooms}

@@ -1,4 +1,4 @@
-"""Times side by side with version 0.1, operators in a batch, and start-up: docs/batches.md."""
+"""Times side by side with release f48ae26, operators in a batch, and start-up: docs/batches.md."""
 
 import os
 import subprocess
@@ -15,13 +15,12 @@ from torchphase import ComplexBasis
 from torchphase.cli.printing import print_table
 from torchphase.score import check_notes
 
-RELEASE, ROOT = "04b55bd", Path(__file__).parents[2]
+RELEASE, ROOT = "f48ae26", Path(__file__).parents[2]
 SERVER = """
 import sys, time, torch
 from torchphase import models
 from torchphase.data import Bach10
-if "now" in sys.argv:
-    from torchphase.priors import FixedPrior
+from torchphase.priors import FixedPrior
 pieces = list(Bach10(sys.argv[1]))
 for line in sys.stdin:
     model, number, seconds = eval(line)
@@ -36,7 +35,7 @@ for line in sys.stdin:
 """
 
 
-def side_by_side(device: str, cases: dict[str, tuple[str, str]], seconds: int, rounds: int) -> None:
+def side_by_side(device: str, cases: dict[str, str], seconds: int, rounds: int) -> None:
     """Two processes take turns on Bach10. Each piece counts with its shortest time."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
@@ -45,9 +44,9 @@ def side_by_side(device: str, cases: dict[str, tuple[str, str]], seconds: int, r
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         servers = [
             subprocess.Popen(
-                [*command, age], cwd=place, env=os.environ | {"PYTHONPATH": str(place)}, **pipes
+                command, cwd=place, env=os.environ | {"PYTHONPATH": str(place)}, **pipes
             )
-            for age, place in (("then", folder), ("now", ROOT))
+            for place in (folder, ROOT)
         ]
 
         def ask(server: subprocess.Popen, model: str, number: int) -> list[float]:
@@ -55,13 +54,10 @@ def side_by_side(device: str, cases: dict[str, tuple[str, str]], seconds: int, r
             return list(map(float, server.stdout.readline().split()))
 
         rows = []
-        for name, pair in cases.items():
+        for name, model in cases.items():
             sums = [0.0] * 4
             for number in range(5):
-                turns = [
-                    [ask(*one, number) for one in zip(servers, pair, strict=True)]
-                    for _ in range(rounds)
-                ]
+                turns = [[ask(one, model, number) for one in servers] for _ in range(rounds)]
                 then, now = (min(answers) for answers in zip(*turns, strict=True))
                 sums = [total + x / 5 for total, x in zip(sums, (*then, *now), strict=True)]
             rows.append((name, *sums, sums[2] / sums[0]))
@@ -73,14 +69,13 @@ def side_by_side(device: str, cases: dict[str, tuple[str, str]], seconds: int, r
 
 def default(device: str) -> None:
     """complex_basis on whole pieces"""
-    usual = "ComplexBasis()"
-    cases = {"default": (usual, usual), "prior=fixed": (usual, "ComplexBasis(prior=FixedPrior())")}
+    cases = {"default": "ComplexBasis()", "prior=fixed": "ComplexBasis(prior=FixedPrior())"}
     side_by_side(device, cases, 60, 3)
 
 
 def others(device: str) -> None:
     """The other separators on the first 10 s of each piece"""
-    side_by_side(device, {n: (f"{n}()",) * 2 for n in ("Periodic", "HarmonicAR", "SMethod")}, 10, 3)
+    side_by_side(device, {n: f"{n}()" for n in ("Periodic", "HarmonicAR", "SMethod")}, 10, 3)
 
 
 def operators(device: str) -> None:

@@ -10,7 +10,7 @@ from pytorch_optimizer import SOAP
 from torch.utils.data import DataLoader
 
 from scripts.helpers import material
-from scripts.helpers.material import TRAINED_ON, bach10
+from scripts.helpers.material import bach10
 from scripts.helpers.measuring import best_seconds, run_sections
 from torchphase import ComplexBasis, Notes
 from torchphase.cli.instantiation import build
@@ -29,9 +29,7 @@ def real_sets() -> dict[str, list[Piece]]:
     """Those that the shipped weights did not learn from."""
     ensembles = Stems(material.data_root() / "ensembles")
     sets = {"Bach10 3 and 5": bach10(), "ensembles": list(ensembles)}
-    return {
-        k: [p for p in pieces if not p.name.startswith(TRAINED_ON)] for k, pieces in sets.items()
-    }
+    return {name: material.not_trained_on(pieces) for name, pieces in sets.items()}
 
 
 def scores(model: ComplexBasis, piece: Piece, device: str) -> tuple[float, float, float]:

@@ -6,9 +6,10 @@ from torch.nn.functional import one_hot
 
 from torchphase.data import Piece
 from torchphase.dsp import Stft, midi_to_hz
+from torchphase.priors.wide import RUMBLE_HZ
 from torchphase.score.factors import TUNING_WIDTH
 
-CAUSES = ("unisons", "attacks", "tails", "shared partials", "clear partials", "elsewhere")
+CAUSES = ("below 45 Hz", "unisons", "attacks", "tails", "shared partials", "elsewhere")
 """A bin counts for the first of these that applies to it."""
 
 WINDOW, ATTACK, TAIL = 0.093, 0.05, 0.6
@@ -34,11 +35,11 @@ def error_shares(stems: Tensor, piece: Piece) -> Tensor:
     rivals = ((notes.pitch[:, None] - notes.pitch).abs() < 0.5) & (member @ member.T == 0)
     own = on_partials(sounding)
     regions = [
+        hertz < RUMBLE_HZ,
         on_partials(sounding & (rivals.float() @ sounding.float() > 0)),
         (since_onset.abs() < ATTACK).any(0)[:, None],
         on_partials((since_offset >= 0) & (since_offset < TAIL)).any(0),
         own & (own.sum(0) > 1),
-        own,
         torch.tensor(True),
     ]
     first = torch.stack([region.expand_as(error) for region in regions]).byte().argmax(0)

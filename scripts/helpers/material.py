@@ -33,6 +33,10 @@ def data_root() -> Path:
     return Path(os.environ["TORCHPHASE_DATA"])
 
 
+def not_trained_on(pieces: list[Piece]) -> list[Piece]:
+    return [piece for piece in pieces if not piece.name.startswith(TRAINED_ON)]
+
+
 def chords(seed: int, *, count: int = 6, with_piano: bool = True) -> Piece:
     """Three instruments from tones/ playing triads, each tone retuned by up to 3 semitones."""
     chance, folder = random.Random(seed), data_root() / "tones"
@@ -122,7 +126,7 @@ def unbalanced(piece: Piece, seed: int, decibels: float) -> Piece:
     return replace(piece, audio=stems.sum(0), stems=stems)
 
 
-def transposed(piece: Piece, semitones: int) -> Piece:
+def transposed(piece: Piece, semitones: float) -> Piece:
     """Played back faster or slower."""
     ratio, notes = 2 ** (semitones / 12), piece.notes
     times = {"onset": notes.onset / ratio, "offset": notes.offset / ratio}

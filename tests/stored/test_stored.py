@@ -5,8 +5,12 @@ Never write these files again: a new format gets new files beside them.
 
 from pathlib import Path
 
+import pytest
 import torch
+from safetensors.torch import load_file
 
+from tests.support import si_sdr
+from torchphase import ComplexBasis, Notes
 from torchphase.io import load_dictionary, load_model, load_notes
 from torchphase.losses import StudentT
 
@@ -47,3 +51,13 @@ def test_weights_of_version_1():
     assert (model.iterations, model.prior.width, type(model.likelihood)) == (3, 2, StudentT)
     for place, (_, values) in enumerate(sorted(model.state_dict().items())):
         assert (values == place / 1000).all()
+
+
+@pytest.mark.parametrize("given", [None, ComplexBasis], ids=["rebuilt", "into the default model"])
+def test_the_weights_that_f48ae26_shipped_give_the_stems_that_they_gave(given):
+    stored = load_file(HERE / "stems-f48ae26.safetensors")
+    names = ("violin", "clarinet", "piano", "bassoon")
+    rows = [(*row[:3], names[int(row[3])]) for row in stored["notes"].tolist()]
+    model = load_model(HERE / "pretrained-f48ae26.safetensors", model=given and given())
+    stems = model.separate(stored["audio"], 8000, Notes.from_rows(rows, parts=names)).stems
+    assert si_sdr(stems, stored["stems"].float()).min() > 40

@@ -120,12 +120,14 @@ class SolverPlan:
     Attributes:
         conjugate_steps: Of the partials, in each iteration.
         retunes: Whether the start finds each part's tuning.
+        reads_names: Whether a part's name, such as ``piano``, is a hint to its partial series.
         retracks_in: The iteration, counted from 0, in which Θ is tracked anew; None for never.
         tail: For how long a note is followed after its release, in lengths of that release.
     """
 
     conjugate_steps: int = 2
     retunes: bool = False
+    reads_names: bool = False
     retracks_in: int | None = None
     tail: float = 0.0
 

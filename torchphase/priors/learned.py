@@ -66,14 +66,15 @@ class LearnedPrior(FixedPrior):
         self.requires_grad_(False)
 
     def forward(self, estimate: Estimate) -> Hyperparameters:
-        usual = super().forward(estimate)
-        with steering_only():
-            features = _partial_features(estimate, usual)
-        return self._corrected(estimate, usual, features)
+        return self._corrected(estimate, super().forward(estimate))
 
-    def _corrected(
-        self, estimate: Estimate, usual: Hyperparameters, features: Features
-    ) -> Hyperparameters:
+    @property
+    def _refined_band(self) -> float:
+        return SEEN_BAND
+
+    def _corrected(self, estimate: Estimate, usual: Hyperparameters) -> Hyperparameters:
+        with steering_only():
+            features = partial_features(estimate, usual)
         return scaled(usual, *self.partials(estimate.slots, *features, None))
 
     def _wider(self, name: str) -> Any:
@@ -82,7 +83,7 @@ class LearnedPrior(FixedPrior):
 
     def refine(self, leftover: Leftover) -> Tensor:
         """Each part takes some of its share of the leftover here, where attacks are sharp."""
-        band = round(SEEN_BAND * leftover.error.shape[-1])
+        band = round(self._refined_band * leftover.error.shape[-1])
         means, rest = leftover.means.tensor_split([band], -1)
         factors = replace(leftover.factors, templates=leftover.factors.templates[..., :band])
 
@@ -170,7 +171,7 @@ def _with_attacks(
     return torch.addcmul(claims, attack, factor(outputs[0]))
 
 
-def _partial_features(estimate: Estimate, usual: Hyperparameters) -> Features:
+def partial_features(estimate: Estimate, usual: Hyperparameters) -> Features:
     slots, energy = estimate.slots, estimate.gain.square()
     shapes = estimate.partials, usual.template, estimate.partials - usual.template
     strength, template, off = (power(values).sum(-1) for values in shapes)

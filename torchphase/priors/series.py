@@ -7,7 +7,6 @@ from torchphase.dsp import midi_to_hz
 from torchphase.dsp.peaks import harmonic_sum
 from torchphase.dsp.tuning import partial_ratios
 from torchphase.score.factors import Factors
-from torchphase.score.instruments import instrument_named
 from torchphase.score.slots import HIGHEST_BEND, Slots
 
 STIFFNESS_RANGE, STIFFNESS_STEPS = (3e-5, 8e-4), 14
@@ -104,6 +103,5 @@ class StiffString(Series):
 
 def _doubt(slots: Slots) -> Tensor:
     """`DOUBT` as ``[recordings, keys]``."""
-    named = map(instrument_named, slots.notes.parts)
-    each = torch.tensor([DOUBT.get(one.family, 1.0) if one else 1.0 for one in named], device="cpu")
+    each = torch.tensor([DOUBT.get(family, 1.0) for family in slots.families], device="cpu")
     return each.view(slots.recordings, -1)[:, slots.keys.part].to(slots.number)

@@ -15,10 +15,13 @@ from torchphase.gradients import steering_only
 from torchphase.priors.base import Estimate, Hyperparameters, Leftover, SolverPlan
 from torchphase.priors.fixed import lingering_activations
 from torchphase.priors.layers import ROUNDING, factor, log_ratio
-from torchphase.priors.learned import Features, LearnedPrior, scaled
+from torchphase.priors.learned import LearnedPrior, partial_features, scaled
 from torchphase.priors.wide_networks import NoteNetwork, PassageNetwork
 
-PLAN = SolverPlan(conjugate_steps=3, retunes=True, retracks_in=2, tail=1.0)
+PLAN = SolverPlan(conjugate_steps=3, retunes=True, reads_names=True, retracks_in=2, tail=0.75)
+
+REFINED_BAND = 7 / 16
+"""The share of the fitted band that `refine` sees. More costs time and gains next to nothing."""
 
 STEP_LOGITS = -1.0, 0.0
 """Where the two steps of an iteration begin. Notes in unison overshoot if both are full."""
@@ -67,15 +70,21 @@ class WidePrior(LearnedPrior):
     def solver_plan(self) -> SolverPlan:
         return PLAN if self.wider else super().solver_plan
 
-    def _corrected(
-        self, estimate: Estimate, usual: Hyperparameters, features: Features
-    ) -> Hyperparameters:
+    @property
+    def _refined_band(self) -> float:
+        return REFINED_BAND if self.wider else super()._refined_band
+
+    def _corrected(self, estimate: Estimate, usual: Hyperparameters) -> Hyperparameters:
         if not self.wider:
-            return super()._corrected(estimate, usual, features)
-        slots, (partial, slot, _) = estimate.slots, features
+            return super()._corrected(estimate, usual)
+        if estimate.memory is None:  # nothing is fitted yet, so there is little to judge by
+            with steering_only():
+                return replace(usual, memory=(_rivals(estimate), None))
+        slots, (rivals, memory) = estimate.slots, estimate.memory
         with steering_only():
-            rivals, memory = estimate.memory or (_rivals(estimate), None)
-            seen, drift_step = torch.cat([partial, rivals]), _steady_drift(estimate)
+            features = partial, slot, _ = partial_features(estimate, usual)
+            seen = torch.cat([partial, rivals])
+            drift_step = _steady_drift(estimate)
         more, of_note, memory = self.wider["notes"](slots, seen, slot, memory)
         stiffness, rise, lengths, advice = of_note.tensor_split([3, 4, 10], 1)
         of_partial, of_slot = self.partials(slots, *features, advice)

@@ -11,14 +11,14 @@ from torchphase.score.slots import Slots
 
 REACH_CENTS, CANDIDATES = 70, 29
 PARTIALS = 8
+SILENCE = 1e-7
 
 SHARPNESS = 60.0
 """A tuning whose harmonic sum is less than the best by one part in this has 1/e of its weight."""
 
 
-@torch.no_grad()
-def part_tunings(slots: Slots, magnitudes: Tensor) -> Tensor:
-    """``[parts]``: semitones to add to the written pitches, from ``magnitudes[frames, bins]``.
+def part_tunings(slots: Slots, powers: Tensor) -> Tensor:
+    """``[parts]``: semitones to add to the written pitches, from ``powers[frames, bins]``.
 
     The search starts from each part's notes on whole semitones, so it ends at the same pitches
     whatever reference they were written for.
@@ -27,7 +27,7 @@ def part_tunings(slots: Slots, magnitudes: Tensor) -> Tensor:
     own = notes.part == torch.arange(len(notes.parts), device="cpu")[:, None]
     written = detuning(notes.pitch, own * ((notes.presence() > ABSENT) + 1e-12), -1)
     fundamental = (midi_to_hz(notes.pitch - written[notes.part]) / slots.stft.bin_width).to(like)
-    spectra = slots.mean(magnitudes.sqrt()[slots.frame], slots.inside.square())
+    spectra = slots.mean((powers + SILENCE).sqrt().sqrt()[slots.frame], slots.inside.square())
     position = fundamental[:, None] * torch.arange(1, PARTIALS + 1, device=like.device)
     tried = torch.linspace(-1, 1, CANDIDATES, device=like.device).to(like) * (REACH_CENTS / 100)
     note, in_band = torch.arange(len(notes), device=like.device), position < slots.stft.bins - 3

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchphase.dsp import Stft, midi_to_hz
 from torchphase.optim.chain import BLOCK
 from torchphase.score.factors import Keys, joined, note_frames
+from torchphase.score.instruments import instrument_named
 from torchphase.score.layout import Layout, spans
 from torchphase.score.notes import Notes
 
@@ -45,6 +46,7 @@ class Slots(Layout):
         ratio: ``[slots or 1, partials]``, each partial's frequency over the fundamental's.
         stretch: ``ratio - number``, or None where that is zero.
         in_band: ``[slots, partials]``, 1 for the live partials that fit in the spectrogram.
+        families: Of each part's instrument, such as ``bowed``, or empty text if none is assumed.
         presence: ``[notes]``, the share of each note's sound to admit, or None for all of it.
 
     `total` and `mean` go from ``[slots, ...]`` to ``[notes, ...]``, and `expand` goes back.
@@ -98,6 +100,7 @@ class Slots(Layout):
         self.nominal = self.centre = (midi_to_hz(notes.pitch)[note] / stft.bin_width).to(like)
         self.number = torch.arange(1, partials + 1, dtype=like.dtype, device=device)
         self.ratio, self.stretch = self.number[None], cast(Tensor | None, None)
+        self.families = [""] * len(notes.parts)
         self._voiced = self.live
         self.in_band = self._in_band()
 
@@ -127,6 +130,13 @@ class Slots(Layout):
         slots.key_pitch = self.key_pitch + semitones.view(self.recordings, -1)[:, self.key_part]
         slots.keys = replace(self.keys, pitch=slots.key_pitch)
         slots.in_band = slots._in_band()
+        return slots
+
+    def named(self) -> "Slots":
+        """The same slots with the families that the names of their parts suggest."""
+        slots = copy.copy(self)
+        instruments = map(instrument_named, self.notes.parts)
+        slots.families = [one.family if one else "" for one in instruments]
         return slots
 
     def only(self, parts: Tensor) -> "Slots":

@@ -224,7 +224,8 @@ class ComplexBasis(Model):
 
     def make_stems(self, fit: ComplexBasisFit) -> Tensor:
         means, prior = self(fit) / fit.level, placed(self.prior, fit.gain)
-        cues = Cues(partial(self._objective, fit), fit.gain / fit.level)
+        gain = fit.gain if fit.solved is None else fit.solved[0]
+        cues = Cues(partial(self._objective, fit), gain / fit.level)
         planes, parts = [len(means)], len(fit.notes.parts)
         return stems_of(fit.bands, means, fit.factors, cues, prior, planes, parts)[:, 0]
 

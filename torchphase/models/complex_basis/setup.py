@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchphase.dsp.phasors import magnitude
+from torchphase.dsp.phasors import power
+from torchphase.gradients import steering_only
 from torchphase.losses.likelihoods import Gaussian
 from torchphase.models.base import Hide
 from torchphase.models.complex_basis.bands import HOP, WINDOW, Bands, Transforms, window_scale
@@ -76,8 +77,11 @@ def _start(
     plan = model.prior.solver_plan
     tail = plan.tail * model.release
     slots = Slots(batch, bands.band_lengths, bands.short, like, model.partials, margins, tail)
+    if plan.reads_names:
+        slots = slots.named()
     if plan.retunes:
-        slots = slots.retuned(part_tunings(slots, magnitude(in_a_row(spectrogram)).mean(0)))
+        with steering_only():
+            slots = slots.retuned(part_tunings(slots, power(in_a_row(spectrogram)).mean(0)))
     if (voiced := model.mixture(like).voiced(slots.notes.parts, like)) is not None:
         slots = slots.only(voiced)
     series = placed(model.series, like)
