@@ -50,8 +50,9 @@ def release_memory(cause: str) -> None:
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)
     if torch := sys.modules.get("torch"):
-        # Once oneDNN has found no room for the code that it generates, it fails for good.
-        torch.backends.mkldnn.enabled &= "primitive" not in cause
+        # oneDNN keeps the code that it generates for each new shape, and once it has found no room
+        # for more, it fails for good. So a CPU that is short of memory does without.
+        torch.backends.mkldnn.enabled &= not re.search("CPUAllocator|bad_alloc|primitive", cause)
         if torch.cuda.is_initialized():
             torch.backends.cuda.cufft_plan_cache.clear()
             torch.cuda.empty_cache()

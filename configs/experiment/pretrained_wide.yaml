@@ -48,7 +48,7 @@ scheduler:
 validation_crops: 4
 epoch_steps: 200
 batch_size: 1
-crop: 4.0
+crop: 8.0  # long enough that a note meets others of its pitch
 sample_rate: 11025  # which holds the fitted band and little more
 trainer:
   max_steps: 5600

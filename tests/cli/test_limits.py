@@ -18,6 +18,8 @@ from torchphase.memory import is_out_of_memory
 LIMITED = """
 import re, resource, signal, sys
 from torchphase.cli.entry import main, run
+from torchphase.memory import tune_allocator
+tune_allocator()  # as the command does before it starts a thread
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
 main(["separate", "input=take.wav", "output=warm", "report=false"])
 used = 1024 * int(re.search(r"VmData:\\s+(\\d+)", open("/proc/self/status").read())[1])

@@ -30,7 +30,7 @@ class Dense(nn.Linear):
     """A linear layer. For speed it runs as a convolution on a CPU, which is up to twice as fast."""
 
     def forward(self, values: Tensor) -> Tensor:
-        if not (values.is_cpu and values.dtype == torch.float32):
+        if not (values.is_cpu and values.dtype == torch.float32 and torch.backends.mkldnn.enabled):
             return super().forward(values)
         image = values.reshape(1, -1, 1, self.in_features).permute(0, 3, 1, 2)
         # The dilation changes nothing, but makes torch choose oneDNN on a single thread too.
