@@ -12,10 +12,10 @@ from torch import Tensor
 from scripts.helpers import material
 from scripts.helpers.material import bach10
 from scripts.helpers.measuring import best_seconds, run_sections
-from torchphase import ComplexBasis, Dictionary, Model, Notes, losses, models
+from torchphase import ComplexBasis, Dictionary, Model, losses, models
 from torchphase.cli.printing import print_table
 from torchphase.data import Piece
-from torchphase.dsp import Stft, midi_to_hz
+from torchphase.dsp import Stft
 from torchphase.evaluation.metrics import si_sdr, wiener_oracle
 from torchphase.evaluation.piece_scores import score_piece
 from torchphase.inference.runner import Runner
@@ -141,54 +141,6 @@ def ablation(device: str) -> None:
     compare(systems, bach10())
 
 
-def breakdown(device: str) -> None:
-    """Where the error of complex_basis lies, as a share of all of it"""
-    totals: dict[str, Tensor] = {}
-    for piece in bach10():
-        stft = Stft(piece.sample_rate, 4096, 1024)
-        true = stft(piece.stems[:, 0])
-        error = (stft(system(ComplexBasis(), device)(piece)[:, 0]) - true).abs().square()
-        true = true.abs().square()
-        both = torch.stack([true, error]) / true.sum((1, 2), keepdim=True)
-        for name, cells in _regions(piece.notes, stft, true.shape[1]).items():
-            totals[name] = totals.get(name, 0) + (both * cells).sum((1, 2, 3))
-    whole = totals.pop("all")
-    signal, error = (100 * torch.stack(list(totals.values())) / whole).T.tolist()
-    print_table({"region": list(totals), "% of signal": signal, "% of error": error}, decimals=0)
-
-
-def _regions(notes: Notes, stft: Stft, frames: int) -> dict[str, Tensor]:
-    """Masks over ``[parts, frames, bins]``, for parts of one voice each."""
-    time, part = torch.arange(frames) * stft.frame_period, torch.arange(len(notes.parts))
-    own = [notes[notes.part == index] for index in part]
-    now = [n[(torch.searchsorted(n.onset, time.double()) - 1).clamp(min=0)] for n in own]
-    onset, offset, pitch = (
-        torch.stack([getattr(n, key) for n in now]).float()[..., None]
-        for key in ("onset", "offset", "pitch")
-    )
-    attack = time[:, None] < onset + 0.08
-    release = ~attack & (time[:, None] > offset - 0.08)
-    spacing, bins = midi_to_hz(pitch) / stft.bin_width, torch.arange(stft.bins)
-    centre = (bins / spacing).round().clamp(min=1) * spacing
-    on_partial = (bins - centre).abs() <= 2 + 0.01 * centre
-    shared = on_partial[:, None] & on_partial & (part[:, None] != part)[..., None, None]
-    interval = (pitch[:, None] - pitch).round()
-    unison = (shared & (interval == 0)).any(1)
-    octave = (shared & (interval % 12 == 0)).any(1) & ~unison
-    return {
-        "all": torch.tensor(True),
-        **{name: (part == index)[:, None, None] for index, name in enumerate(notes.parts)},
-        "first 80 ms of a note": attack,
-        "sustain": ~attack & ~release,
-        "last 80 ms and after": release,
-        "partials shared at the unison": unison,
-        "at octaves": octave,
-        "at other intervals": shared.any(1) & ~unison & ~octave,
-        "clear partials": on_partial & ~shared.any(1),
-        "between partials": ~on_partial,
-    }
-
-
 def solvers(device: str) -> None:
     """The two solvers of complex_basis, with the fixed prior, on the first 15 s of each piece"""
     pieces, rows = [material.excerpt(piece, 0, 15) for piece in bach10()], []
@@ -254,5 +206,5 @@ def torchnmf(device: str) -> None:
 
 
 if __name__ == "__main__":
-    QUALITY = [quality, conditions, unlike, ablation, breakdown]
+    QUALITY = [quality, conditions, unlike, ablation]
     run_sections(__doc__, [*QUALITY, solvers, likelihoods, every_model, torchnmf])

@@ -12,9 +12,9 @@ import pytest
 import torch
 
 from tests.support import finish, si_sdr, start
-from torchphase import load_audio, load_notes
+from torchphase import ComplexBasis, load_audio, load_notes
 from torchphase.data import Synthetic
-from torchphase.io import save_notes
+from torchphase.io import save_notes, save_weights
 from torchphase.score.checking import transposed
 
 WORDS = ("separate", "input=take.wav", "report=false", "model=nmf")
@@ -159,3 +159,21 @@ def test_someone_elses_index_is_left_alone(take, cli):
     Path("index.html").write_text("mine")
     assert "left as it is" in cli("analyze", "input=in", "output=.").err
     assert Path("index.html").read_text() == "mine"
+
+
+def test_corrected_notes_become_sheet_music_as_they_are(take, cli, chorale):
+    take()
+    corrected = replace(chorale.notes, pitch=chorale.notes.pitch + 2)
+    save_notes("corrected.csv", corrected)
+    cli("transcribe", "take.wav", "--notes", "corrected.csv")
+    for name in ("notes.mid", "score.musicxml"):
+        written = load_notes(f"outputs/take/{name}")
+        assert set(written.pitch.tolist()) == set(corrected.pitch.round().tolist())
+
+
+def test_the_reports_command_keeps_the_format_and_the_weights(take, cli):
+    take()
+    save_weights("mine.safetensors", ComplexBasis(iterations=1))
+    cli("separate", "take.wav", "--format", "flac", "--weights", "mine.safetensors")
+    page = Path("outputs/take/report.html").read_text("utf-8")
+    assert "weights=mine.safetensors format=flac --overwrite" in page

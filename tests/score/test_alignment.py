@@ -230,3 +230,9 @@ def test_any_scrap_gives_notes_within_it_or_an_input_error(piece, seed):
         assert len(notes)
         assert (notes.offset > notes.onset).all()
         assert ((notes.onset >= 0) & (notes.onset < audio.shape[-1] / RATE)).all()
+
+
+def test_a_score_of_absurd_length_is_refused(piece):
+    endless = replace(piece.notes, onset=1e5 * piece.notes.onset, offset=1e5 * piece.notes.offset)
+    with pytest.raises(InputError, match="longer than the limit"):
+        align(piece.audio, RATE, endless)

@@ -14,8 +14,8 @@ SWITCHES = {"overwrite", "report", "correct", "minus_one", "practice", "bends", 
 SWITCHES |= {"stems", "refit", "exact_gradients", "paired"}
 """Keys that need no value: ``--overwrite``, ``--no-report``."""
 
-OF_PARTS = dict.fromkeys(("mute", "parts", "ensemble"), "[]")
-OF_PARTS |= dict.fromkeys(("gain", "pan", "transpose"), "{}")
+OF_PARTS = dict.fromkeys(("mute", "parts", "ensemble"), ("[", "]"))
+OF_PARTS |= dict.fromkeys(("gain", "pan", "transpose"), ("{", "}"))
 """Keys that name parts, with their brackets. Their flags may be repeated."""
 
 

@@ -45,7 +45,7 @@ COMMANDS = {
             "duo.wav --ensemble '[flute,piano]'",
             "waltz.wav --meter 3/4 --tempo 150",
         ),
-        "output ensemble tempo meter bends overwrite",
+        "output ensemble notes tempo meter bends overwrite",
     ),
     "analyze": Usage(
         "Measure pitch, timbre or performance, as tables and figures",

@@ -41,8 +41,8 @@ IN_MEMORY_SAMPLES = 16_000_000
 OVERHANG = 1.0
 """Seconds by which notes may outlast the recording without a warning."""
 
-LONGEST_SCORE, FASTEST = 6 * 3600, 4
-"""A score to align may last so many seconds, and so many more for each of the recording's."""
+KEPT_FOR_CORRECTIONS = ("weights", "dictionary", "format")
+"""The keys of a separation that the report's command repeats."""
 
 log = logging.getLogger(__name__)
 
@@ -139,7 +139,7 @@ def prepare(
 
 def _notes_of(source: Path, settings: Settings) -> Path | None:
     finding = settings.command == "transcribe" or settings.names_players()
-    return None if finding else settings.notes or notes_beside(source)
+    return settings.notes or (None if finding else notes_beside(source))
 
 
 def remix(source: Path, destination: Path, settings: Settings, runner: Runner) -> None:
@@ -164,7 +164,8 @@ def find(job: Job, settings: Settings, runner: Runner, progress: Progress) -> No
     """The model's work. Stems are fitted only as ``job.pieces`` is read."""
     assert job.recording is not None
     if settings.command == "transcribe":
-        _transcribe(job, settings, runner, progress)
+        if job.notes is None:
+            _transcribe(job, settings, runner, progress)
         return
     needed = runner.model.needs_notes and (
         settings.command == "separate" or runner.model.analyzes_notes
@@ -319,15 +320,11 @@ def _command_for_corrections(job: Job, settings: Settings) -> list[str]:
     """The words that separate the recording with a table that was saved from its report."""
     table = ["--notes", f"./{job.source.stem}-corrected.csv", "--no-correct"]
     source = f"./{job.source}" if str(job.source).startswith("-") else str(job.source)
-    return [
-        "torchphase",
-        "separate",
-        source,
-        *table,
-        "-o",
-        str(job.folder.path.parent),
-        "--overwrite",
-    ]
+    words = ["torchphase", "separate", source, *table, "-o", str(job.folder.path.parent)]
+    for key in KEPT_FOR_CORRECTIONS if settings.command == "separate" else ():
+        if isinstance(value := settings.config.get(key), str) and value != "wav":
+            words.append(f"{key}={value}")
+    return [*words, "--overwrite"]
 
 
 def _without_names(message: str, job: Job) -> str:
@@ -358,17 +355,15 @@ def _timed_notes(
         named = by_hand if isinstance(by_hand, Mapping) else notes.parts
         keep = [notes.parts[notes.index(str(name))] for name in named]
     if job.is_score if settings.align == "auto" else settings.align:
-        if notes.offset.max() > (longest := LONGEST_SCORE + FASTEST * recording.duration):
-            raise InputError(f"lasts longer than the limit of {longest:.0f} s for this recording")
         return runner.align(job.notes_path, recording, notes, job.findings, settings.correct, keep)
-    if settings.correct:
+    if checks := settings.correct and settings.command != "transcribe":
         notes.check_unit(recording.duration)
         peaks = Peaks.read(recording.read, recording.length, recording.sample_rate, CHECK_HOP)
         notes = (checked := check_peaks(peaks, notes, keep)).notes
         for correction in checked.corrections:
             log.info("%s: %s", job.notes_path, correction)
     notes.check_within(recording.duration)
-    for warning in checked.warnings if settings.correct else ():
+    for warning in checked.warnings if checks else ():
         log.warning("%s: %s", job.notes_path, warning)
     if (overhang := float(notes.offset.max()) - recording.duration) > OVERHANG:
         log.warning("%s: the notes outlast the recording by %.1f s", job.notes_path, overhang)

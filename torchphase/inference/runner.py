@@ -161,14 +161,15 @@ class Runner:
         """What the notes' ``shift`` and ``gain``, and retuning by that share, add to each stem."""
         if not isinstance(model := self.model, ComplexBasis):
             raise InputError("retune, and the columns shift and gain, need model=complex_basis")
+        tunings: list[float] = []  # the first chunk's holds throughout, so that no seam is a step
 
         def work(audio: Tensor, chunk: Chunk, told: Progress) -> Tensor:
             if not len(heard := _heard(notes, chunk)):
                 return audio.new_zeros(len(notes.parts), *audio.shape)
             fit = edited = model.fit(audio, chunk.sample_rate, heard, dictionary=self.dictionary)
             cents = played_figures(heard, [model.make_tables(fit)["performance"]])["cents"]
-            tuning = Intonation.of(heard.onset, heard.offset, cents).tuning
-            shifts = heard.column("shift") + retune * (tuning - cents) / 100
+            tunings.append(Intonation.of(heard.onset, heard.offset, cents).tuning)
+            shifts = heard.column("shift") + retune * (tunings[0] - cents) / 100
             for index, gain in enumerate(heard.column("gain").tolist()):
                 if gain or shifts[index]:
                     shift = float(shifts[index].clamp(-48, 48))

@@ -213,7 +213,8 @@ def _check_sizes(settings: Settings) -> None:
     """A file may come from anyone, so it cannot ask for endless work as a caller may."""
     waiting = [settings]
     for config in waiting:
-        waiting += [value for value in config.values() if isinstance(value, dict)]
+        listed = (v if isinstance(v, list) else [v] for v in config.values())
+        waiting += [value for values in listed for value in values if isinstance(value, dict)]
         for name in config.keys() & COUNTS:
             if isinstance(config[name], int | float) and config[name] > MOST_ITERATIONS:
                 raise InputError(f"asks for more than the limit of {MOST_ITERATIONS} {name}")

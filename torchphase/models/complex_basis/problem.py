@@ -17,6 +17,9 @@ from torchphase.models.complex_basis.start import Start
 from torchphase.priors import Estimate, Prior
 from torchphase.priors.dictionary import Dictionary
 
+Errors = tuple[Tensor, Tensor, Tensor]
+"""The ``misfit``, ``error`` and ``noise`` of an `Estimate`."""
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -45,17 +48,11 @@ class Problem:
     mixture: Mixture
 
     def objective(
-        self,
-        state: State,
-        fundamental: Tensor,
-        misfit: Tensor,
-        error: Tensor,
-        noise: Tensor,
-        memory: Any = None,
+        self, state: State, fundamental: Tensor, errors: Errors, memory: Any
     ) -> Objective:
         """Under the prior's answer to the `Estimate` of these values."""
         start, (observed, seen, frame_power) = self.start, self._rows
-        found = state.gain, state.phase, fundamental, state.partials, misfit, error, noise
+        found = state.gain, state.phase, fundamental, state.partials, *errors
         scene = start.heard, start.trust, self.known, start.background, frame_power
         answer = self.prior(Estimate(start.slots, *found, *scene, memory))
         return Objective(start.slots, observed, fundamental, answer, self.likelihood, seen)

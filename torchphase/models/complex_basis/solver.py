@@ -12,7 +12,7 @@ from torchphase.models.complex_basis.components import Scene, Unknowns
 from torchphase.models.complex_basis.constants import SolverConstants
 from torchphase.models.complex_basis.objective import Objective, Quadratic, flattened
 from torchphase.models.complex_basis.partials import State, rotation
-from torchphase.models.complex_basis.problem import Problem
+from torchphase.models.complex_basis.problem import Errors, Problem
 from torchphase.models.complex_basis.retracking import retracked
 from torchphase.models.complex_basis.updates import fit_partials, move_activations
 from torchphase.optim.chain import difference
@@ -44,8 +44,8 @@ def solve(
     """In each iteration the other components take a step, and then Eq. 8 on what they leave."""
     start, slots, plan = problem.start, problem.start.slots, problem.prior.solver_plan
 
-    def consult(state: State, *errors: Tensor, memory: Any = None) -> Objective:
-        return problem.objective(state, steering(fundamental_of(slots, state)), *errors, memory)
+    def consult(state: State, errors: Errors, memory: Any = None) -> Objective:
+        return problem.objective(state, steering(fundamental_of(slots, state)), errors, memory)
 
     def move(state: State, pull: Tensor, which: int) -> State:
         lengths = objective.prior.step_lengths
@@ -55,7 +55,7 @@ def solve(
     state = normalised(
         slots, State(start.gain, start.phase, start.partials, rotation(slots, start.phase))
     )
-    objective = consult(state, torch.zeros_like(start.heard), start.heard, start.heard)
+    objective = consult(state, (torch.zeros_like(start.heard), start.heard, start.heard))
     others = _Others(problem, objective, state)
     mean, size = objective.mean(state), torch.ones_like(state.gain)
     bound = objective.quadratic(others.left - mean)
@@ -72,8 +72,8 @@ def solve(
             else:
                 moved = move(state, pull, 0)
             if index < ADAPTIVE_ITERATIONS:
-                moved, errors = normalised(slots, moved), _errors(objective, bound, pull)
-                objective = consult(moved, *errors, memory=objective.prior.memory)
+                moved = normalised(slots, moved)
+                objective = consult(moved, _errors(objective, bound, pull), objective.prior.memory)
             residual = others.left - objective.mean(moved)
             bound = objective.quadratic(residual)
         moved = fit_partials(objective, bound, moved, residual, plan.conjugate_steps)
@@ -138,8 +138,7 @@ def _scene(objective: Objective) -> Scene:
     return Scene(objective.slots, objective.shaped(objective.observed), objective.prior)
 
 
-def _errors(objective: Objective, bound: Quadratic, pull: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The ``misfit``, ``error`` and ``noise`` of an `Estimate`."""
+def _errors(objective: Objective, bound: Quadratic, pull: Tensor) -> Errors:
     pulled, noise = power(pull), 1 / (steering(bound.certain) + 1e-9)
     misfit = pulled * (objective.prior.variance / HANN_ENERGY).square()
     return misfit, steering(pulled) * noise.square(), noise

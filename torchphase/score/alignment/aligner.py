@@ -59,6 +59,9 @@ LONGEST_HOLD = 1.3
 
 Followed = tuple[Evidence, Structure | None]
 
+MOST_SECONDS, FASTEST = 6 * 3600, 4
+"""A score may last so many seconds, and so many more for each of the recording's."""
+
 
 @dataclass(frozen=True)
 class Alignment:
@@ -104,6 +107,8 @@ def align_peaks(peaks: Peaks, score: Notes, *, transposing: bool = False) -> Ali
     """`align` on the CPU. With ``transposing``, a score in another key is moved and not refused."""
     if not len(score):
         raise InputError("there are no notes to align")
+    if score.offset.max() > (longest := MOST_SECONDS + FASTEST * peaks.duration):
+        raise InputError(f"lasts longer than the limit of {longest:.0f} s for this recording")
     if not peaks.height.any():
         raise InputError("cannot be aligned: the recording is silent")
     with torch.device("cpu"):
