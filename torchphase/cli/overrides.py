@@ -39,7 +39,7 @@ def quote_paths(overrides: list[str], options: list[str]) -> list[str]:
         elif key in OF_PARTS and not _is_understood(override, sweeping):
             names = value.removeprefix("[").removesuffix("]").split(",")
             as_list = f"[{','.join(_quoted(name.strip()) for name in names)}]"
-            override = f"{key}={as_list if OF_PARTS[key] == '[]' else _quoted(value)}"
+            override = f"{key}={as_list if OF_PARTS[key][0] == '[' else _quoted(value)}"
         quoted.append(override)
     return quoted
 
