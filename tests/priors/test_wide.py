@@ -8,7 +8,7 @@ from torchphase import ComplexBasis, Notes
 from torchphase.dsp import midi_to_hz
 from torchphase.dsp.phasors import power
 from torchphase.models import Initialiser
-from torchphase.priors import FixedPrior, WidePrior
+from torchphase.priors import FixedPrior, PretrainedPrior, WidePrior
 from torchphase.priors.base import SolverPlan
 from torchphase.priors.layers import Dense
 
@@ -117,3 +117,12 @@ def test_rumble_goes_to_a_low_part_and_otherwise_to_the_residual(lowest, least, 
     lower, upper = (stems @ window / (rumble @ window)).abs()
     assert least <= lower <= most
     assert upper < 0.05
+
+
+def test_a_subclass_that_drops_the_memory_still_gets_the_networks(chorale):
+    class Forgetful(PretrainedPrior):
+        def forward(self, estimate):
+            return replace(super().forward(estimate), memory=None)
+
+    fit = ComplexBasis(prior=Forgetful()).fit(chorale.audio, RATE, chorale.notes)
+    assert fit.prior.step_lengths.std() > 0

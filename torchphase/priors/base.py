@@ -33,6 +33,7 @@ class Estimate:
         known: A dictionary's entry for each note, if one was given.
         background: An NMF's power spectrogram, ``[channels, frames, bins]``.
         frame_power: The recording's power in each frame, ``[channels, frames]``.
+        iteration: The solver's, counted from 0.
         memory: What the prior left in its last answer; None at first.
 
     Examples:
@@ -61,6 +62,7 @@ class Estimate:
     known: Dictionary | None
     background: Tensor
     frame_power: Tensor
+    iteration: int = 0
     memory: Any = None
 
 

@@ -23,6 +23,9 @@ SEEN_BAND = 5 / 8
 RING_SECONDS = 0.25
 """The time constant of a part's power in a room, or on undamped strings."""
 
+CUE_WEIGHT = 9.0
+"""At the long window the means' power has about this weight, and so have the partials' claims."""
+
 ATTACK_CLAIM = 0.01
 """The share of a bin's leftover that an attack claims before training, if it is all that sounds."""
 
@@ -122,7 +125,9 @@ class LearnedPrior(FixedPrior):
             belief, first, second, ring, *attack = self.long(
                 own, shared, stft.bin_width, leftover.live, self._wider("long")
             )
-            claim = torch.addcmul(low * factor(first), _with_cue(fitted, cues, 9), factor(second))
+            claim = torch.addcmul(
+                low * factor(first), _with_cue(fitted, cues, CUE_WEIGHT), factor(second)
+            )
             claim = _with_attacks(claim * (tail * torch.tanh(ring)).exp_(), error, cues, attack)
             return means * (1 + torch.tanh(belief)), claim
 

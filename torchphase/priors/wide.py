@@ -23,14 +23,20 @@ PLAN = SolverPlan(conjugate_steps=3, retunes=True, reads_names=True, retracks_in
 REFINED_BAND = 7 / 16
 """The share of the fitted band that `refine` sees. More costs time and gains next to nothing."""
 
-STEP_LOGITS = -1.0, 0.0
-"""Where the two steps of an iteration begin. Notes in unison overshoot if both are full."""
+PARTIAL_OUTPUTS, SLOT_OUTPUTS = [4, 1, 1], [3, 1, 6]
+"""How many outputs of the network for notes go to each of their uses."""
+
+SHORTER_FIRST = -1.0
+"""A logit that halves an iteration's first step. Notes in unison overshoot if both are full."""
 
 CLAIM = 0.05
 """Before training, a partial claims the leftover by this share of its variance by the formula."""
 
 FASTEST_RISE = 15.0
 """Nepers per second by which a gain may be expected to rise or fall."""
+
+FASTEST_DRIFT = 3.0
+"""Times a partial's steady drift so far, which its stiffness has held below the true one."""
 
 ATTACK_SECONDS = 0.04
 
@@ -77,28 +83,27 @@ class WidePrior(LearnedPrior):
     def _corrected(self, estimate: Estimate, usual: Hyperparameters) -> Hyperparameters:
         if not self.wider:
             return super()._corrected(estimate, usual)
-        if estimate.memory is None:  # nothing is fitted yet, so there is little to judge by
+        if not estimate.iteration:  # nothing is fitted yet, so there is little to judge by
             with steering_only():
                 return replace(usual, memory=(_rivals(estimate), None))
-        slots, (rivals, memory) = estimate.slots, estimate.memory
+        slots = estimate.slots
         with steering_only():
-            features = partial, slot, _ = partial_features(estimate, usual)
-            seen = torch.cat([partial, rivals])
-            drift_step = _steady_drift(estimate)
-        more, of_note, memory = self.wider["notes"](slots, seen, slot, memory)
-        stiffness, rise, lengths, advice = of_note.tensor_split([3, 4, 10], 1)
-        of_partial, of_slot = self.partials(slots, *features, advice)
-        answer = scaled(usual, of_partial + more[:4], of_slot + stiffness)
-        logits = 2 * lengths.T.unflatten(0, (2, 3))
-        before = estimate.gain.roll(1) * slots.link
+            rivals, hidden = estimate.memory or (_rivals(estimate), None)
+            partial, slot, weight = partial_features(estimate, usual)
+            steady_drift = _steady_drift(estimate)
+        outputs = self.wider["notes"](slots, torch.cat([partial, rivals]), slot, hidden)
+        for_partials, for_slot, hidden = outputs
+        variances, drift, claim = for_partials.split(PARTIAL_OUTPUTS)
+        stiffnesses, rise, lengths, advice = for_slot.split([*SLOT_OUTPUTS, 2 * self.width], 1)
+        of_partial, of_slot = self.partials(slots, partial, slot, weight, advice)
+        last_gain = estimate.gain.roll(1) * slots.link
         return replace(
-            answer,
-            rise=before * (FASTEST_RISE * slots.period) * torch.tanh(rise[:, 0]),
-            drift_step=drift_step * (3 * torch.tanh(more[4]))[..., None],
-            claim=CLAIM * usual.variance * factor(more[5])[..., None],
-            step_lengths=2
-            * torch.stack([x + y for x, y in zip(logits, STEP_LOGITS, strict=True)]).sigmoid(),
-            memory=(rivals, memory),
+            scaled(usual, of_partial + variances, of_slot + stiffnesses),
+            rise=last_gain * (FASTEST_RISE * slots.period) * torch.tanh(rise[:, 0]),
+            drift_step=steady_drift * (FASTEST_DRIFT * torch.tanh(drift[0]))[..., None],
+            claim=usual.variance * (CLAIM * factor(claim[0]))[..., None],
+            step_lengths=_step_lengths(lengths),
+            memory=(rivals, hidden),
         )
 
     def share(self, leftover: Leftover) -> tuple[Tensor, Tensor]:
@@ -114,16 +119,16 @@ class WidePrior(LearnedPrior):
         level = factors.templates.sum((1, 3))[:, None]
         level = level * lingering_activations(leftover, self.constants(level))
         depth = torch.exp2((RUMBLE_PITCH - factors.keys.pitch.to(level)) / RUMBLE_SEMITONES)
-        claims = [
-            keys.sum(-1) for keys in (level * depth[:, None]).split(factors.keys.per_part, -1)
-        ]
-        return soft_masks(torch.stack(claims), level.sum(-1) + ROUNDING)[:, :, None, :, None]
+        by_part = (level * depth[:, None]).split(factors.keys.per_part, -1)
+        claims = torch.stack([keys.sum(-1) for keys in by_part])
+        return soft_masks(claims, level.sum(-1) + ROUNDING)[:, :, None, :, None]
 
     def _wider_networks(self) -> nn.ModuleDict:
         with torch.random.fork_rng([]), torch.device("cpu"):
             torch.default_generator.manual_seed(self.seed + 1)
+            outputs = sum(PARTIAL_OUTPUTS), sum(SLOT_OUTPUTS) + 2 * self.width
             networks = {
-                "notes": NoteNetwork((13, 9), (6, 10 + 2 * self.width), self.context * 5 // 4),
+                "notes": NoteNetwork((13, 9), outputs, self.context * 5 // 4),
                 "short": PassageNetwork(self.width, self.context),
                 "long": PassageNetwork(self.width, self.context),
             }
@@ -141,6 +146,12 @@ class WidePrior(LearnedPrior):
     def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:
         self.suit(state, prefix)
         super()._load_from_state_dict(state, prefix, *others)
+
+
+def _step_lengths(outputs: Tensor) -> Tensor:
+    """From ``[slots, 6]`` to ``[2, 3, slots]``, between 0 and 2."""
+    before, after = (2 * outputs.T).chunk(2)
+    return 2 * torch.stack([before + SHORTER_FIRST, after]).sigmoid()
 
 
 def _rivals(estimate: Estimate) -> Tensor:

@@ -65,7 +65,8 @@ class ComplexBasis(Model):
         partials: The partials of each note that are fitted with their phase.
         bandwidth: Hz up to which they are fitted, at least. The rest is shared by magnitude.
         lead: Seconds by which a note may sound before its onset.
-        release: Seconds by which a note may sound after its offset.
+        release: Seconds by which a note may sound after its offset. The shipped prior follows
+            its tail for three quarters as long again.
         unwritten: If more than this share of the power lies off the notes' partials, the rest is
             transcribed and fitted as further parts, which go to the residual. 1 turns this off.
 

@@ -48,13 +48,13 @@ class Problem:
     mixture: Mixture
 
     def objective(
-        self, state: State, fundamental: Tensor, errors: Errors, memory: Any
+        self, state: State, fundamental: Tensor, errors: Errors, iteration: int, memory: Any
     ) -> Objective:
         """Under the prior's answer to the `Estimate` of these values."""
         start, (observed, seen, frame_power) = self.start, self._rows
         found = state.gain, state.phase, fundamental, state.partials, *errors
         scene = start.heard, start.trust, self.known, start.background, frame_power
-        answer = self.prior(Estimate(start.slots, *found, *scene, memory))
+        answer = self.prior(Estimate(start.slots, *found, *scene, iteration, memory))
         return Objective(start.slots, observed, fundamental, answer, self.likelihood, seen)
 
     @cached_property

@@ -44,8 +44,9 @@ def solve(
     """In each iteration the other components take a step, and then Eq. 8 on what they leave."""
     start, slots, plan = problem.start, problem.start.slots, problem.prior.solver_plan
 
-    def consult(state: State, errors: Errors, memory: Any = None) -> Objective:
-        return problem.objective(state, steering(fundamental_of(slots, state)), errors, memory)
+    def consult(state: State, errors: Errors, index: int = 0, memory: Any = None) -> Objective:
+        fundamental = steering(fundamental_of(slots, state))
+        return problem.objective(state, fundamental, errors, index, memory)
 
     def move(state: State, pull: Tensor, which: int) -> State:
         lengths = objective.prior.step_lengths
@@ -73,7 +74,8 @@ def solve(
                 moved = move(state, pull, 0)
             if index < ADAPTIVE_ITERATIONS:
                 moved = normalised(slots, moved)
-                objective = consult(moved, _errors(objective, bound, pull), objective.prior.memory)
+                errors = _errors(objective, bound, pull)
+                objective = consult(moved, errors, index, objective.prior.memory)
             residual = others.left - objective.mean(moved)
             bound = objective.quadratic(residual)
         moved = fit_partials(objective, bound, moved, residual, plan.conjugate_steps)
