@@ -7,7 +7,7 @@ import pytest
 
 import torchphase
 
-MODULES = ["errors", "gradients", "memory", "progress"]
+MODULES = ["errors", "gradients", "memory", "progress", "text"]
 LAYERS = [
     *("dsp", "optim", "losses", "score", "priors", "transcription", "models"),
     *("io", "data", "report", "inference", "evaluation", "training", "cli"),

@@ -10,8 +10,8 @@ from torchphase.errors import InputError
 from torchphase.io import load_notes, note_table, save_notes
 from torchphase.io import notes as notes_module
 from torchphase.io.note_table import parse_table
-from torchphase.io.text import decode_text
 from torchphase.score import Notes
+from torchphase.text import decode_text
 
 CLEAN = "onset,offset,pitch,part\n0.25,1.5,58,flûte\n1.5,2.75,66,cello\n"
 ROWS = [(0.25, 1.5, 58, "flûte"), (1.5, 2.75, 66, "cello")]

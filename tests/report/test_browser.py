@@ -79,7 +79,9 @@ def distance(excerpt, **gains):
     """From the nearest span of that mix of the stems on disk, as a share of its largest sample."""
     mix = sum(gain * soundfile.read(f"outputs/take/{n}.wav")[0] for n, gain in gains.items())
     spans = np.lib.stride_tricks.sliding_window_view(mix, len(excerpt))
-    nearest = np.abs(spans[:, :64] - excerpt[:64]).max(1).argmin()
+    first = max(np.abs(excerpt).argmax() - 63, 0)  # silence would match in many places
+    loudest = slice(first, first + 64)
+    nearest = np.abs(spans[:, loudest] - excerpt[loudest]).max(1).argmin()
     return np.abs(spans[nearest] - excerpt).max() / np.abs(excerpt).max()
 
 

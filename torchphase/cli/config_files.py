@@ -14,7 +14,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchphase.errors import InputError, blaming
-from torchphase.io.text import decode_text
+from torchphase.text import decode_text
 
 _TITLE = re.compile(r"\A((?:\s*#.*\n|\n)*)(\w[^:=\n]*\n)(?=\s*\S)")
 

@@ -17,8 +17,8 @@ from numpy.random import Generator
 from torchphase.dsp.waveform import resampled
 from torchphase.errors import InputError, blaming
 from torchphase.io import load_audio
-from torchphase.io.text import decode_text
 from torchphase.score.instruments import INSTRUMENTS, Instrument, instrument_named
+from torchphase.text import decode_text
 
 OVERSAMPLING = 2
 """Samples are held at this many times the rate of the music, so that linear interpolation does."""

@@ -10,8 +10,8 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from torchphase.errors import InputError, blaming
-from torchphase.io.text import decode_text
 from torchphase.memory import is_out_of_memory
+from torchphase.text import decode_text
 
 LARGEST_FILE = 64 << 20
 """Bytes of a file of notes, and of all that an archive unpacks to."""

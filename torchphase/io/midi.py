@@ -14,8 +14,8 @@ from torchphase.io.midi_channel import Channel
 from torchphase.io.midi_events import META, NOTE_ON, Event, read_events
 from torchphase.io.midi_system import System, drums_by_bank, is_parameter, mpe_zone, shared_in_zone
 from torchphase.io.part_names import distinct, overlap
-from torchphase.io.text import decode_names
 from torchphase.score.notes import MAX_NOTES, Notes
+from torchphase.text import decode_names
 
 DRUM_CHANNEL = 9
 DEFAULT_TEMPO = 500_000

@@ -96,7 +96,7 @@ class Hyperparameters:
         >>> piece = Synthetic(1, chords=3, sample_rate=8000)[0]
         >>> fit = ComplexBasis().fit(piece.audio, 8000, piece.notes)
         >>> fit.prior.variance.shape, float(fit.prior.gain_stiffness[fit.rows(0)[0]])
-        (torch.Size([512, 12, 1]), 0.0)
+        (torch.Size([768, 12, 1]), 0.0)
     """
 
     variance: Tensor
