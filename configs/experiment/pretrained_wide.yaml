@@ -45,12 +45,12 @@ optimizer:
   weight_decay: 0.01
 scheduler:
   decay: 0.9
-validation_crops: 4
+validation_crops: 12
 epoch_steps: 200
 batch_size: 1
 crop: 8.0  # long enough that a note meets others of its pitch
 sample_rate: 11025  # which holds the fitted band and little more
 trainer:
-  max_steps: 5600
+  max_steps: 4000
   precision: 32
   gradient_clip_val: 1.0

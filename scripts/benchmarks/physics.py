@@ -1,6 +1,6 @@
 """A masking network against a fresh learned prior, at equal cost of training: docs/results.md.
 
-Both learn from the same crops, those of the shipped prior's last stage, with the same optimiser.
+Both learn from the same crops, of the data of the shipped prior's last stage, with one optimiser.
 Weights are kept in build/physics, and a run that is there is not repeated.
 """
 
@@ -30,6 +30,8 @@ from torchphase.training import Learner, SiSdr
 KEPT = Path("build/physics")
 MODELS = {"masking": MaskingNetwork, "physics": lambda: ComplexBasis(prior=LearnedPrior())}
 RATE, WARMUP_STEPS, DECAY = 0.005, 10, 0.5
+CROP = 4.0
+"""Seconds. It is shorter than the recipe's, since these runs have time for few steps."""
 
 
 class Budget(lightning.Callback):
@@ -52,10 +54,10 @@ def trained(name: str, minutes: int, device: str) -> Model:
     if path.exists():
         return load_model(path, model=model)
     config = recipe("pretrained_wide")
-    sizes = {key: config[key] for key in ("batch_size", "crop", "sample_rate", "epoch_steps")}
+    sizes = {key: config[key] for key in ("batch_size", "sample_rate", "epoch_steps")}
     corpus, augmentation = (build(key, config[key]) for key in ("data", "augmentation"))
     split = {"validation": 0, "validation_crops": 1, "seed": 0, "workers": 0}
-    crops = CropModule(corpus, None, augmentation, **sizes, **split)
+    crops = CropModule(corpus, None, augmentation, crop=CROP, **sizes, **split)
     optimizer = partial(build, "optimizer", config["optimizer"])
     learner = Learner(model, SiSdr(ceiling=config["objective"]["ceiling"]), optimizer=optimizer)
     settings = {"accelerator": device, "max_epochs": -1, "gradient_clip_val": 1.0, "devices": 1}

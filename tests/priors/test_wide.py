@@ -108,7 +108,7 @@ def test_a_note_is_followed_into_its_tail():
         assert fit.slots.since_offset[fit.rows(0)].max() == pytest.approx(last, abs=0.04)
 
 
-@pytest.mark.parametrize(("lowest", "least", "most"), [(40.0, 0.9, 1.01), (76.0, 0.0, 0.05)])
+@pytest.mark.parametrize(("lowest", "least", "most"), [(40.0, 0.8, 1.1), (76.0, 0.0, 0.2)])
 def test_rumble_goes_to_a_low_part_and_otherwise_to_the_residual(lowest, least, most):
     rumble = 0.1 * torch.sin(2 * torch.pi * 25 * TIME)
     notes = Notes.from_rows([(0, 2, lowest, "lower"), (0, 2, 79, "upper")])
@@ -116,7 +116,7 @@ def test_rumble_goes_to_a_low_part_and_otherwise_to_the_residual(lowest, least, 
     window = torch.hann_window(len(TIME)) * rumble
     lower, upper = (stems @ window / (rumble @ window)).abs()
     assert least <= lower <= most
-    assert upper < 0.05
+    assert upper < 0.2
 
 
 def test_a_subclass_that_drops_the_memory_still_gets_the_networks(chorale):

@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from torchphase.dsp.linear import taken
 from torchphase.dsp.masks import soft_masks
@@ -113,8 +112,7 @@ class WidePrior(LearnedPrior):
             return means, masks
         rumble = round(RUMBLE_HZ / leftover.stft.bin_width)
         low, rest = masks.tensor_split([rumble], -1)
-        masks = torch.cat([self._rumble_masks(leftover).expand_as(low), rest], -1)
-        return pad(means[..., rumble:], (rumble, 0)), masks
+        return means, torch.cat([self._rumble_masks(leftover).expand_as(low), rest], -1)
 
     def _rumble_masks(self, leftover: Leftover) -> Tensor:
         factors = leftover.factors
