@@ -10,7 +10,7 @@ from tests.support import device_guard, si_sdr
 from torchphase import ComplexBasis, InputError
 from torchphase.losses import ARNoise, Gaussian, Likelihood, LogComplex, StudentT, log_complex_cost
 from torchphase.models import HarmonicAR, PhaseOffsets
-from torchphase.models.complex_basis.solver import ADAPTIVE_ITERATIONS
+from torchphase.priors.wide import PLAN
 
 ALL = [Gaussian, StudentT, LogComplex, ARNoise]
 
@@ -74,7 +74,7 @@ def test_a_subclass_that_changes_the_cost_does_not_inherit_the_reweighting():
 
 
 def test_each_likelihood_is_the_cost_that_complex_basis_lowers(chorale):
-    settled = [ADAPTIVE_ITERATIONS + 4 if kind().reweightable else 5 for kind in ALL]
+    settled = [PLAN.adaptive_iterations + 4 if kind().reweightable else 5 for kind in ALL]
     models = [ComplexBasis(likelihood=k(), iterations=n) for k, n in zip(ALL, settled, strict=True)]
     with device_guard():
         fits = [model.fit(chorale.audio, 8000, chorale.notes) for model in models]
@@ -88,11 +88,10 @@ def test_each_likelihood_is_the_cost_that_complex_basis_lowers(chorale):
 
 @pytest.mark.parametrize("kind", [StudentT, ARNoise])
 def test_reweighted_steps_go_on_lowering_their_cost(chorale, kind):
-    costs = (
-        ComplexBasis(likelihood=kind(), iterations=12).fit(chorale.audio, 8000, chorale.notes).costs
-    )
-    assert (costs[ADAPTIVE_ITERATIONS:].diff() <= 0).all()
-    assert costs[-1] < costs[ADAPTIVE_ITERATIONS]
+    model = ComplexBasis(likelihood=kind(), iterations=PLAN.adaptive_iterations + 3)
+    costs = model.fit(chorale.audio, 8000, chorale.notes).costs
+    assert (costs[PLAN.adaptive_iterations :].diff() <= 0).all()
+    assert costs[-1] < costs[PLAN.adaptive_iterations]
 
 
 @pytest.mark.parametrize(("kind", "refused"), [(PhaseOffsets, ARNoise), (HarmonicAR, LogComplex)])

@@ -11,9 +11,9 @@ from torchphase.dsp import hann_spectrum, hz_to_midi, midi_to_hz
 from torchphase.evaluation.metrics import wiener_oracle
 from torchphase.losses import complex_gaussian_nll
 from torchphase.models import NMF, learn_dictionary
-from torchphase.models.complex_basis.solver import ADAPTIVE_ITERATIONS
 from torchphase.priors import Series
 from torchphase.priors.dictionary import template_cosine
+from torchphase.priors.wide import PLAN
 
 RATE = 8000
 TIME = torch.arange(RATE, dtype=torch.float64) / RATE
@@ -123,7 +123,7 @@ def test_both_solvers_lower_the_cost_and_beat_nmf(chorale, solver):
 
 def test_a_long_fit_never_diverges(chorale):
     result = ComplexBasis(iterations=120).separate(chorale.audio, RATE, chorale.notes)
-    assert (result.fit.costs[ADAPTIVE_ITERATIONS:].diff() <= 0).all()
+    assert (result.fit.costs[PLAN.adaptive_iterations :].diff() <= 0).all()
     assert si_sdr(result.stems, chorale.stems).mean() > score(ComplexBasis(), chorale) - 1
 
 

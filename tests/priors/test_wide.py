@@ -67,7 +67,7 @@ def test_tracking_anew_mends_a_phase_that_slipped_at_the_start():
         steps = fit.phase[rows].diff()
         return (steps - steps.median()).abs().max()
 
-    assert slip(planned(retracks_in=2)) < 0.05
+    assert slip(planned(retracks_in=(2,))) < 0.05
     assert slip(planned()) > 0.3
 
 

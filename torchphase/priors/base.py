@@ -121,16 +121,20 @@ class SolverPlan:
 
     Attributes:
         conjugate_steps: Of the partials, in each iteration.
+        adaptive_iterations: The prior follows the fit for so many. Then it is fixed, and the cost
+            can only fall.
         retunes: Whether the start finds each part's tuning.
         reads_names: Whether a part's name, such as ``piano``, is a hint to its partial series.
-        retracks_in: The iteration, counted from 0, in which Θ is tracked anew; None for never.
+        retracks_in: The iterations, counted from 0, in which Θ is tracked anew unless they are
+            the last.
         tail: For how long a note is followed after its release, in lengths of that release.
     """
 
     conjugate_steps: int = 2
+    adaptive_iterations: int = 9
     retunes: bool = False
     reads_names: bool = False
-    retracks_in: int | None = None
+    retracks_in: tuple[int, ...] = ()
     tail: float = 0.0
 
 

@@ -18,7 +18,14 @@ from torchphase.priors.layers import ROUNDING, factor, log_ratio
 from torchphase.priors.learned import LearnedPrior, partial_features, scaled
 from torchphase.priors.wide_networks import NoteNetwork, PassageNetwork
 
-PLAN = SolverPlan(conjugate_steps=3, retunes=True, reads_names=True, retracks_in=2, tail=0.75)
+PLAN = SolverPlan(
+    conjugate_steps=3,
+    adaptive_iterations=15,
+    retunes=True,
+    reads_names=True,
+    retracks_in=(2, 7, 12),
+    tail=0.75,
+)
 
 REFINED_BAND = 7 / 16
 """The share of the fitted band that `refine` sees. More costs time and gains next to nothing."""

@@ -19,9 +19,6 @@ from torchphase.optim.chain import difference
 from torchphase.progress import Progress, iterate
 from torchphase.score.slots import HIGHEST_BEND, Slots
 
-ADAPTIVE_ITERATIONS = 9
-"""The prior follows the fit for this long. Then it is fixed, and the cost can only fall."""
-
 FREQUENCY_SECONDS = 0.03
 """The slope of Θ is smoothed over this long."""
 
@@ -68,11 +65,11 @@ def solve(
         moved, residual = state, others.left - mean
         if index:
             pull = bound.pull(residual)
-            if index == plan.retracks_in:
+            if index in plan.retracks_in and index + 1 < iterations:
                 moved = retracked(objective, start, state, residual)
             else:
                 moved = move(state, pull, 0)
-            if index < ADAPTIVE_ITERATIONS:
+            if index < plan.adaptive_iterations:
                 moved = normalised(slots, moved)
                 errors = _errors(objective, bound, pull)
                 objective = consult(moved, errors, index, objective.prior.memory)
@@ -83,7 +80,7 @@ def solve(
             moved = move(moved, bound.pull(others.left - objective.mean(moved)), 1)
         new_mean = objective.mean(moved)
         cost = others.cost(objective, moved, new_mean)
-        if index >= ADAPTIVE_ITERATIONS:
+        if index >= plan.adaptive_iterations:
             better = cost < costs[-1]
             kept = better[slots.recording]
             moved = State(*(_where(kept, new, old) for new, old in zip(moved, state, strict=True)))
