@@ -120,7 +120,7 @@ class SolverPlan:
     """How the solver works under a prior. Trained weights hold only under the plan they learned.
 
     Attributes:
-        conjugate_steps: Of the partials, in each iteration.
+        conjugate_steps: Of the partials, in each iteration. The last number holds from there on.
         adaptive_iterations: The prior follows the fit for so many. Then it is fixed, and the cost
             can only fall.
         retunes: Whether the start finds each part's tuning.
@@ -130,7 +130,7 @@ class SolverPlan:
         tail: For how long a note is followed after its release, in lengths of that release.
     """
 
-    conjugate_steps: int = 2
+    conjugate_steps: tuple[int, ...] = (2,)
     adaptive_iterations: int = 9
     retunes: bool = False
     reads_names: bool = False

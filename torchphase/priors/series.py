@@ -22,7 +22,7 @@ KINSHIP = 4.0
 LEAST_GAIN, MOST_GAIN = 0.004, 0.08
 """The share by which stretching must raise a part's harmonic sums, and the most that one counts."""
 
-DOUBT = {"struck": 0.5, "bowed": 3.0, "wind": 3.0}
+DOUBT = {"struck": 0.5, "bowed": 3.0, "wind": 3.0, "voice": 6.0}
 """Factors on that share, by the family that a part is named after. A bow or a breath locks the
 partials to harmonics, so there a small gain is chance, and stretching would cost a decibel."""
 

@@ -19,7 +19,7 @@ from torchphase.priors.learned import LearnedPrior, partial_features, scaled
 from torchphase.priors.wide_networks import NoteNetwork, PassageNetwork
 
 PLAN = SolverPlan(
-    conjugate_steps=3,
+    conjugate_steps=(4, 3),
     adaptive_iterations=15,
     retunes=True,
     reads_names=True,

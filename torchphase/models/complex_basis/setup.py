@@ -1,6 +1,7 @@
 """From recordings and their notes to the solver's `Problem`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import torch
@@ -73,35 +74,46 @@ def problem_of(
 def _start(
     model: "ComplexBasis", bands: Bands, spectrogram: Tensor, batch: Sequence[Notes]
 ) -> Start:
-    like, margins = bands.audio, (model.lead, model.release)
-    plan = model.prior.solver_plan
-    tail = plan.tail * model.release
-    slots = Slots(batch, bands.band_lengths, bands.short, like, model.partials, margins, tail)
-    if plan.reads_names:
-        slots = slots.named()
-    if plan.retunes:
-        with steering_only():
-            slots = slots.retuned(part_tunings(slots, power(in_a_row(spectrogram)).mean(0)))
+    like, slots = bands.audio, _slots(model, bands, spectrogram, batch)
     if (voiced := model.mixture(like).voiced(slots.notes.parts, like)) is not None:
         slots = slots.only(voiced)
     series = placed(model.series, like)
     return placed(model.initialiser, like)(slots, spectrogram, series, model.constants(like))
 
 
+def _slots(
+    model: "ComplexBasis", bands: Bands, spectrogram: Tensor, batch: Sequence[Notes]
+) -> Slots:
+    plan, margins = model.prior.solver_plan, (model.lead, model.release)
+    tail = plan.tail * model.release
+    slots = Slots(
+        batch, bands.band_lengths, bands.short, bands.audio, model.partials, margins, tail
+    )
+    if plan.reads_names:
+        slots = slots.named()
+    if plan.retunes:
+        with steering_only():
+            slots = slots.retuned(part_tunings(slots, power(in_a_row(spectrogram)).mean(0)))
+    return slots
+
+
 @torch.no_grad()
 def _with_unwritten(
     model: "ComplexBasis", audio: Tensor, transforms: Transforms, notes: Notes
 ) -> Notes:
-    """The notes, and any that are heard beside them and their series' own partials."""
+    """The notes, and any that are heard beside them as played and their series' own partials."""
     explained, voiced = notes, model.mixture(audio).voiced(notes.parts, audio)
     if voiced is not None and not voiced.all():
         return notes  # another component's sound need not lie on any series
+    bands = Bands([audio], transforms)
+    if model.prior.solver_plan.retunes:
+        slots = _slots(model, bands, bands.band, [notes])
+        semitones = 12 * (slots.centre / slots.nominal)[slots.start].log2().cpu()
+        explained = replace(notes, pitch=(notes.pitch + semitones).clamp(0, 127))
     if type(model.series) not in (Series, StiffString):
-        bands = Bands([audio], transforms)
-        explained = Notes.concatenated(
-            [notes, other_partials(_start(model, bands, bands.band, [notes]).slots)]
-        )
-        if unexplained_share(bands.spectrogram, bands.full, [explained]) <= model.unwritten:
-            return notes
+        others = other_partials(_start(model, bands, bands.band, [notes]).slots)
+        explained = Notes.concatenated([explained, others])
+    if unexplained_share(bands.spectrogram, bands.full, [explained]) <= model.unwritten:
+        return notes
     found = model.transcribe(audio, int(transforms.full.sample_rate)).notes
     return with_unwritten(notes, found, explained)

@@ -75,7 +75,8 @@ def solve(
                 objective = consult(moved, errors, index, objective.prior.memory)
             residual = others.left - objective.mean(moved)
             bound = objective.quadratic(residual)
-        moved = fit_partials(objective, bound, moved, residual, plan.conjugate_steps)
+        steps = plan.conjugate_steps[: index + 1][-1]
+        moved = fit_partials(objective, bound, moved, residual, steps)
         if objective.prior.step_lengths is not None:
             moved = move(moved, bound.pull(others.left - objective.mean(moved)), 1)
         new_mean = objective.mean(moved)

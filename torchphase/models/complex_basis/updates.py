@@ -24,7 +24,7 @@ TINY = 1e-12
 
 
 def fit_partials(
-    objective: Objective, bound: Quadratic, state: State, residual: Tensor, steps: int = 2
+    objective: Objective, bound: Quadratic, state: State, residual: Tensor, steps: int
 ) -> State:
     """Preconditioned conjugate gradients on all notes' partials at once.
 
