@@ -6,7 +6,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchphase.dsp.linear import taken
 from torchphase.dsp.stft import HANN_ENERGY
 from torchphase.score.slots import Slots
 
@@ -82,7 +81,7 @@ class Atoms:
 
     def under(self, spectrogram: Tensor) -> Tensor:
         """The bins under each ``lobe``, ``[LOBE_BINS, slots, partials, channels]``."""
-        return taken(spectrogram, self._entry)
+        return _gathered(spectrogram, self._entry)
 
     @cached_property
     def _entry_by_part(self) -> Tensor:
@@ -91,7 +90,7 @@ class Atoms:
         return self._entry + start[:, None, None]
 
     def _under_own(self, spectrograms: Tensor) -> Tensor:
-        return taken(spectrograms.movedim(1, -1), self._entry_by_part)
+        return _gathered(spectrograms.movedim(1, -1), self._entry_by_part)
 
     def _by_part(self, lobes: Tensor) -> Tensor:
         rows = self._scatter(lobes, self._entry_by_part, self._slots.planes)
@@ -100,3 +99,8 @@ class Atoms:
     def _scatter(self, values: Tensor, entry: Tensor, copies: int) -> Tensor:
         total = values.new_zeros(copies * math.prod(self._shape))
         return total.scatter_add_(0, entry.flatten(), values.flatten()).view(copies, *self._shape)
+
+
+def _gathered(values: Tensor, entry: Tensor) -> Tensor:
+    """``values.take(entry)``. For speed each of a lobe's bins is a row, which threads can share."""
+    return values.flatten().expand(LOBE_BINS, -1).gather(1, entry.flatten(1)).view_as(entry)

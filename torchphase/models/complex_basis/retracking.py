@@ -31,7 +31,7 @@ def retracked(objective: Objective, start: Start, state: State, residual: Tensor
     masks = soft_masks(own + FACTORISED * factorised, 1e-6)
     if objective.seen is not None:
         residual = residual * objective.seen
-    parts = torch.addcmul(atoms.place_by_part(amplitudes), masks, objective.shaped(residual))
+    parts = atoms.place_by_part(amplitudes) + masks * objective.shaped(residual)
     seen = atoms.amplitudes_by_part(parts) * _share(
         claim, atoms.pick_power_by_part(1 / (own + 1e-9))
     )
