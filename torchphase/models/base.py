@@ -1,7 +1,7 @@
 """The contract that all models keep."""
 
 import logging
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from types import MappingProxyType
@@ -15,6 +15,7 @@ from torchphase.dsp.waveform import checked_audio, checked_batch
 from torchphase.errors import InputError, check_number
 from torchphase.gradients import refuse_approximate
 from torchphase.models.legacy import adopt_released_hooks
+from torchphase.models.passes import in_passes
 from torchphase.models.results import (
     Analysis,
     Fit,
@@ -27,7 +28,7 @@ from torchphase.models.results import (
 from torchphase.optim.descent import Moves, descend
 from torchphase.optim.parameters import full_precision
 from torchphase.priors.dictionary import Dictionary, Templates
-from torchphase.progress import Progress, no_progress, part_of
+from torchphase.progress import Progress, no_progress
 from torchphase.score import Notes
 from torchphase.transcription.ensemble import Ensemble, parse_ensemble
 from torchphase.transcription.hearing import Heard, in_parts
@@ -178,6 +179,7 @@ class Model(nn.Module):
             result = replace(result, describe=partial(_with_doubt, result.describe, found))
         return result.of(audio, notes)
 
+    @full_precision
     def separate_batch(
         self,
         recordings: Sequence[Tensor],
@@ -199,14 +201,28 @@ class Model(nn.Module):
             >>> [result.stems.shape for result in ComplexBasis().separate_batch(audio, 8000, notes)]
             [torch.Size([4, 1, 22607]), torch.Size([4, 1, 24678])]
         """
-        batch, results = notes_of_each(recordings, notes), []
+        if notes is not None and len(notes) != len(recordings):
+            raise InputError(f"there are {len(recordings)} recordings, but notes for {len(notes)}")
+        batch = list(notes or [None] * len(recordings))
         checked_batch(recordings, sample_rate)
-        for index, (audio, some) in enumerate(zip(recordings, batch, strict=True)):
-            told = part_of(progress or no_progress, index / len(batch), (index + 1) / len(batch))
-            results.append(
-                self.separate(audio, sample_rate, some, dictionary=dictionary, progress=told)
-            )
-        return results
+        for audio, some in zip(recordings, batch, strict=True):
+            check_inputs(self, audio, some)
+        return in_passes(self, recordings, sample_rate, batch, dictionary, progress or no_progress)
+
+    def _pass_kind(self, audio: Tensor, sample_rate: int, notes: Notes | None) -> Hashable:
+        """What recordings must have in common to share a pass; None if this one cannot."""
+        return None
+
+    def _shared_pass(
+        self,
+        recordings: Sequence[Tensor],
+        sample_rate: int,
+        batch: Sequence[Notes],
+        dictionary: Dictionary | None,
+        progress: Progress,
+    ) -> list[Separation]:
+        """`make_separation` of several recordings of one kind at once, without their fits."""
+        raise NotImplementedError
 
     @full_precision
     def analyze(
@@ -389,14 +405,6 @@ def check_inputs(model: Model, audio: Tensor, notes: Notes | None) -> None:
     for name, reason in {**SEARCHED, **model.refused_gradients}.items():
         if name in inputs and inputs[name].requires_grad and torch.is_grad_enabled():
             raise InputError(f"{type(model).__name__} has no gradient to the {name}: {reason}")
-
-
-def notes_of_each(
-    recordings: Sequence[Tensor], notes: Sequence[Notes | None] | None
-) -> list[Notes | None]:
-    if notes is not None and len(notes) != len(recordings):
-        raise InputError(f"there are {len(recordings)} recordings, but notes for {len(notes)}")
-    return list(notes or [None] * len(recordings))
 
 
 def nothing_separated(audio: Tensor, notes: Notes) -> Separation:

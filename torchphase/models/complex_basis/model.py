@@ -1,6 +1,6 @@
 """The module that ties the signal model, its cost and its solvers together."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,7 +12,7 @@ from torchphase.dsp.phasors import power
 from torchphase.errors import InputError, check_choice, check_number
 from torchphase.gradients import refuse_approximate
 from torchphase.losses.likelihoods import Gaussian, Likelihood, checked_likelihood
-from torchphase.models.base import SOLVERS, Hide, Model, notes_of_each, required
+from torchphase.models.base import SOLVERS, Hide, Model, required
 from torchphase.models.complex_basis import rendering, updates
 from torchphase.models.complex_basis.bands import HOP, WINDOW
 from torchphase.models.complex_basis.components import Component, named_components
@@ -25,12 +25,12 @@ from torchphase.models.complex_basis.mixture import ADAM_STEPS, Mixture, moved
 from torchphase.models.complex_basis.objective import Objective, flattened
 from torchphase.models.complex_basis.panels import roll_panels
 from torchphase.models.complex_basis.partials import Partials, rotation
-from torchphase.models.complex_basis.passes import in_passes
+from torchphase.models.complex_basis.passes import shared_pass
 from torchphase.models.complex_basis.setup import problem_of, transforms_for
 from torchphase.models.complex_basis.solver import solve
 from torchphase.models.complex_basis.start import Initialiser
 from torchphase.models.complex_basis.stems import stems_of
-from torchphase.models.results import Analysis, Separation, Table, Transcription
+from torchphase.models.results import Analysis, Table, Transcription
 from torchphase.optim.descent import Moves
 from torchphase.optim.parameters import Constants, full_precision, placed
 from torchphase.priors import PretrainedPrior, Prior, Series, StiffString
@@ -307,23 +307,13 @@ class ComplexBasis(Model):
         lowered = self.descend(fit, ADAM_STEPS * self.iterations, progress=progress)
         return replace(lowered, costs=lowered.costs[::ADAM_STEPS])
 
-    @full_precision
-    def separate_batch(
-        self,
-        recordings: Sequence[Tensor],
-        sample_rate: int,
-        notes: Sequence[Notes | None] | None = None,
-        *,
-        dictionary: Dictionary | None = None,
-        progress: Progress | None = None,
-    ) -> list[Separation]:
-        """Recordings share passes, if Eq. 8 alone fits them in closed form."""
-        if not self.shares_passes or self._by_gradient() or len(self.components) > 1:
-            return super().separate_batch(
-                recordings, sample_rate, notes, dictionary=dictionary, progress=progress
-            )
-        batch = notes_of_each(recordings, notes)
-        return in_passes(self, recordings, sample_rate, batch, dictionary, progress or no_progress)
+    def _pass_kind(self, audio: Tensor, sample_rate: int, notes: Notes | None) -> Hashable:
+        """Recordings with the same transforms share passes, if Eq. 8 alone fits in closed form."""
+        if self._by_gradient() or len(self.components) > 1:
+            return None
+        return transforms_for(self, sample_rate, required(notes))
+
+    _shared_pass = shared_pass
 
     def _by_gradient(self) -> bool:
         return self.solver == "autograd" or not self.likelihood.reweightable
