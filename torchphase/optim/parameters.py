@@ -2,18 +2,16 @@
 
 import copy
 import math
-from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import asdict, replace
-from functools import wraps
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from torchphase.optim.precision import full_precision  # noqa
+
 Values = TypeVar("Values", bound=Any)
 Module = TypeVar("Module", bound=nn.Module)
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 Scalar = Any
 """A constant: a float where it is written down, and a tensor where it is used."""
@@ -59,16 +57,3 @@ def placed(module: Module, like: Tensor) -> Module:
         _modules={name: placed(child, like) for name, child in module.named_children()},
     )
     return clone
-
-
-def full_precision(function: Function) -> Function:
-    """Phases need all of float32, so the function runs with autocast off."""
-
-    @wraps(function)
-    def exact(*arguments: Any, **keywords: Any) -> Any:
-        with ExitStack() as stack:
-            for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
-                stack.enter_context(torch.autocast(device, enabled=False))
-            return function(*arguments, **keywords)
-
-    return cast(Function, exact)

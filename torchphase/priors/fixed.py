@@ -45,6 +45,9 @@ TEMPLATE_UPDATES = 2
 TAIL_SECONDS = 0.15
 """Time constant with which a note's claim on the leftover dies away, for the room's sake."""
 
+LINGERING_SECONDS = 4 * TAIL_SECONDS
+"""That claim ends after so long."""
+
 
 class FixedPrior(Prior):
     """Variances, stiffnesses and shares by formulas, whose constants are its parameters.
@@ -68,12 +71,11 @@ class FixedPrior(Prior):
 
     def share(self, leftover: Leftover) -> tuple[Tensor, Tensor]:
         """Near a fitted partial the leftover follows the means' power, and elsewhere an NMF."""
-        factorised, fitted, reserve = self._claims(leftover)
-        factorised[..., : fitted.shape[-1]] += fitted
-        return leftover.means, soft_masks(factorised, reserve)
+        _, claims, reserve = self._claims(leftover)
+        return leftover.means, soft_masks(claims, reserve)
 
     def _claims(self, leftover: Leftover) -> tuple[Tensor, Tensor, Tensor]:
-        """Each part's by an NMF of the leftover and by its mean, and the residual's."""
+        """Each part's by an NMF of the leftover, the same with its mean's, and the residual's."""
         c = self.constants(leftover.cells)
         start = leftover.factors
         target = torch.cat([magnitude(leftover.error), leftover.above], -1)
@@ -87,7 +89,10 @@ class FixedPrior(Prior):
         if start.presence is not None:  # the updates have made up for small activations
             factors = replace(factors, activations=factors.activations * start.presence_by_key())
         reserve = c.unclaimed * target.square() + 1e-12
-        return factors.by_part().square(), c.leftover_means * power(leftover.means), reserve
+        factorised = factors.by_part().square()
+        claims = factorised.clone()
+        claims[..., : leftover.means.shape[-1]].addcmul_(power(leftover.means), c.leftover_means)
+        return factorised, claims, reserve
 
 
 def _hyperparameters(estimate: Estimate, c: PriorConstants) -> Hyperparameters:
@@ -150,7 +155,7 @@ def lingering_activations(leftover: Leftover, c: PriorConstants) -> Tensor:
     """The NMF's activations as the long window sees them, with a tail after each note."""
     values, period, long = leftover.factors.activations, leftover.frame_period, leftover.stft
     window, frames = long.size / long.sample_rate, leftover.error.shape[-2]
-    steps = range(-round((window / 2 + 4 * TAIL_SECONDS) / period), round(window / 2 / period) + 1)
+    steps = range(-round((window / 2 + LINGERING_SECONDS) / period), round(window / 2 / period) + 1)
     shift = torch.arange(steps.start, steps.stop, device=values.device)
     lag = -shift.to(values) * period
     kernel = torch.cos((lag / window).clamp(-0.5, 0.5) * torch.pi).square()

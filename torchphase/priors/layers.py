@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv2d, pad
+from torch.nn.functional import conv2d, linear, pad
 
 from torchphase.dsp.masks import masked
 from torchphase.score.slots import Slots
@@ -26,16 +26,21 @@ RING_DOUBLINGS = 4
 """A tail lasts for 2⁴ frames."""
 
 
-class Dense(nn.Linear):
+def dense(values: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     """A linear layer. For speed it runs as a convolution on a CPU, which is up to twice as fast."""
+    if not (values.is_cpu and values.dtype != torch.float64 and torch.backends.mkldnn.enabled):
+        return linear(values, weight, bias)
+    image = values.reshape(1, -1, 1, values.shape[-1]).permute(0, 3, 1, 2)
+    # The dilation changes nothing, but makes torch choose oneDNN on a single thread too.
+    result = conv2d(image, weight[..., None, None], bias, dilation=2)
+    return result.permute(0, 2, 3, 1).reshape(*values.shape[:-1], -1)
+
+
+class Dense(nn.Linear):
+    """`dense` as a module."""
 
     def forward(self, values: Tensor) -> Tensor:
-        if not (values.is_cpu and values.dtype == torch.float32 and torch.backends.mkldnn.enabled):
-            return super().forward(values)
-        image = values.reshape(1, -1, 1, self.in_features).permute(0, 3, 1, 2)
-        # The dilation changes nothing, but makes torch choose oneDNN on a single thread too.
-        result = conv2d(image, self.weight[..., None, None], self.bias, dilation=2)
-        return result.permute(0, 2, 3, 1).reshape(*values.shape[:-1], -1)
+        return dense(values, self.weight, self.bias)
 
 
 def factor(output: Tensor) -> Tensor:

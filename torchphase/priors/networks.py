@@ -1,13 +1,28 @@
 """The networks of `LearnedPrior`. Their last layers start at zero."""
 
+from functools import partial
+
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, linear, pad, silu
+from torch.nn.functional import avg_pool2d, pad, silu
 
+from torchphase.dsp.linear import linear
 from torchphase.dsp.masks import masked
-from torchphase.priors.layers import CONTEXT_SECONDS, PATCH, over_part, spatial, zeroed
+from torchphase.optim.precision import networks, working_type
+from torchphase.priors.features import BinFeatures, PartialFeatures
+from torchphase.priors.layers import (
+    CONTEXT_SECONDS,
+    PATCH,
+    Dense,
+    dense,
+    over_part,
+    spatial,
+    zeroed,
+)
 from torchphase.priors.wide_networks import PassageNetwork
 from torchphase.score.slots import Slots
+
+CACHED_BINS = 400_000
 
 
 class PartialNetwork(nn.Module):
@@ -16,36 +31,35 @@ class PartialNetwork(nn.Module):
     def __init__(self, inputs: tuple[int, int], outputs: tuple[int, int], width: int) -> None:
         """The counts are for each partial and for each slot."""
         super().__init__()
-        self.partial, self.slot = nn.Linear(inputs[0], width), nn.Linear(inputs[1], width)
-        self.own, self.near = nn.Linear(width, width), nn.Linear(width, width, bias=False)
+        self.partial = Dense(inputs[0], width)
+        self.slot = nn.Linear(inputs[1], width)
+        self.own = Dense(width, width)
+        self.near = Dense(width, width, bias=False)
         self.context = nn.Sequential(nn.Linear(3 * width, 2 * width), nn.SiLU())
         self.from_context = nn.Linear(2 * width, width, bias=False)
         self.from_note = nn.Linear(width, width, bias=False)
-        self.of_partial = zeroed(nn.Linear(width, outputs[0]))
+        self.of_partial = zeroed(Dense(width, outputs[0]))
         self.of_slot = zeroed(nn.Linear(2 * width, outputs[1]))
 
     def forward(
-        self, slots: Slots, partial: Tensor, slot: Tensor, weight: Tensor, advice: Tensor | None
+        self, slots: Slots, features: PartialFeatures, advice: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """From ``[inputs, slots, partials]`` and ``[slots, inputs]`` to outputs laid out alike.
+        """``[outputs, slots, partials]`` and ``[slots, outputs]``.
 
-        ``weight[slots, partials]`` sums to 1 over the partials. ``advice`` is added to each slot's
-        context.
+        ``advice`` is added to each slot's context.
         """
-        first = (partial.flatten(1).T @ self.partial.weight.T).unflatten(0, weight.shape)
-        hidden = _activated(first, (self.slot(slot) + self.partial.bias)[:, None])
-        frame, over_note = (weight[:, None] @ hidden)[:, 0], slots.mean(hidden, slots.inside)
+        partial, slot, weight = features
+        hidden = silu(self.partial(partial.movedim(0, 2)) + self.slot(slot)[:, None])
+        frame = (weight[:, None] @ hidden)[:, 0]
         note = slots.mean(frame, slots.inside)
         whole = slots.expand(torch.cat([note, over_part(slots, note)], 1))
         context = self.context(torch.cat([frame, whole], 1))
-        mixed = slots.expand((self.from_note(over_note) + self.own.bias).flatten(1))
         context = context if advice is None else context + advice
-        mixed = _multiplied(mixed.view(-1, hidden.shape[2]), hidden, self.own)
-        mixed = _multiplied(mixed, slots.smooth(hidden, CONTEXT_SECONDS), self.near)
-        mixed = _activated(mixed.view_as(hidden), self.from_context(context)[:, None])
-        outputs = (mixed.flatten(0, 1) @ self.of_partial.weight.T).T.contiguous()
-        outputs = _added(outputs, self.of_partial.bias[:, None])
-        return outputs.unflatten(1, weight.shape), self.of_slot(context)
+        mixed = self.own(hidden)
+        mixed += self.near(slots.smooth(hidden, CONTEXT_SECONDS))
+        mixed += slots.expand(self.from_note(slots.mean(hidden, slots.inside)))
+        mixed += self.from_context(context)[:, None]
+        return self.of_partial(silu(mixed)).movedim(2, 0).contiguous(), self.of_slot(context)
 
 
 class SpectrogramNetwork(nn.Module):
@@ -54,12 +68,12 @@ class SpectrogramNetwork(nn.Module):
     def __init__(self, inputs: tuple[int, int], outputs: int, width: int) -> None:
         """The inputs are counted for each part, and for all parts together."""
         super().__init__()
-        self.own, self.shared = (nn.Linear(PATCH * count, width) for count in inputs)
+        self.own, self.shared = (Dense(PATCH * count, width) for count in inputs)
         self.frequency = nn.Linear(1, width, bias=False)
         self.fine, self.coarse, self.wide = (
             nn.Conv2d(width, width, 3, padding=reach, dilation=reach) for reach in (1, 1, 2)
         )
-        self.rivals = nn.Linear(width, width, bias=False)
+        self.rivals = Dense(width, width, bias=False)
         self.context = nn.Sequential(
             nn.Linear(2 * width, 2 * width), nn.SiLU(), nn.Linear(2 * width, width)
         )
@@ -67,99 +81,126 @@ class SpectrogramNetwork(nn.Module):
 
     def forward(
         self,
-        own: list[Tensor],
-        shared: list[Tensor],
+        features: BinFeatures,
         bin_width: float,
         live: Tensor | None,
         wider: PassageNetwork | None = None,
-    ) -> tuple[Tensor, ...]:
-        """From features to outputs like the first.
+    ) -> Tensor:
+        """``[outputs, parts, recordings, frames, bins]``.
 
         Args:
-            own: ``[parts, recordings, frames, bins]``. The first is each part's share of the bin.
-            shared: ``[recordings, frames, bins]``.
+            features: Of each bin.
             bin_width: In Hz.
             live: ``[parts, recordings, frames]``, 0 for padding, which then changes no output.
-            wider: Takes the last features of ``own``, and adds an output.
+            wider: Takes the last of the parts' own features, and adds an output.
         """
-        parts, _, frames, bins = own[0].shape
-        theirs, present, fine, coarse = _patches(shared), None, None, None
+        like = features.own[0]
+        frames, bins = like.shape[-2:]
         if live is not None:
-            present = pad(live, (0, frames % 2))[..., None, None]
-            theirs, coarse = theirs * present[0], present[:, :, ::2]
-            fine = coarse[:, :, :, None].expand(-1, -1, -1, 2, -1, -1).flatten(2, 3)
-        patch = torch.arange(theirs.shape[2], device=theirs.device).to(theirs)
+            live = pad(live, (0, frames % 2))[..., None, None]
+        with networks(like):
+            common = self._common(features.shared, bin_width, live)
+            groups = _groups_of_parts(like)
+            encoded = [self._encoded(features.own, some, common, live, wider) for some in groups]
+            hidden, coarse, share = zip(*encoded, strict=True)
+            met = self._among_parts(
+                torch.cat(coarse),
+                torch.cat(share),
+                None if live is None else live[:, :, ::2],
+                wider,
+            )
+            outputs = [
+                self._decoded(fine, met[some], wider)
+                for fine, some in zip(hidden, groups, strict=True)
+            ]
+        return torch.cat(outputs, 1)[..., :frames, :bins].to(like)
+
+    def _common(self, shared: list[Tensor], bin_width: float, live: Tensor | None) -> Tensor:
+        """What all parts are told of each patch."""
+        patches = masked(_patches(shared), None if live is None else live[0])
+        patch = torch.arange(patches.shape[2], device=patches.device).to(shared[0])
         kilohertz = (patch * (PATCH * bin_width / 1000)).clamp(max=5)
-        common = _added(self.shared(theirs), self.frequency((kilohertz[:, None] + 0.05).log()))
+        return self.shared(patches) + self.frequency((kilohertz[:, None] + 0.05).log())
 
-        first: Tensor = self.own.weight
-        last: Tensor = self.out.weight
-        bias: Tensor = self.out.bias
+    def _encoded(
+        self,
+        own: list[Tensor],
+        some: slice,
+        common: Tensor,
+        live: Tensor | None,
+        wider: PassageNetwork | None,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Of some parts: the fine level, the coarse level, and their share of each place there."""
+        live = None if live is None else live[some]
+        patches = masked(_patches([feature[some] for feature in own]), live)
+        weight = self.own.weight
         if wider is not None:
-            first = torch.cat([first, wider.cues.weight], 1)
-            last, bias = (
-                torch.cat([last, wider.attack.weight]),
-                torch.cat([bias, wider.attack.bias]),
-            )
-
-        def encoded(some: slice) -> tuple[Tensor, Tensor, Tensor]:
-            ours = masked(_patches([x[some] for x in own]), _rows(present, some))
-            hidden = masked(
-                _activated(linear(ours, first, self.own.bias), common), _rows(fine, some)
-            )
-            share = avg_pool2d(ours[..., :PATCH].flatten(3), (2, 2 * PATCH))[..., None] + 1e-4
-            return hidden, spatial(lambda x: silu(self.coarse(avg_pool2d(x, 2))), hidden), share
-
-        def decoded(hidden: Tensor, small: Tensor) -> Tensor:
-            blocks = spatial(self.fine, hidden).unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
-            mixed = _activated(blocks, small[:, :, :, None, :, None]).reshape(hidden.shape)
-            return (
-                linear(_added(mixed, hidden), last, bias).unflatten(-1, (-1, PATCH)).movedim(4, 0)
-            )
-
-        step = 1 if common.is_cpu else parts  # one part at a time stays in a CPU's cache
-        groups = [slice(start, start + step) for start in range(0, parts, step)]
-        hidden, small, share = zip(*map(encoded, groups), strict=True)
-        met = self._among_parts(torch.cat(small), torch.cat(share), coarse, wider).split(step)
-        outputs = torch.cat(list(map(decoded, hidden, met)), 1)
-        return outputs.flatten(4)[..., :frames, :bins].unbind()
+            weight = torch.cat([weight, wider.cues.weight], 1)
+        hidden = silu(dense(patches, weight, self.own.bias).add_(common))
+        if live is not None:
+            hidden = hidden * live[:, :, ::2].repeat_interleave(2, 2)
+        coarse = silu(spatial(self.coarse, _halved(hidden)))
+        share = avg_pool2d(patches[..., :PATCH].flatten(3), (2, 2 * PATCH))[..., None] + 1e-4
+        return hidden, coarse, share
 
     def _among_parts(
-        self, small: Tensor, share: Tensor, live: Tensor | None, wider: PassageNetwork | None
+        self, coarse: Tensor, share: Tensor, live: Tensor | None, wider: PassageNetwork | None
     ) -> Tensor:
         """The coarse level, at which a part sees the others, its whole frame and its mean."""
-        weighted, shares = small * masked(share, live), share.sum(3, keepdim=True)
+        weighted = coarse * masked(share, live)
         frame = weighted.sum(3, keepdim=True)
-        part = frame.sum(2, keepdim=True) / (masked(shares, live).sum(2, keepdim=True) + 1e-9)
-        context = self.context(torch.cat([frame / shares, part.expand_as(frame)], -1))
-        small = _activated(_added(small, self.rivals(weighted.sum(0))), context)
+        frame_share = share.sum(3, keepdim=True)
+        part_share = masked(frame_share, live).sum(2, keepdim=True) + 1e-9
+        part = frame.sum(2, keepdim=True) / part_share
+        context = self.context(torch.cat([frame / frame_share, part.expand_as(frame)], -1))
+        coarse = silu(coarse + self.rivals(weighted.sum(0)) + context)
         if wider is not None:
-            small = small + wider(small, share, live)
-        return spatial(self.wide, masked(small, live))
+            coarse = coarse + wider(coarse, share, live)
+        return spatial(self.wide, masked(coarse, live))
+
+    def _decoded(self, hidden: Tensor, coarse: Tensor, wider: PassageNetwork | None) -> Tensor:
+        blocks = spatial(self.fine, hidden).unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
+        mixed = silu(blocks + coarse[:, :, :, None, :, None]).reshape(hidden.shape)
+        weight, bias = self.out.weight, self.out.bias
+        if wider is not None:
+            weight = torch.cat([weight, wider.attack.weight])
+            bias = torch.cat([bias, wider.attack.bias])
+        return _unpatched(dense(mixed + hidden, weight, bias))
 
 
-def _rows(mask: Tensor | None, some: slice) -> Tensor | None:
-    return None if mask is None else mask[some]
+def _groups_of_parts(like: Tensor) -> list[slice]:
+    """For speed a CPU takes the fine level of one large part at a time, which stays in its cache."""
+    alone = like.is_cpu and like.numel() > CACHED_BINS
+    return [slice(part, part + 1) for part in range(len(like))] if alone else [slice(None)]
 
 
-def _added(values: Tensor, more: Tensor) -> Tensor:
-    """In place, but not under autograd, where changing a view makes the backward pass slow."""
-    return values + more if values.requires_grad else values.add_(more)
-
-
-def _multiplied(total: Tensor, values: Tensor, layer: nn.Linear) -> Tensor:
-    """``total`` plus the layer's product with the values, likewise."""
-    add = total.addmm if total.requires_grad else total.addmm_
-    return add(values.flatten(0, 1), layer.weight.T)
-
-
-def _activated(values: Tensor, more: Tensor) -> Tensor:
-    return silu(_added(values, more), inplace=not values.requires_grad)
+def _halved(values: Tensor) -> Tensor:
+    """The mean of each block of 2 frames by 2 patches."""
+    return spatial(partial(avg_pool2d, kernel_size=2), values)
 
 
 def _patches(features: list[Tensor]) -> Tensor:
     """``[..., frames, patches, features * PATCH]``, with even numbers of frames and patches."""
     frames, bins = features[0].shape[-2:]
-    extra = (0, -bins % (2 * PATCH), 0, frames % 2)
-    padded = (pad(values, extra) if any(extra) else values for values in features)
-    return torch.cat([values.unflatten(-1, (-1, PATCH)) for values in padded], -1)
+    planes = pad(
+        torch.stack(features).to(working_type(features[0])), (0, -bins % (2 * PATCH), 0, frames % 2)
+    )
+    return _swapped(planes.view(len(features), -1, PATCH)).view(
+        *planes.shape[1:-1], -1, len(features) * PATCH
+    )
+
+
+def _unpatched(outputs: Tensor) -> Tensor:
+    """The other way, to ``[outputs, ..., frames, bins]``."""
+    planes = _swapped(outputs.reshape(outputs.shape[:-1].numel(), -1, PATCH))
+    return planes.view(len(planes), *outputs.shape[:-2], -1)
+
+
+def _swapped(patches: Tensor) -> Tensor:
+    """A contiguous ``patches.transpose(0, 1)``. For speed each patch moves as one wide number."""
+
+    def swap(values: Tensor) -> Tensor:
+        wide = torch.int64 if values.element_size() == 2 else torch.complex128
+        return values.view(wide).transpose(0, 1).contiguous().view(values.dtype)
+
+    return linear(swap, swap, patches)

@@ -13,9 +13,10 @@ from torchphase.dsp.phasors import power
 from torchphase.errors import check_number
 from torchphase.gradients import steering_only
 from torchphase.priors.base import Estimate, Hyperparameters, Leftover, SolverPlan
+from torchphase.priors.features import partial_features
 from torchphase.priors.fixed import lingering_activations
 from torchphase.priors.layers import ROUNDING, factor, log_ratio
-from torchphase.priors.learned import LearnedPrior, partial_features, scaled
+from torchphase.priors.learned import LearnedPrior, scaled
 from torchphase.priors.wide_networks import NoteNetwork, PassageNetwork
 
 PLAN = SolverPlan(
@@ -27,8 +28,8 @@ PLAN = SolverPlan(
     tail=0.75,
 )
 
-REFINED_BAND = 7 / 16
-"""The share of the fitted band that `refine` sees. More costs time and gains next to nothing."""
+BANDS = 7 / 16, 5 / 8
+"""The shares of the fitted band that `refine` and `share` see. More costs time and gains next to nothing."""
 
 PARTIAL_OUTPUTS, SLOT_OUTPUTS = [4, 1, 1], [3, 1, 6]
 """How many outputs of the network for notes go to each of their uses."""
@@ -84,8 +85,8 @@ class WidePrior(LearnedPrior):
         return PLAN if self.wider else super().solver_plan
 
     @property
-    def _refined_band(self) -> float:
-        return REFINED_BAND if self.wider else super()._refined_band
+    def _bands(self) -> tuple[float, float]:
+        return BANDS if self.wider else super()._bands
 
     def _corrected(self, estimate: Estimate, usual: Hyperparameters) -> Hyperparameters:
         if not self.wider:
@@ -96,13 +97,13 @@ class WidePrior(LearnedPrior):
         slots = estimate.slots
         with steering_only():
             rivals, hidden = estimate.memory or (_rivals(estimate), None)
-            partial, slot, weight = partial_features(estimate, usual)
+            features = partial_features(estimate, usual)
             steady_drift = _steady_drift(estimate)
-        outputs = self.wider["notes"](slots, torch.cat([partial, rivals]), slot, hidden)
-        for_partials, for_slot, hidden = outputs
+        partial = torch.cat([features.partial, rivals])
+        for_partials, for_slot, hidden = self.wider["notes"](slots, partial, features.slot, hidden)
         variances, drift, claim = for_partials.split(PARTIAL_OUTPUTS)
         stiffnesses, rise, lengths, advice = for_slot.split([*SLOT_OUTPUTS, 2 * self.width], 1)
-        of_partial, of_slot = self.partials(slots, partial, slot, weight, advice)
+        of_partial, of_slot = self.partials(slots, features, advice)
         last_gain = estimate.gain.roll(1) * slots.link
         return replace(
             scaled(usual, of_partial + variances, of_slot + stiffnesses),
@@ -120,6 +121,14 @@ class WidePrior(LearnedPrior):
         rumble = round(RUMBLE_HZ / leftover.stft.bin_width)
         low, rest = masks.tensor_split([rumble], -1)
         return means, torch.cat([self._rumble_masks(leftover).expand_as(low), rest], -1)
+
+    def _cues(self, leftover: Leftover, band: int) -> tuple[Tensor, ...]:
+        if not self.wider:
+            return ()
+        if leftover.cues is None:
+            none = torch.zeros_like(leftover.means.real[..., :1])
+            return none, none
+        return leftover.cues(band)
 
     def _rumble_masks(self, leftover: Leftover) -> Tensor:
         factors = leftover.factors

@@ -49,14 +49,18 @@ class Keys:
     @classmethod
     def of_batch(cls, notes: Notes, recordings: int) -> "Keys":
         """Of `joined` notes."""
-        each, planes = cls.of(notes), len(notes.parts) // recordings
-        counts = torch.tensor(each.per_part, device="cpu")
+        return cls.of(notes).by_recording(recordings)
+
+    def by_recording(self, recordings: int) -> "Keys":
+        """Those of `joined` notes, laid out as a batch's."""
+        planes = len(self.per_part) // recordings
+        counts = torch.tensor(self.per_part, device="cpu")
         most = counts.view(recordings, planes).amax(0)
-        rank = torch.arange(len(each.part), device="cpu") - (counts.cumsum(0) - counts)[each.part]
+        rank = torch.arange(len(self.part), device="cpu") - (counts.cumsum(0) - counts)[self.part]
         part = torch.repeat_interleave(most)
-        place = each.part // planes * len(part) + (most.cumsum(0) - most)[each.part % planes] + rank
-        pitch = each.pitch.new_full((recordings * len(part),), 60).index_put_((place,), each.pitch)
-        return cls(part, pitch.view(recordings, -1), place[each.of_note], most.tolist())
+        place = self.part // planes * len(part) + (most.cumsum(0) - most)[self.part % planes] + rank
+        pitch = self.pitch.new_full((recordings * len(part),), 60).index_put_((place,), self.pitch)
+        return Keys(part, pitch.view(recordings, -1), place[self.of_note], most.tolist())
 
 
 def joined(batch: Sequence[Notes]) -> Notes:

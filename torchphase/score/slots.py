@@ -34,6 +34,7 @@ class Slots(Layout):
         frames: How many frames they have together; each has as many as the longest.
         recording: ``[slots]``, index of the recording.
         note: ``[slots]``, index into ``notes``.
+        plane: ``[slots]``, index of the part within its recording, below ``planes``.
         frame: ``[slots]``, index of the spectrogram's frame.
         live: ``[slots]``, 0 for dead slots and 1 for others.
         link: ``[slots]``, 1 where the slot before is of the same note.
@@ -91,6 +92,8 @@ class Slots(Layout):
         self.recording = recording.to(device)
         self.presence = None if notes.confidence is None else notes.presence().to(like)
         self.note_key, self.note_part = self.keys.of_note.to(device), notes.part.to(device)
+        self.plane = self.expand(self.note_part % self.planes)
+        self.note_frames = first, first + count
         self.key_part, self.key_pitch = self.keys.part.to(device), self.keys.pitch.to(like)
         time = frame.double() * stft.frame_period
         self.since_onset = (time - notes.onset[note]).to(like)

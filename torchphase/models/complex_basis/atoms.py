@@ -1,11 +1,14 @@
 """The main lobes H(Ω_k − pω_1) of Eq. 4, as a sparse map between partials and a spectrogram."""
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
+from torchphase.dsp.linear import Linear, linear, taken
 from torchphase.dsp.stft import HANN_ENERGY
 from torchphase.score.slots import Slots
 
@@ -17,90 +20,115 @@ def main_lobe(fraction: Tensor) -> Tensor:
 
     All four share one sine, which makes this three times quicker on 60,000 partials.
     """
-    below, above = 1 + fraction, 2 - fraction
-    near = torch.minimum(fraction, 1 - fraction).clamp(min=1e-6) * torch.pi
-    common = near.sin() / (near * torch.maximum(fraction, 1 - fraction))
-    second, third = common / below, common / above
-    outer = second * (1 - fraction) / (1 + below), third * fraction / (1 + above)
-    return torch.stack([outer[0], second, third, outer[1]])
+    rest = 1 - fraction
+    near = torch.minimum(fraction, rest).clamp(min=1e-6) * torch.pi
+    common = near.sin() / (near * torch.maximum(fraction, rest))
+    second = common / (1 + fraction)
+    third = common / (1 + rest)
+    first = second * rest / (2 + fraction)
+    fourth = third * fraction / (2 + rest)
+    return torch.stack([first, second, third, fourth])
 
 
 class Atoms:
-    """Partials are ``[slots, partials, channels]``; spectrograms ``[frames * bins, channels]``."""
+    """Partials are ``[slots, partials, channels]``; spectrograms ``[channels, frames, bins]``."""
 
-    def __init__(self, slots: Slots, centre: Tensor, audible: Tensor, channels: int) -> None:
+    def __init__(self, lobe: Tensor, entries: "_Entries") -> None:
+        """``lobe`` is ``[LOBE_BINS, slots, partials]``."""
+        self._lobe = lobe
+        self._entries = entries
+
+    @classmethod
+    def at(cls, slots: Slots, centre: Tensor, audible: Tensor, channels: int) -> "Atoms":
         """``centre`` is each partial's frequency in bins. ``audible`` is 0 to leave one out."""
-        bins, device = slots.stft.bins, centre.device
+        bins = slots.stft.bins
         centre = centre.clamp(1, bins - 2.001)
         second = centre.detach().floor()
-        self.lobe = (main_lobe(centre - second) * audible)[..., None]
-        self._square = self.lobe.square()
-        self._complex_lobe = self.lobe.to(self.lobe.dtype.to_complex())
-        first = second.long() + (slots.frame * bins - 1)[:, None]
-        self._entry = (first + torch.arange(LOBE_BINS, device=device)[:, None, None])[..., None]
-        if channels > 1:
-            self._entry = self._entry * channels + torch.arange(channels, device=device)
-        self._shape, self._slots = (slots.frames * bins, channels), slots
+        first = (second.long() - 1).add_(slots.frame[:, None], alpha=bins)
+        entries = _Entries(first, (channels, slots.frames, bins))
+        return cls(main_lobe(centre - second) * audible, entries)
 
     @classmethod
     def of_notes(cls, slots: Slots, fundamental: Tensor, channels: int) -> "Atoms":
         """Of each slot's partials, where ``fundamental`` is ω_1 in bins."""
-        return cls(slots, fundamental[:, None] * slots.ratio, slots.in_band, channels)
+        return cls.at(slots, fundamental[:, None] * slots.ratio, slots.in_band, channels)
+
+    def apart(self, slots: Slots) -> "Atoms":
+        """The same with each note in its plane of ``[channels, planes, frames, bins]``."""
+        channels, frames, bins = self._entries.shape
+        first = self._entries.first.add(slots.plane[:, None], alpha=frames * bins)
+        return Atoms(self._lobe, _Entries(first, (channels, slots.planes, frames, bins)))
 
     def place(self, partials: Tensor) -> Tensor:
         """The spectrogram of complex partials."""
-        return self._scatter(partials * self._complex_lobe, self._entry, 1)[0]
+        return self._applied(self._spread, self._summed, partials)
 
-    def place_by_part(self, partials: Tensor) -> Tensor:
-        """The same as ``[parts, channels, frames, bins]``. A batch's recordings share parts."""
-        return self._by_part(partials * self._complex_lobe)
-
-    def place_power_by_part(self, powers: Tensor) -> Tensor:
-        """`place_power` likewise."""
-        return self._by_part(powers * self._square)
-
-    def place_power(self, powers: Tensor) -> Tensor:
-        """The power spectrogram of uncorrelated partials."""
-        return self._scatter(powers * self._square, self._entry, 1)[0]
+    def pick(self, spectrogram: Tensor) -> Tensor:
+        """The adjoint of `place`: the bins under each lobe, weighted by it and summed."""
+        return self._applied(self._summed, self._spread, spectrogram)
 
     def amplitudes(self, spectrogram: Tensor) -> Tensor:
-        """Each partial's, if it were alone: the adjoint of `place` over a lobe's energy."""
-        return (self.under(spectrogram) * self._complex_lobe).sum(0) / HANN_ENERGY
-
-    def amplitudes_by_part(self, spectrograms: Tensor) -> Tensor:
-        """The same of each partial in its own part's, ``[parts, channels, frames, bins]``."""
-        return (self._under_own(spectrograms) * self._complex_lobe).sum(0) / HANN_ENERGY
-
-    def pick_power_by_part(self, spectrograms: Tensor) -> Tensor:
-        """The adjoint of `place_power_by_part`."""
-        return (self._under_own(spectrograms) * self._square).sum(0)
-
-    def pick_power(self, spectrogram: Tensor) -> Tensor:
-        """The adjoint of `place_power`."""
-        return (self.under(spectrogram) * self._square).sum(0)
-
-    def under(self, spectrogram: Tensor) -> Tensor:
-        """The bins under each ``lobe``, ``[LOBE_BINS, slots, partials, channels]``."""
-        return _gathered(spectrogram, self._entry)
+        """Each partial's, if it were alone."""
+        return self.pick(spectrogram) / HANN_ENERGY
 
     @cached_property
-    def _entry_by_part(self) -> Tensor:
-        slots = self._slots
-        start = slots.expand(slots.note_part % slots.planes) * math.prod(self._shape)
-        return self._entry + start[:, None, None]
+    def squared(self) -> "Atoms":
+        """The same map between the powers of uncorrelated partials and a power spectrogram."""
+        return Atoms(self._lobe.square(), self._entries)
 
-    def _under_own(self, spectrograms: Tensor) -> Tensor:
-        return _gathered(spectrograms.movedim(1, -1), self._entry_by_part)
+    def share(self, claim: Tensor, total: Tensor) -> Tensor:
+        """How much of the power ``total`` under each lobe is that partial's ``claim``."""
+        return (claim * self.squared.pick(total.reciprocal()) / HANN_ENERGY).clamp(1e-6, 1)
 
-    def _by_part(self, lobes: Tensor) -> Tensor:
-        rows = self._scatter(lobes, self._entry_by_part, self._slots.planes)
-        return rows.mT.unflatten(-1, (self._slots.frames, -1))
+    def _applied(self, apply: Linear, adjoint: Linear, values: Tensor) -> Tensor:
+        return apply(values) if self._lobe.requires_grad else linear(apply, adjoint, values)
 
-    def _scatter(self, values: Tensor, entry: Tensor, copies: int) -> Tensor:
-        total = values.new_zeros(copies * math.prod(self._shape))
-        return total.scatter_add_(0, entry.flatten(), values.flatten()).view(copies, *self._shape)
+    def _spread(self, partials: Tensor) -> Tensor:
+        shape = self._entries.shape
+        lobe = self._complex_lobe if partials.is_complex() else self._lobe
+        values = (partials.movedim(2, 0)[:, None].contiguous() * lobe).flatten(1)
+        total = values.new_zeros(shape)
+        total.view(shape[0], -1).scatter_add_(1, self._entries.by_channel, values)
+        return total
+
+    def _summed(self, spectrogram: Tensor) -> Tensor:
+        index, weight = self._entries.by_partial, self._lobe_by_partial
+        if self._lobe.requires_grad:
+            return (taken(spectrogram, index) * weight).sum(-1)
+        # For speed, the same as one kernel. It takes complex numbers as pairs of real ones.
+        rows = spectrogram.resolve_conj().contiguous().view(-1, 1).view(weight.dtype)
+        sums = embedding_bag(
+            index.flatten(0, 2), rows, per_sample_weights=weight.flatten(0, 2), mode="sum"
+        )
+        return sums.view(spectrogram.dtype).view(index.shape[:3])
+
+    @cached_property
+    def _complex_lobe(self) -> Tensor:
+        return self._lobe.to(self._lobe.dtype.to_complex())
+
+    @cached_property
+    def _lobe_by_partial(self) -> Tensor:
+        return self._lobe.movedim(0, 2)[:, :, None].expand_as(self._entries.by_partial).contiguous()
 
 
-def _gathered(values: Tensor, entry: Tensor) -> Tensor:
-    """``values.take(entry)``. For speed each of a lobe's bins is a row, which threads can share."""
-    return values.flatten().expand(LOBE_BINS, -1).gather(1, entry.flatten(1)).view_as(entry)
+@dataclass(frozen=True)
+class _Entries:
+    """Where the lobes lie in a spectrogram of that shape, counted through all of its frames."""
+
+    first: Tensor
+    shape: tuple[int, ...]
+
+    @cached_property
+    def by_channel(self) -> Tensor:
+        """``[channels, LOBE_BINS * slots * partials]``, into each flattened channel."""
+        bins = torch.arange(LOBE_BINS, device=self.first.device)
+        return (self.first + bins[:, None, None]).flatten().expand(self.shape[0], -1)
+
+    @cached_property
+    def by_partial(self) -> Tensor:
+        """``[slots, partials, channels, LOBE_BINS]``, into the flattened spectrogram."""
+        size = math.prod(self.shape)
+        first = self.first.int() if size < 2**31 else self.first
+        channels = torch.arange(0, size, size // self.shape[0], device=first.device).to(first)
+        bins = torch.arange(LOBE_BINS, dtype=first.dtype, device=first.device)
+        return first[..., None, None] + (channels[:, None] + bins)

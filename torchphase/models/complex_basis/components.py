@@ -49,16 +49,16 @@ class Scene:
             amplitude: Complex, at the centre of each frame, ``[slots, sinusoids, channels]``.
             frequency: In Hz, ``[slots, sinusoids]``. Those above the fitted band are silent.
         """
-        return self._atoms(frequency).place_by_part(amplitude)
+        return self._atoms(frequency).apart(self.slots).place(amplitude).movedim(1, 0)
 
     def amplitudes(self, spectrogram: Tensor, frequency: Tensor) -> Tensor:
         """The other way: what ``[channels, frames, bins]`` holds at those frequencies."""
-        return self._atoms(frequency).amplitudes(spectrogram.flatten(1).T)
+        return self._atoms(frequency).amplitudes(spectrogram)
 
     def _atoms(self, frequency: Tensor) -> Atoms:
         stft, live = self.slots.stft, self.slots.live[:, None]
         centre = frequency / stft.bin_width
-        return Atoms(self.slots, centre, (centre < stft.bins - 2) * live, len(self.spectrogram))
+        return Atoms.at(self.slots, centre, (centre < stft.bins - 2) * live, len(self.spectrogram))
 
 
 class Component(nn.Module):

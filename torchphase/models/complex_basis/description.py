@@ -12,7 +12,7 @@ from torchphase.dsp.phasors import phasor, power
 from torchphase.dsp.stft import HANN_ENERGY
 from torchphase.models.complex_basis.atoms import Atoms
 from torchphase.models.complex_basis.bands import Bands
-from torchphase.models.complex_basis.objective import flattened, in_a_row
+from torchphase.models.complex_basis.objective import by_recording, in_a_row
 from torchphase.models.complex_basis.partials import State
 from torchphase.models.complex_basis.solver import FREQUENCY_SECONDS
 from torchphase.models.results import Table
@@ -100,16 +100,15 @@ class Description:
         """
         slots, values = self.slots, self.state.amplitudes()
         atoms = Atoms.of_notes(slots, self.frequency / slots.stft.bin_width, values.shape[2])
-        observed = flattened(in_a_row(self.bands.band))
+        observed = in_a_row(self.bands.band)
         error, own = power(observed - atoms.place(values)), power(values) * slots.in_band[..., None]
-        total = atoms.pick_power(atoms.place_power(own)) / ATOM_OVERLAP
+        total = atoms.squared.pick(atoms.squared.place(own)) / ATOM_OVERLAP
         share = (own / (total + 1e-9)).clamp(max=1)
-        terms = own, own * (1 - share), share.sqrt() * atoms.pick_power(error) / HANN_ENERGY
+        terms = own, own * (1 - share), share.sqrt() * atoms.squared.pick(error) / HANN_ENERGY
         sums = slots.total(torch.stack([term.sum((1, 2)) for term in terms], 1))
         sums = sums.new_zeros(len(slots.notes.parts), 3).index_add_(0, slots.note_part, sums)
-        whole = torch.stack(
-            [each.view(slots.recordings, -1).sum(1) for each in (error, power(observed))], 1
-        )
+        whole = by_recording(torch.stack([error, power(observed)]), slots.recordings)
+        whole = whole.sum((2, 3, 4)).T
         whole = whole[:, None].expand(-1, slots.planes, -1).flatten(0, 1) / HANN_ENERGY
         ratios = torch.cat([sums[:, 1:], whole], 1) / (sums[:, :1] + 1e-9)
         return 10 * (ratios + 1e-3).clamp(max=1e4).log10()

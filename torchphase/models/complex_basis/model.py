@@ -21,15 +21,16 @@ from torchphase.models.complex_basis.cues import Cues
 from torchphase.models.complex_basis.description import Description
 from torchphase.models.complex_basis.edits import Edit, indices
 from torchphase.models.complex_basis.fit import ComplexBasisFit
+from torchphase.models.complex_basis.lanes import Lanes
 from torchphase.models.complex_basis.mixture import ADAM_STEPS, Mixture, moved
-from torchphase.models.complex_basis.objective import Objective, flattened
+from torchphase.models.complex_basis.objective import Objective
 from torchphase.models.complex_basis.panels import roll_panels
 from torchphase.models.complex_basis.partials import Partials, rotation
 from torchphase.models.complex_basis.passes import shared_pass
 from torchphase.models.complex_basis.setup import problem_of, transforms_for
 from torchphase.models.complex_basis.solver import solve
 from torchphase.models.complex_basis.start import Initialiser
-from torchphase.models.complex_basis.stems import stems_of
+from torchphase.models.complex_basis.stems import Sharing
 from torchphase.models.results import Analysis, Table, Transcription
 from torchphase.optim.descent import Moves
 from torchphase.optim.parameters import Constants, full_precision, placed
@@ -158,7 +159,7 @@ class ComplexBasis(Model):
     def cost(self, fit: ComplexBasisFit) -> Tensor:
         """The likelihood's cost of `forward` plus the components' own, in nats per bin."""
         objective, mixture = self._objective(fit), self.mixture(fit.gain)
-        total = objective.data_cost(flattened(self(fit).sum(0) / fit.level), None)
+        total = objective.data_cost(self(fit).sum(0) / fit.level, None)
         total = total + mixture.cost(fit.scene(), {mixture.first: fit.partials(), **fit.unknowns})
         if fit.slots.presence is not None:
             total = total + objective.doubt_cost(fit.state())
@@ -169,8 +170,8 @@ class ComplexBasis(Model):
         fit = self.make_fit(audio, sample_rate, notes, None, no_progress, hide)
         whole = fit.bands.band[0]
         objective = self._objective(replace(fit, spectrogram=whole * fit.level))
-        hidden = flattened(hide(whole, fit.stft))
-        total = objective.data_cost(flattened(self(fit).sum(0) / fit.level), hidden)[0]
+        hidden = hide(whole, fit.stft)
+        total = objective.data_cost(self(fit).sum(0) / fit.level, hidden)[0]
         return total / hidden.sum().clamp(min=1)
 
     def step_sizes(self, fit: ComplexBasisFit) -> Moves:
@@ -224,11 +225,14 @@ class ComplexBasis(Model):
     _problem = problem_of
 
     def make_stems(self, fit: ComplexBasisFit) -> Tensor:
-        means, prior = self(fit) / fit.level, placed(self.prior, fit.gain)
+        lanes = Lanes(fit.slots, fit.factors, [fit.slots.planes])
+        if self._packs_parts():
+            lanes = lanes.packed()
         gain = fit.gain if fit.solved is None else fit.solved[0]
-        cues = Cues(partial(self._objective, fit), gain / fit.level)
-        planes, parts = [len(means)], len(fit.notes.parts)
-        return stems_of(fit.bands, means, fit.factors, cues, prior, planes, parts)[:, 0]
+        cues = Cues(partial(self._objective, fit), lanes.slots, gain / fit.level)
+        sharing = Sharing(fit.bands, lanes, cues, placed(self.prior, fit.gain))
+        in_lanes = replace(fit, slots=lanes.slots)
+        return sharing.stems(self(in_lanes) / fit.level, len(fit.notes.parts))[:, 0]
 
     def make_tables(self, fit: ComplexBasisFit) -> Mapping[str, Table]:
         return Description(fit.bands, fit.slots, fit.state(), fit.frequency, [fit.notes]).tables(0)
@@ -315,6 +319,11 @@ class ComplexBasis(Model):
 
     _shared_pass = shared_pass
 
+    def _packs_parts(self) -> bool:
+        """Whether stems may be made in `Lanes`. Others' code may count on a plane for each part."""
+        modules = self, self.prior, *self.components.values()
+        return all(type(module).__module__.startswith("torchphase.") for module in modules)
+
     def _by_gradient(self) -> bool:
         return self.solver == "autograd" or not self.likelihood.reweightable
 
@@ -325,7 +334,7 @@ class ComplexBasis(Model):
     def _objective(self, fit: ComplexBasisFit) -> Objective:
         observed, fundamental = fit.spectrogram / fit.level, fit.frequency / fit.stft.bin_width
         likelihood = placed(self.likelihood, fit.gain)
-        return Objective(fit.slots, flattened(observed), fundamental, fit.prior, likelihood)
+        return Objective(fit.slots, observed, fundamental, fit.prior, likelihood)
 
 
 def _with_partials(components: dict[str, Component]) -> dict[str, Component]:

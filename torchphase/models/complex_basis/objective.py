@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from torchphase.dsp.masks import masked
 from torchphase.dsp.phasors import power
 from torchphase.losses import Gaussian, Likelihood
 from torchphase.models.complex_basis.atoms import Atoms
@@ -12,20 +13,20 @@ from torchphase.score.slots import Slots
 LEAST_PRESENCE = 1e-9
 
 
-def flattened(spectrogram: Tensor) -> Tensor:
-    """``[channels, frames, bins]`` as `Atoms` wants it."""
-    return spectrogram.flatten(1).T.contiguous()
-
-
 def in_a_row(spectrograms: Tensor) -> Tensor:
     """From ``[recordings, channels, frames, bins]`` to ``[channels, frames of all, bins]``."""
     return spectrograms.transpose(0, 1).flatten(1, 2)
 
 
+def by_recording(parts: Tensor, recordings: int) -> Tensor:
+    """From ``[parts, channels, frames of all, bins]`` to ``[parts, recordings, channels, ...]``."""
+    return parts.unflatten(2, (recordings, -1)).transpose(1, 2)
+
+
 class Objective:
     """Costs for one spectrogram, one set of lobes and one prior's answer.
 
-    Spectrograms here are `flattened`. ``seen`` is 0 in padding, and in bins that are held out.
+    Spectrograms are `in_a_row`. ``seen`` is 0 in padding, and in bins that are held out.
     """
 
     def __init__(
@@ -39,8 +40,8 @@ class Objective:
     ) -> None:
         self.slots, self.observed, self.fundamental = slots, observed, fundamental
         self.prior, self.likelihood, self.seen = prior, likelihood, seen
-        self.atoms = Atoms.of_notes(slots, fundamental, observed.shape[1])
-        self.variance = self.atoms.place_power(prior.variance) + flattened(prior.floor)
+        self.atoms = Atoms.of_notes(slots, fundamental, len(observed))
+        self.variance = self.atoms.squared.place(prior.variance) + prior.floor
 
     def mean(self, state: State) -> Tensor:
         """V̂ of Eq. 8. For speed the parts are summed as they are placed."""
@@ -50,16 +51,13 @@ class Objective:
         """The likelihood's bound at this residual, or with None the Gaussian likelihood."""
         variance = self.variance
         if residual is not None and type(self.likelihood) is not Gaussian:
-            variance = flattened(
-                self.likelihood.reweighted(*map(self.shaped, (residual, variance)))
-            )
-        weight = 1 / variance if self.seen is None else self.seen / variance
+            variance = self.likelihood.reweighted(residual, variance)
+        weight = variance.reciprocal() if self.seen is None else self.seen / variance
         return Quadratic(self.slots, self.atoms, weight)
 
     def data_cost(self, mean: Tensor, weight: Tensor | None) -> Tensor:
         """Each recording's negative log-likelihood of the bins that ``weight`` counts, in nats."""
-        each = self.likelihood(*map(self.shaped, (self.observed, mean, self.variance)))
-        each = each if weight is None else each * self.shaped(weight)
+        each = masked(self.likelihood(self.observed, mean, self.variance), weight)
         return each.unflatten(1, (self.slots.recordings, -1)).sum((0, 2, 3))
 
     def doubt_cost(self, state: State) -> Tensor | float:
@@ -72,10 +70,6 @@ class Objective:
         """``[recordings]``: the whole cost of a state whose synthesis is ``mean``, in nats."""
         priors = penalties(self.slots, self.prior, state.gain, state.phase, state.partials)
         return self.data_cost(mean, self.seen) + priors + self.doubt_cost(state)
-
-    def shaped(self, values: Tensor) -> Tensor:
-        """As ``[channels, frames, bins]``."""
-        return values.T.unflatten(1, (self.slots.frames, -1))
 
 
 class Quadratic:
@@ -91,9 +85,9 @@ class Quadratic:
     """
 
     def __init__(self, slots: Slots, atoms: Atoms, weight: Tensor) -> None:
-        weighted = atoms.under(weight) * atoms.lobe
-        self.atoms, self._weighted = atoms, weighted.to(weight.dtype.to_complex())
-        self.precision = self.certain = (weighted * atoms.lobe).sum(0)
+        self._atoms = atoms
+        self._weight = weight.to(weight.dtype.to_complex())
+        self.precision = self.certain = atoms.squared.pick(weight)
         self.doubt = None
         if slots.presence is not None:
             odds = (1 - slots.presence) / (slots.presence + LEAST_PRESENCE)
@@ -102,7 +96,7 @@ class Quadratic:
 
     def pull(self, residual: Tensor) -> Tensor:
         """Half the first term's downhill gradient in each partial's complex amplitude."""
-        return self.atoms.under(residual).mul_(self._weighted).sum(0)
+        return self._atoms.pick(self._weight * residual)
 
     def held_back(self, pull: Tensor, state: State) -> Tensor:
         """That of both terms."""

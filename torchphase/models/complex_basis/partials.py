@@ -64,7 +64,7 @@ class Partials(Component):
         slots, state = scene.slots, State.of(scene.slots, unknowns)
         fundamental = unknowns["frequency"] / slots.stft.bin_width
         atoms = Atoms.of_notes(slots, fundamental, state.partials.shape[-1])
-        return atoms.place_by_part(state.amplitudes())
+        return atoms.apart(slots).place(state.amplitudes()).movedim(1, 0)
 
     def cost(self, scene: Scene, unknowns: Unknowns) -> Tensor:
         values = (unknowns[name] for name in ("gain", "phase", "partials"))

@@ -9,10 +9,10 @@ from torch import Tensor
 from torchphase.models.complex_basis.components import Scene
 from torchphase.models.complex_basis.cues import Cues
 from torchphase.models.complex_basis.description import Description
-from torchphase.models.complex_basis.objective import in_a_row
+from torchphase.models.complex_basis.lanes import Lanes
 from torchphase.models.complex_basis.setup import transforms_for
 from torchphase.models.complex_basis.solver import solve
-from torchphase.models.complex_basis.stems import stems_of
+from torchphase.models.complex_basis.stems import Sharing
 from torchphase.models.results import Separation, cost_panels
 from torchphase.optim.parameters import placed
 from torchphase.priors.dictionary import Dictionary
@@ -37,10 +37,13 @@ def shared_pass(
         problem, model.constants(recordings[0]), model.iterations, progress
     )
     bands, slots, mixture = problem.bands, objective.slots, problem.mixture
-    means = mixture.sound(Scene(slots, in_a_row(problem.spectrogram), objective.prior), unknowns)
-    prior, parts = placed(model.prior, state.gain), max(len(notes.parts) for notes in batch)
-    cues = Cues(lambda: objective, state.gain)
-    stems = stems_of(bands, means, problem.start.factors, cues, prior, problem.planes, parts)
+    lanes = Lanes(slots, problem.start.factors, problem.planes)
+    if model._packs_parts():
+        lanes = problem.lanes
+    scene = Scene(lanes.slots, objective.observed, objective.prior)
+    cues = Cues(lambda: objective, lanes.slots, state.gain)
+    sharing = Sharing(bands, lanes, cues, placed(model.prior, state.gain))
+    stems = sharing.stems(mixture.sound(scene, unknowns), max(len(notes.parts) for notes in batch))
     found = Description(bands, slots, state, unknowns[mixture.first]["frequency"], batch)
     results = []
     for index, (audio, notes) in enumerate(zip(recordings, batch, strict=True)):

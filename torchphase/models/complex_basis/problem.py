@@ -1,6 +1,5 @@
 """A batch of recordings with their notes, set up for the solver."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,8 +9,9 @@ from torch import Tensor
 from torchphase.dsp.phasors import power
 from torchphase.losses import Likelihood
 from torchphase.models.complex_basis.bands import Bands
+from torchphase.models.complex_basis.lanes import Lanes
 from torchphase.models.complex_basis.mixture import Mixture
-from torchphase.models.complex_basis.objective import Objective, flattened, in_a_row
+from torchphase.models.complex_basis.objective import Objective, in_a_row
 from torchphase.models.complex_basis.partials import State
 from torchphase.models.complex_basis.start import Start
 from torchphase.priors import Estimate, Prior
@@ -40,7 +40,7 @@ class Problem:
     bands: Bands
     spectrogram: Tensor
     seen: Tensor | None
-    planes: Sequence[int]
+    planes: list[int]
     start: Start
     known: Dictionary | None
     prior: Prior
@@ -58,7 +58,12 @@ class Problem:
         return Objective(start.slots, observed, fundamental, answer, self.likelihood, seen)
 
     @cached_property
+    def lanes(self) -> Lanes:
+        """The fewest that hold the parts."""
+        return Lanes(self.start.slots, self.start.factors, self.planes).packed()
+
+    @cached_property
     def _rows(self) -> tuple[Tensor, Tensor | None, Tensor]:
-        row = in_a_row(self.spectrogram)
-        seen = None if self.seen is None else flattened(in_a_row(self.seen)).to(row.real)
-        return flattened(row), seen, power(row).sum(-1)
+        row = in_a_row(self.spectrogram).contiguous()
+        seen = None if self.seen is None else in_a_row(self.seen).to(row.real)
+        return row, seen, power(row).sum(-1)

@@ -10,7 +10,7 @@ from torchphase.dsp.stft import HANN_ENERGY
 from torchphase.gradients import steering
 from torchphase.models.complex_basis.components import Scene, Unknowns
 from torchphase.models.complex_basis.constants import SolverConstants
-from torchphase.models.complex_basis.objective import Objective, Quadratic, flattened
+from torchphase.models.complex_basis.objective import Objective, Quadratic
 from torchphase.models.complex_basis.partials import State, rotation
 from torchphase.models.complex_basis.problem import Errors, Problem
 from torchphase.models.complex_basis.retracking import retracked
@@ -66,7 +66,7 @@ def solve(
         if index:
             pull = bound.pull(residual)
             if index in plan.retracks_in and index + 1 < iterations:
-                moved = retracked(objective, start, state, residual)
+                moved = retracked(objective, problem.lanes, state, residual)
             else:
                 moved = move(state, pull, 0)
             if index < plan.adaptive_iterations:
@@ -85,19 +85,20 @@ def solve(
             better = cost < costs[-1]
             kept = better[slots.recording]
             moved = State(*(_where(kept, new, old) for new, old in zip(moved, state, strict=True)))
-            new_mean, cost = _where(better, new_mean, mean), cost.where(better, costs[-1])
+            new_mean = _where(better.repeat(len(mean)), new_mean, mean)
+            cost = cost.where(better, costs[-1])
             size = size.where(kept, size / 2)
         state, mean = moved, new_mean
         costs.append(cost)
     frames = [slots.stft.frames(length) for length in problem.bands.band_lengths]
-    bins = torch.tensor(frames, device="cpu").to(costs[0]) * (slots.stft.bins * mean.shape[1])
+    bins = torch.tensor(frames, device="cpu").to(costs[0]) * (slots.stft.bins * len(mean))
     return Solution(
         state, objective, others.with_partials(objective, state), torch.stack(costs) / bins
     )
 
 
 class _Others:
-    """The components after Eq. 8. ``left`` is the recording less their sound, `flattened`."""
+    """The components after Eq. 8. ``left`` is the recording less their sound."""
 
     def __init__(self, problem: Problem, objective: Objective, state: State) -> None:
         self.mixture, self.left = problem.mixture, objective.observed
@@ -112,13 +113,11 @@ class _Others:
 
     def step(self, objective: Objective, state: State) -> None:
         def misfit(mean: Tensor) -> Tensor:
-            return objective.data_cost(flattened(mean), objective.seen)[0]
+            return objective.data_cost(mean, objective.seen)[0]
 
-        unknowns, variance = (
-            self.with_partials(objective, state),
-            objective.shaped(objective.variance),
-        )
-        self._take(objective, self.mixture.stepped(_scene(objective), unknowns, variance, misfit))
+        unknowns = self.with_partials(objective, state)
+        unknowns = self.mixture.stepped(_scene(objective), unknowns, objective.variance, misfit)
+        self._take(objective, unknowns)
 
     @torch.no_grad()
     def cost(self, objective: Objective, state: State, mean: Tensor) -> Tensor:
@@ -130,12 +129,12 @@ class _Others:
 
     def _take(self, objective: Objective, unknowns: dict[str, Unknowns]) -> None:
         sounds = self.mixture.sounds(_scene(objective), unknowns)[1:]
-        self.left = objective.observed - flattened(torch.stack(sounds).sum((0, 1)))
+        self.left = objective.observed - torch.stack(sounds).sum((0, 1))
         self.unknowns = {name: unknowns[name] for name in self.mixture.others}
 
 
 def _scene(objective: Objective) -> Scene:
-    return Scene(objective.slots, objective.shaped(objective.observed), objective.prior)
+    return Scene(objective.slots, objective.observed, objective.prior)
 
 
 def _errors(objective: Objective, bound: Quadratic, pull: Tensor) -> Errors:

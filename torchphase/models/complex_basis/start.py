@@ -9,11 +9,10 @@ from torch.nn.functional import pad
 from torchphase.dsp.linear import taken
 from torchphase.dsp.peaks import harmonic_sum
 from torchphase.dsp.phasors import angle, magnitude, power
-from torchphase.dsp.stft import HANN_ENERGY
 from torchphase.gradients import steering
 from torchphase.models.complex_basis.atoms import Atoms
 from torchphase.models.complex_basis.constants import SolverConstants
-from torchphase.models.complex_basis.objective import flattened, in_a_row
+from torchphase.models.complex_basis.objective import in_a_row
 from torchphase.models.complex_basis.partials import rotation
 from torchphase.priors import Series
 from torchphase.score.factors import Factors, harmonic_templates
@@ -102,9 +101,8 @@ def _start(slots: Slots, spectrogram: Tensor, series: Series, constants: SolverC
 
     atoms, channels = Atoms.of_notes(slots, fundamental, len(spectrogram)), len(spectrogram)
     claim = ((expected + 1e-6) ** constants.start_claim)[..., None].expand(-1, -1, channels)
-    share = claim * atoms.pick_power(1 / (atoms.place_power(claim) + 1e-12)) / HANN_ENERGY
-    share = share.clamp(1e-6, 1)
-    heard = atoms.amplitudes(flattened(spectrogram))
+    share = atoms.share(claim, atoms.squared.place(claim) + 1e-12)
+    heard = atoms.amplitudes(spectrogram)
     seen = heard * share**constants.start_share
     trust = share.mean(-1) ** constants.start_trust * slots.in_band
     phase = track_phase(slots, fundamental, steering(seen), steering(trust))

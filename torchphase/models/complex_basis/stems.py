@@ -1,8 +1,7 @@
 """Stems: each part's mean, plus its share of what the means leave over."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -10,6 +9,8 @@ from torch import Tensor
 from torchphase.dsp import Stft
 from torchphase.models.complex_basis.bands import SHARING_WINDOWS, Bands
 from torchphase.models.complex_basis.cues import Cues
+from torchphase.models.complex_basis.lanes import Lanes
+from torchphase.models.complex_basis.objective import by_recording
 from torchphase.priors import Leftover, Prior
 from torchphase.score.factors import Factors
 
@@ -17,76 +18,107 @@ POOLED_BINS = 8
 """Above the fitted band, vibrato smears partials, and this many bins can share one mask."""
 
 
-def stems_of(
-    bands: Bands,
-    means: Tensor,
-    factors: Factors,
-    cues: Cues,
-    prior: Prior,
-    planes: Sequence[int],
-    parts: int,
-) -> Tensor:
-    """``[parts, recordings, channels, samples]``. Sharing at a long window keeps errors in tune.
+@dataclass(frozen=True)
+class Sharing:
+    """The way from a fit's means to its stems. Sharing at a long window keeps errors in tune.
 
-    Args:
+    Attributes:
         bands: The recordings.
-        means: Each part's synthesis by ``bands.short`` at the working level, as ``[parts, channels,
-            frames of all recordings, bins]``.
-        factors: The NMF that started the fit.
-        cues: What else the fit knows of each part.
+        lanes: What stands for the parts in all spectrograms here.
+        cues: What the fit knows of each beside its mean.
         prior: Decides the shares.
-        planes: How many parts each recording has.
-        parts: How many of the first parts get a stem.
     """
-    means, ends = means.unflatten(2, (len(planes), -1)).transpose(1, 2), bands.band_ends
-    cells, period = torch.arange(bands.short.bins, device=means.device), bands.short.frame_period
-    if ends is not None:  # a recording's last activations hold on, as they would alone
-        frame = torch.arange(means.shape[-2], device=means.device)
-        last = frame.minimum(bands.short.live(ends[:, 0], len(frame)).sum(1, keepdim=True) - 1)
-        held = {name: getattr(factors, name) for name in ("activations", "presence")}
-        held = {
-            k: v if v is None else v.take_along_dim(last[..., None], 1) for k, v in held.items()
-        }
-        factors = replace(factors, **held)
-    presence = None if factors.presence is None else factors.presence_by_part()
 
-    def leftover(
-        stft: Stft, means: Tensor, whole: Tensor, above: Tensor, cells: Tensor
-    ) -> Leftover:
-        live = _live(bands, bands.short if stft is bands.short else bands.long, planes, means)
-        known = partial(cues, stft, means.shape[-2])
-        return Leftover(
-            means, whole - means.sum(0), above, cells, stft, factors, period, live, known
-        )
+    bands: Bands
+    lanes: Lanes
+    cues: Cues
+    prior: Prior
 
-    refined = prior.refine(
-        leftover(bands.short, means, bands.band, bands.band.real[..., :0], cells)
-    )
-    means = refined if presence is None else means + presence * (refined - means)
-    del refined
-    means = bands.long(bands.short.inverse(means, bands.audio.shape[-1], ends), ends)[..., :-1]
-    band = means.shape[-1]
-    top = (bands.full.bins - band - 1) // POOLED_BINS * POOLED_BINS
-    low, high, rest = bands.spectrogram.split([band, top, bands.full.bins - band - top], -1)
-    high, rest = torch.view_as_real(high).flatten(-2), rest.new_zeros(rest.shape)
-    bins = torch.arange(band + top, dtype=high.dtype, device=high.device)
-    cells = torch.cat([bins[:band], bins[band + POOLED_BINS // 2 :: POOLED_BINS]])
-    above = high.unflatten(-1, (-1, 2 * POOLED_BINS)).norm(dim=-1) / POOLED_BINS**0.5
-    left = leftover(bands.full, means, low, above, cells)
-    kept, masks = prior.share(left)
-    if presence is not None:  # or a doubtful note with no rival would take all that is left
-        time = torch.arange(masks.shape[-2], device=masks.device) * (
-            bands.long.frame_period / period
+    def stems(self, means: Tensor, parts: int) -> Tensor:
+        """``[parts, recordings, channels, samples]``, of so many of the first parts.
+
+        ``means`` is the synthesis by ``bands.short`` at the working level, as ``[lanes, channels,
+        frames of all recordings, bins]``.
+        """
+        bands = self.bands
+        means = self._refined(by_recording(means, len(bands.lengths)))
+        audio = bands.short.inverse(means, bands.audio.shape[-1], bands.band_ends)
+        means = bands.long(audio, bands.band_ends)[..., :-1]
+
+        band = means.shape[-1]
+        pooled = (bands.full.bins - band - 1) // POOLED_BINS * POOLED_BINS
+        low, high, rest = bands.spectrogram.tensor_split([band, band + pooled], -1)
+        high = torch.view_as_real(high).flatten(-2).unflatten(-1, (-1, 2 * POOLED_BINS))
+        means, masks = self._shares(means, low, high)
+        error = low - means.sum(0)
+
+        wanted = slice(parts if self.lanes.owner is None else None)
+        audio = bands.full.inverse_of(
+            _with_shares,
+            (means[wanted], masks[wanted], error, high.flatten(-2), torch.zeros_like(rest)),
+            max(bands.lengths),
+            bands.ends,
+            bands.level[:, None, None],
         )
-        frame = time.round().long().clamp(max=presence.shape[-2] - 1)
+        return self.lanes.stems(audio, parts, bands.short.frame_period * bands.full.sample_rate)
+
+    def _refined(self, means: Tensor) -> Tensor:
+        stft, band = self.bands.short, self.bands.band
+        cells = torch.arange(stft.bins, device=means.device)
+        refined = self.prior.refine(self._leftover(stft, means, band, band.real[..., :0], cells))
+        return refined if self._presence is None else means + self._presence * (refined - means)
+
+    def _shares(self, means: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        """The prior's. ``high`` has the real and imaginary parts of each cell's bins last."""
+        bands, band = self.bands, means.shape[-1]
+        bins = torch.arange(band + high.shape[-2] * POOLED_BINS, device=high.device).to(high)
+        cells = torch.cat([bins[:band], bins[band + POOLED_BINS // 2 :: POOLED_BINS]])
+        above = high.norm(dim=-1) / POOLED_BINS**0.5
+        means, masks = self.prior.share(self._leftover(bands.full, means, low, above, cells))
+        if (presence := self._presence) is None:
+            return means, masks
+        # Without this, a doubtful note with no rival would take all that is left.
+        pace = bands.long.frame_period / bands.short.frame_period
+        frame = (torch.arange(masks.shape[-2], device=masks.device) * pace).round().long()
+        presence = presence.index_select(-2, frame.clamp(max=presence.shape[-2] - 1))
         cell = (cells / SHARING_WINDOWS).round().long().clamp(max=presence.shape[-1] - 1)
-        masks = masks * presence.index_select(-2, frame).index_select(-1, cell)
-    error = left.error if kept is means else low - kept.sum(0)
-    del left, means
+        return means, masks * presence.gather(-1, cell.expand_as(masks))
 
-    operands = kept[:parts], masks[:parts], error, high, rest
-    level = bands.level[:, None, None]
-    return bands.full.inverse_of(_with_shares, operands, max(bands.lengths), bands.ends, level)
+    def _leftover(
+        self, stft: Stft, means: Tensor, whole: Tensor, above: Tensor, cells: Tensor
+    ) -> Leftover:
+        short, frames = self.bands.short, means.shape[-2]
+        live = self._live(short if stft is short else self.bands.long, frames)
+        cues = partial(self.cues, stft, frames)
+        error = whole - means.sum(0)
+        return Leftover(
+            means, error, above, cells, stft, self._factors, short.frame_period, live, cues
+        )
+
+    def _live(self, stft: Stft, frames: int) -> Tensor | None:
+        bands, counts = self.bands, self.lanes.counts
+        if bands.band_ends is None and len(set(counts)) == 1:
+            return None
+        device = bands.audio.device
+        own, lengths = torch.tensor([counts, bands.band_lengths], device="cpu").to(device)
+        present = torch.arange(max(counts), device=device)[:, None] < own
+        return (present[..., None] & stft.live(lengths, frames)).to(bands.audio)
+
+    @cached_property
+    def _factors(self) -> Factors:
+        """In the padding of a batch a recording's last activations hold on, as they do alone."""
+        factors, ends = self.lanes.factors, self.bands.band_ends
+        if ends is None:
+            return factors
+        live = self.bands.short.live(ends[:, 0], factors.activations.shape[1])
+        frame = (live.cumsum(1) - 1)[..., None]
+        presence = None if factors.presence is None else factors.presence.take_along_dim(frame, 1)
+        activations = factors.activations.take_along_dim(frame, 1)
+        return replace(factors, activations=activations, presence=presence)
+
+    @cached_property
+    def _presence(self) -> Tensor | None:
+        return None if self._factors.presence is None else self._factors.presence_by_part()
 
 
 def _with_shares(means: Tensor, masks: Tensor, error: Tensor, high: Tensor, rest: Tensor) -> Tensor:
@@ -97,11 +129,3 @@ def _with_shares(means: Tensor, masks: Tensor, error: Tensor, high: Tensor, rest
     return torch.cat(
         [torch.addcmul(means, error, below), above, rest.expand(len(means), *rest.shape)], -1
     )
-
-
-def _live(bands: Bands, stft: Stft, planes: Sequence[int], means: Tensor) -> Tensor | None:
-    if bands.band_ends is None and len(set(planes)) == 1:
-        return None
-    counts, lengths = torch.tensor([planes, bands.band_lengths], device="cpu").to(means.device)
-    present = torch.arange(len(means), device=means.device)[:, None] < counts
-    return (present[..., None] & stft.live(lengths, means.shape[-2])).to(means.real)
