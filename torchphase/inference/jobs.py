@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -266,14 +267,17 @@ def _fill(
             write_table(folder / f"{name}.csv", in_order, append=index > 0)
     shown = tables | (job.findings.described or {})
     played = played_figures(job.notes, shown.get("performance", ())) if job.notes else {}
-    if job.notes is not None:
-        _write_notes(folder, job, job.notes, played, settings)
-    if settings.report:
-        from torchphase import report
+    with ExitStack() as stack:
+        if settings.report:
+            from torchphase import report
 
-        sounds = [AudioFile(folder / stem.name) for stem in stems]
-        pictures = report.spectrograms([recording, *sounds])
-        segments = report.write_segments(folder, sounds, max((s.peak for s in stems), default=1))
+            sounds = [AudioFile(folder / stem.name) for stem in stems]
+            peak = max((stem.peak for stem in stems), default=1)
+            finished = stack.enter_context(report.making_media(folder, recording, sounds, peak))
+        if job.notes is not None:
+            _write_notes(folder, job, job.notes, played, settings)
+        if settings.report:
+            media = finished()
     gain = convert(folder, stems + without, settings.format, job.source) if stems else 1.0
     names = {stem.name: stem.title for stem in stems}
     if settings.report:
@@ -285,13 +289,12 @@ def _fill(
             job.notes,
             names,
             figures,
-            pictures,
+            media,
             shown,
             job.findings.panels,
             said,
             played,
             misplaced,
-            segments,
             _command_for_corrections(job, settings),
         )
         report.write_report(

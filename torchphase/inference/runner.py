@@ -56,7 +56,7 @@ class Findings:
         if isinstance(result, Separation) and self.described is not None:
             described = dict(result.describe())
             if "stems" in described:  # the chunks' estimates are weighted by their energy
-                energy = result.stems.flatten(1).norm(dim=1).double().square()
+                energy = torch.linalg.vector_norm(result.stems, dim=(1, 2)).double().square()
                 described["stems"] = {**described["stems"], "energy": energy}
             _collect(self.described, chunk, described)
         if chunk.start == chunk.own_start:

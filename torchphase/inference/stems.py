@@ -18,6 +18,7 @@ from torchphase.io.paths import file_names
 from torchphase.models.results import Table
 
 RESIDUAL, MINUS = "residual", "minus"
+BLOCK = 1 << 16
 MP3_BITS = 128_000
 """Per second and channel."""
 
@@ -53,36 +54,43 @@ def write_stems(
     layout, parts = (recording.sample_rate, recording.channels, recording.length), None
     files: dict[str, tuple[Stem, WavWriter]] = {}
 
-    def write(name: str, index: int | None, position: int, audio: Tensor) -> None:
+    def write(name: str, index: int | None, position: int, samples: np.ndarray) -> None:
         if name not in files:
             files[name] = Stem(index, name), stack.enter_context(WavWriter(folder / name, *layout))
-            for start in range(0, position, 1 << 20):
-                files[name][1].write(torch.zeros(layout[1], min(1 << 20, position - start)))
+            for start in range(0, position, BLOCK):
+                files[name][1].write(torch.zeros(layout[1], min(BLOCK, position - start)))
         stem, writer = files[name]
-        samples = audio.numpy(force=True)
         stem.peak = max(stem.peak, float(samples.max(initial=0)), -float(samples.min(initial=0)))
-        stem.energy += float(np.einsum("ij,ij", samples, samples, dtype=np.float64))
+        if samples.any():
+            stem.energy += float(np.einsum("ij,ij", samples, samples, dtype=np.float64))
         if not math.isfinite(stem.energy):
             raise ArithmeticError("the model gave NaN or infinite samples")
-        writer.write(audio)
+        writer.write(torch.from_numpy(samples))
 
-    def write_all(position: int, stems: Tensor) -> None:
-        left = whole = recording.read(position, position + stems.shape[-1])
-        names = file_names(parts, [RESIDUAL]) if parts else [f".{i}" for i in range(len(stems))]
-        for index in (i for i in range(len(stems)) if only is None or i in only):
-            write(f"{names[index]}.wav", index, position, stems[index])
-            left = left - stems[index]
-            if minus_one and parts is not None:
-                (folder / MINUS).mkdir(exist_ok=True)
-                write(f"{MINUS}/{names[index]}.wav", index, position, whole - stems[index])
-        write(f"{RESIDUAL}.wav", None, position, left)
+    def write_all(first: int, parts: tuple[str, ...] | None, piece: Tensor) -> None:
+        """For speed in blocks that stay in the cache, and in NumPy, which starts no threads."""
+        names = file_names(parts, [RESIDUAL]) if parts else [f".{i}" for i in range(len(piece))]
+        chosen = [index for index in range(len(piece)) if only is None or index in only]
+        with_minus = minus_one and parts is not None
+        if with_minus:
+            (folder / MINUS).mkdir(exist_ok=True)
+        for number, block in enumerate(piece.split(BLOCK, -1)):
+            position, stems = first + number * BLOCK, block.numpy(force=True)
+            left = whole = recording.read(position, position + stems.shape[-1]).numpy()
+            for index in chosen:
+                write(f"{names[index]}.wav", index, position, stems[index])
+                left = left - stems[index]
+                if with_minus:
+                    write(f"{MINUS}/{names[index]}.wav", index, position, whole - stems[index])
+            write(f"{RESIDUAL}.wav", None, position, left)
 
     with ExitStack() as stack, ThreadPoolExecutor(1) as scribe:
         position, busy = 0, None
-        for parts, piece in pieces:  # noqa: B007
+        for parts, piece in pieces:
             if busy:
                 busy.result()
-            busy, position = scribe.submit(write_all, position, piece), position + piece.shape[-1]
+            busy = scribe.submit(write_all, position, parts, piece)
+            position += piece.shape[-1]
         if busy:
             busy.result()
     residual = files.pop(f"{RESIDUAL}.wav")[0]

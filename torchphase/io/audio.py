@@ -17,6 +17,7 @@ from torchphase.dsp.waveform import check_format
 from torchphase.errors import InputError, blaming
 from torchphase.io.atomic import replacing
 from torchphase.io.decoding import decode
+from torchphase.io.encoding import interleaved
 
 WAV_LIMIT = 2**32 - 2**16
 """Bytes. Longer stems are written as RF64, the form of WAV that has no such limit."""
@@ -80,7 +81,7 @@ class WavWriter:
             raise self._failure() from error
 
     def write(self, audio: Tensor) -> None:
-        frames = audio.detach().float().T.contiguous().cpu().numpy()
+        frames = interleaved(audio.float())
         try:
             self._file.write(frames)
         except (soundfile.SoundFileError, AssertionError) as error:  # it asserts on a short write
@@ -184,9 +185,10 @@ class AudioFile:
                     os.fsencode(self.path), start=start, stop=end, dtype="float32", always_2d=True
                 )
                 audio = _as_tensor(span[0])
-        if audio is None or not audio.isfinite().all():  # the decoder says what is wrong
+        if audio is None or not np.isfinite(audio.numpy()).all():  # the decoder says what is wrong
             audio = load_audio(self.path)[0][:, start:end]
-        return torch.nn.functional.pad(audio, (0, end - start - audio.shape[1]))
+        missing = end - start - audio.shape[1]
+        return torch.nn.functional.pad(audio, (0, missing)) if missing else audio
 
 
 def stated_seconds(path: Path) -> float:

@@ -5,6 +5,7 @@ import io
 from collections.abc import Iterable, Iterator
 from typing import BinaryIO
 
+import numpy as np
 import soundfile
 from torch import Tensor
 
@@ -28,10 +29,15 @@ def blocks(source: Source) -> Iterator[Tensor]:
         yield source.read(start, min(start + BLOCK, source.length))
 
 
+def interleaved(audio: Tensor) -> np.ndarray:
+    """``[samples, channels]``, as files hold them. For two channels a transposed copy is slower."""
+    return np.stack(audio.numpy(force=True), 1)
+
+
 def write_flac(
     file: BinaryIO, audio: Iterable[Tensor], rate: int, channels: int, bits: int
 ) -> None:
-    """From consecutive ``[channels, samples]`` within ±1."""
+    """From consecutive ``[channels, samples]`` within ±1, or of 16-bit integers."""
     # Through Python's file, each failure to write would print a traceback from a callback.
     target = file.fileno() if isinstance(file, io.BufferedWriter) else file
     try:
@@ -46,21 +52,31 @@ def write_flac(
             compression_level=0.2,
         ) as sound:
             for block in audio:
-                sound.write(block.T.contiguous().numpy())
+                sound.write(interleaved(block))
     except (soundfile.SoundFileError, AssertionError) as error:  # it asserts on a short write
         raise OSError(errno.ENOSPC, f"is the disk full? {error}".strip()) from error
 
 
 def write_mp3(
-    file: BinaryIO, audio: Iterable[Tensor], rate: int, channels: int, bit_rate: int
+    file: BinaryIO,
+    audio: Iterable[Tensor],
+    rate: int,
+    channels: int,
+    bit_rate: int,
+    *,
+    quick: bool = False,
 ) -> None:
-    """At the nearest sample rate that MP3 has, and that the bit rate can carry."""
+    """At the nearest sample rate that MP3 has, and that the bit rate can carry.
+
+    ``quick`` does without noise shaping, in less than half the time.
+    """
     import av  # slow to import
 
     layout, usable = ("mono", "stereo")[channels - 1], min(rate, bit_rate, MP3_RATES[-1])
     own = next(each for each in MP3_RATES if each >= usable)
     with av.open(file, "w", format="mp3") as container:
-        stream = container.add_stream("mp3", own, layout=layout)
+        options = {"compression_level": "7"} if quick else {}
+        stream = container.add_stream("mp3", own, options, layout=layout)
         stream.bit_rate, position = min(bit_rate, 8 * own), 0
         for block in audio:
             frame = av.AudioFrame.from_ndarray(block.contiguous().numpy(), "fltp", layout)

@@ -1,7 +1,7 @@
 """The pages that show results, and the few figures that are drawn as images."""
 
+from torchphase.report.media import making_media
 from torchphase.report.overview import spectrograms
 from torchphase.report.page import Content, write_index, write_report
-from torchphase.report.segments import write_segments
 
-__all__ = ["Content", "spectrograms", "write_index", "write_report", "write_segments"]
+__all__ = ["Content", "making_media", "spectrograms", "write_index", "write_report"]

@@ -1,52 +1,65 @@
 """Spectrograms on a pitch axis, of a bounded size whatever the recording's length."""
 
 import math
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 
+import numpy as np
+import scipy.fft
+import scipy.sparse
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchphase.dsp import Stft, midi_to_hz
 from torchphase.dsp.chunks import Source
-from torchphase.dsp.phasors import power
 
 LOWEST_PITCH, HIGHEST_PITCH, ROWS = 24, 120, 192
 WINDOW, RANGE_DB = 0.093, 72.0
-MOST_CELLS, FRAMES_AT_ONCE = 5_000_000, 256
+MOST_CELLS, FRAMES_AT_ONCE = 5_000_000, 64
+
+SPARSEST_READ = 4
+"""Frames are read one by one if they are more than so many of their lengths apart."""
 
 
-def spectrograms(sources: Sequence[Source]) -> Tensor:
-    """``[sources, columns, ROWS]`` in dB, of equally long sources. Only shown frames are read."""
+def spectrograms(sources: Sequence[Source], each: Callable = map) -> Tensor:
+    """``[sources, columns, ROWS]`` in dB, of equally long sources. Only shown frames are read.
+
+    ``each`` is `map`, or that of a pool of threads.
+    """
     length, rate = sources[0].length, sources[0].sample_rate
     size = Stft.from_seconds(rate, window=WINDOW, hop=WINDOW / 2).size
     columns = max(1, min(MOST_CELLS // (ROWS * len(sources)), math.ceil(2 * length / size)))
-    starts = ((torch.arange(columns).double() + 0.5) * (length / columns) - size / 2).long()
-    window, bank = torch.hann_window(size) * (4 / size), _bank(size, rate)
+    starts = ((np.arange(columns) + 0.5) * (length / columns) - size / 2).astype(int).clip(min=0)
+    groups = np.split(starts, range(FRAMES_AT_ONCE, columns, FRAMES_AT_ONCE))
+    window = (torch.hann_window(size) * (4 / size)).numpy()
+    bank = _bank(size, rate)
 
-    def bands(source: Source, group: Tensor) -> Tensor:
-        spectra = torch.fft.rfft(_frames(source, group, size) * window)[..., : len(bank)]
-        return power(spectra).mean(0) @ bank
+    def bands(source: Source, group: np.ndarray) -> np.ndarray:
+        if not (frames := _frames(source, group, size)).any():
+            return np.zeros((len(group), ROWS), np.float32)
+        spectra = scipy.fft.rfft(frames * window)[..., : bank.shape[0]]
+        return (spectra.real**2 + spectra.imag**2).mean(0) @ bank
 
-    groups = starts.clamp(min=0).split(FRAMES_AT_ONCE)
-    level = torch.stack([torch.cat([bands(source, g) for g in groups]) for source in sources])
-    return 10 * (level + 1e-30).log10()
+    level = np.stack([np.vstack(list(each(partial(bands, one), groups))) for one in sources])
+    return 10 * (torch.from_numpy(level) + 1e-30).log10()
 
 
 @cache
-def _bank(size: int, rate: int) -> Tensor:
+def _bank(size: int, rate: int) -> scipy.sparse.csr_array:
     step = (HIGHEST_PITCH - LOWEST_PITCH) / ROWS
     centres = midi_to_hz(LOWEST_PITCH + step * torch.arange(ROWS)) * (size / rate)
     width = (centres * (2 ** (step / 12) - 1)).clamp(min=1)
     bins = torch.arange(min(size // 2 + 1, int(centres[-1] + width[-1]) + 1))
-    return (1 - (bins[:, None] - centres).abs() / width).clamp(min=0)
+    return scipy.sparse.csr_array((1 - (bins[:, None] - centres).abs() / width).clamp(min=0))
 
 
-def _frames(source: Source, starts: Tensor, size: int) -> Tensor:
-    """``[channels, starts, size]``, in one read if the frames touch."""
+def _frames(source: Source, starts: np.ndarray, size: int) -> np.ndarray:
+    """``[channels, starts, size]``, in one read if the frames lie close together."""
     first, span = int(starts[0]), int(starts[-1] - starts[0]) + size
-    if span > len(starts) * size:
-        return torch.cat([_frames(source, start, size) for start in starts.split(1)], 1)
-    block = source.read(first, first + span)
-    return pad(block, (0, span - block.shape[-1])).unfold(-1, size, 1)[:, starts - first]
+    if span > SPARSEST_READ * len(starts) * size:
+        return np.hstack([_frames(source, start, size) for start in starts[:, None]])
+    block = source.read(first, first + span).numpy()
+    if block.shape[1] < span:
+        block = np.pad(block, ((0, 0), (0, span - block.shape[1])))
+    return sliding_window_view(block, size, 1)[:, starts - first]

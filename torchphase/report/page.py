@@ -20,6 +20,7 @@ from torchphase.io.audio import Recording
 from torchphase.models.results import Panel, Table
 from torchphase.report import payload
 from torchphase.report.intonation import intonation_view
+from torchphase.report.media import Media
 from torchphase.score import Notes
 
 ASSETS = Path(__file__).with_name("assets")
@@ -37,26 +38,24 @@ class Content:
         notes: Those that the model was given, or found.
         stems: The title of each audio file beside the report, by its name.
         figures: The table of stems.csv.
-        pictures: The `spectrograms` of the recording and then of those files.
+        media: The sound and the pictures of the recording and of those files.
         tables: Each chunk's, by name.
         panels: The model's own figures.
         messages: What was logged, each after whether it was a warning.
         played: The `played_figures` of the notes, if there are any.
         misplaced: The probability that each note belongs to another part, if it is known.
-        segments: What `write_segments` has returned.
         command: The words that separate with the table that the page saves.
     """
 
     notes: Notes | None
     stems: Mapping[str, str]
     figures: Table | None
-    pictures: Tensor
+    media: Media
     tables: Mapping[str, Sequence[Table]]
     panels: Sequence[Panel]
     messages: Sequence[tuple[bool, str]]
     played: Mapping[str, Tensor]
     misplaced: Tensor | None
-    segments: Mapping[str, float] | None
     command: Sequence[str]
 
 
@@ -73,12 +72,12 @@ def write_report(
     stems[:-1] = sorted(stems[:-1], key=lambda stem: rank.get(stem["title"], len(rank)))
     intonation = notes and content.played and intonation_view(notes, content.played["cents"], order)
     data = {
-        "segments": content.segments,
+        "segments": content.media.segments,
         "intonation": intonation or None,
         "corrected": Path(content.command[content.command.index("--notes") + 1]).name,
         "duration": recording.duration,
-        "recording": payload.preview(recording),
-        "pictures": payload.pictures(content.pictures),
+        "recording": content.media.recording,
+        "pictures": payload.pictures(content.media.pictures),
         "notes": payload.notes_with_figures(notes, content.played, content.misplaced)
         if notes
         else None,

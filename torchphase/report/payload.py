@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.nn.functional import adaptive_max_pool2d
 
 from torchphase.dsp import hz_to_midi
+from torchphase.dsp.chunks import Source
 from torchphase.io import encoding
-from torchphase.io.audio import Recording
 from torchphase.models.results import Heatmap, Panel, Series, Table
 from torchphase.report.overview import HIGHEST_PITCH, LOWEST_PITCH, RANGE_DB
 from torchphase.score import Notes
@@ -112,28 +112,30 @@ def panel(shown: Panel) -> Json:
     )
 
 
-def preview(recording: Recording) -> Json:
+def preview(recording: Source) -> Json:
     """The recording itself, for the browser to play."""
-    peak = max(1.0, *(float(block.abs().max()) for block in encoding.blocks(recording)))
+    peak = max(1.0, *(float(np.abs(block.numpy()).max()) for block in encoding.blocks(recording)))
     lossless = recording.length * min(recording.channels, 2) <= LOSSLESS_SAMPLES
     bit_rate = next(
         (
             b
             for b in (128e3, 64e3, 48e3, 32e3, 24e3, 16e3)
-            if b * recording.duration <= PREVIEW_BITS
+            if b * recording.length / recording.sample_rate <= PREVIEW_BITS
         ),
         8e3,
     )
     channels = 2 if recording.channels == 2 and (lossless or bit_rate > 64e3) else 1
-    audio = (
-        (block if channels == 2 else block.mean(0, keepdim=True)) / peak
-        for block in encoding.blocks(recording)
-    )
+
+    def played(block: Tensor) -> Tensor:
+        samples = block.numpy() / peak
+        return torch.from_numpy(samples if channels == 2 else samples.mean(0, keepdims=True))
+
+    audio = map(played, encoding.blocks(recording))
     file, layout = io.BytesIO(), (recording.sample_rate, channels)
     if lossless:
         encoding.write_flac(file, audio, *layout, 16)
     else:
-        encoding.write_mp3(file, audio, *layout, int(bit_rate))
+        encoding.write_mp3(file, audio, *layout, int(bit_rate), quick=True)
     kind = "audio/flac" if lossless else "audio/mpeg"
     return {"type": kind, "data": base64.b64encode(file.getvalue()).decode()}
 

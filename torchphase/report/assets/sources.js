@@ -36,7 +36,7 @@ class Stems {
       const decoder = new OfflineAudioContext(1, 1, this.rate);
       try {
         if (length !== this.length || files.length !== player.stems.length) throw new Error("another recording");
-        const stems = await Promise.all(files.map((file) => decoder.decodeAudioData(bytes(file).buffer)));
+        const stems = await Promise.all(files.map((file) => file && decoder.decodeAudioData(bytes(file).buffer)));
         if (this.segments.has(number)) this.segments.set(number, stems);
       } catch { missing(); }
     };
@@ -66,7 +66,7 @@ class Stems {
       if (!stems) return null;
       for (const stem of this.player.stems) {
         const gain = this.scale * (this.player.mixture ? 1 : this.player.gain(stem));
-        if (gain) mix.forEach((sum, channel) => {
+        if (gain && stems[stem.index]) mix.forEach((sum, channel) => {
           const samples = stems[stem.index].getChannelData(channel);
           for (let i = at; i < stop; i++) sum[i - start] += gain * samples[i - first];
         });
