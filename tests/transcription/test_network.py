@@ -36,7 +36,7 @@ def test_resampling_keeps_a_tone_and_its_phase(old, new):
 @pytest.mark.parametrize(("cents", "in_step"), [(0, True), (12, False)])
 def test_an_octave_that_slips_pulls_the_first_two_partials_out_of_step(cents, in_step):
     audio = tone(50, HOLLOW) + tone(62 + cents / 100, FALLING[:6])
-    values = SMALL.maps([audio], RATE).spectra.stacked(slice(15, 35), torch.float32)[0]
+    values = SMALL.maps([audio], RATE).spectra.stacked(slice(15, 35), torch.float32)
     agreement = values[0, :, 50 - features.LOWEST, 3 * features.CELLS * len(features.PARTIALS)]
     assert bool(agreement.mean() > 1) == in_step
 
@@ -86,8 +86,8 @@ def test_the_true_maps_cost_least():
 
 
 def test_maps_give_back_their_notes_and_a_repeated_one_twice():
-    found = candidates_of(
-        painted([(10, 30, 60), (30, 50, 60), (0, 60, 21)]), SMALL.note_network, 0, 1.18
+    (found,) = candidates_of(
+        painted([(10, 30, 60), (30, 50, 60), (0, 60, 21)]), SMALL.note_network, [1.18]
     )
     expected = [(0, 1.18, 21), (0.2, 0.59, 60), (0.6, 0.99, 60)]
     assert [x for row in found.notes for x in row[:3]] == pytest.approx(
@@ -98,7 +98,7 @@ def test_maps_give_back_their_notes_and_a_repeated_one_twice():
 def test_a_note_between_two_rows_is_one_note():
     maps = painted([(10, 40, 60), (10, 40, 61)])
     maps.deviation[..., 60 - 21], maps.deviation[..., 61 - 21] = 0.48, -0.48
-    assert candidates_of(maps, SMALL.note_network, 0, 1.2).notes.pitch.tolist() in (
+    assert candidates_of(maps, SMALL.note_network, [1.2])[0].notes.pitch.tolist() in (
         [60.48],
         [60.52],
     )

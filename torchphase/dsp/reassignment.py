@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchphase.dsp.phasors import power
 from torchphase.dsp.stft import Stft
 
 REACH = 3.0
@@ -22,13 +21,15 @@ def instantaneous_frequency(
     length, half = audio.shape[-1], stft.size // 2
     padded = pad(audio, (half, (stft.frames(length) - 1) * stft.hop + half - length))
     bins = min(bins or stft.bins, stft.bins)
-    plain = torch.fft.rfft(padded.unfold(-1, stft.size, stft.hop))[..., : bins + 1] / stft.size
-    plain = torch.cat([plain[..., 1:2].conj(), plain, plain[..., -2:-1].conj()], -1)[
-        ..., : bins + 2
-    ]
-    below, centre, above = plain[..., :-2], plain[..., 1:-1], plain[..., 2:]
-    windowed, slope = 2 * centre - below - above, below - above
-    strength = power(windowed)
-    agreement = torch.addcmul(slope.real * windowed.real, slope.imag, windowed.imag)
-    offset = agreement / (strength + torch.finfo(audio.dtype).tiny ** 0.5)
-    return strength, torch.arange(bins, device=audio.device) + offset.clamp(-REACH, REACH)
+    plain = torch.fft.rfft(padded.div_(stft.size).unfold(-1, stft.size, stft.hop))
+    plain = torch.cat(
+        [plain[..., 1:2].conj(), plain[..., : bins + 1], plain[..., -2:-1].conj()], -1
+    )
+    # For speed, complex values are pairs of reals from here on, and results overwrite operands.
+    below, centre, above = (torch.view_as_real(plain)[..., n : n + bins, :] for n in range(3))
+    windowed, slope = (below + above).sub_(centre, alpha=2), above - below
+    real, imaginary = windowed.unbind(-1)
+    strength = (real * real).addcmul_(imaginary, imaginary)
+    agreement = (slope[..., 0] * real).addcmul_(slope[..., 1], imaginary)
+    offset = agreement.div_(strength + torch.finfo(audio.dtype).tiny ** 0.5).clamp_(-REACH, REACH)
+    return strength, offset.add_(torch.arange(bins, device=audio.device))

@@ -50,23 +50,23 @@ def checked_batch(recordings: Sequence[Tensor], sample_rate: int) -> list[Tensor
     return [torch.atleast_2d(audio) for audio in recordings]
 
 
-def peak_level(audio: Tensor) -> Tensor:
+def peak_level(audio: Tensor, axes: tuple[int, ...] = ()) -> Tensor:
     """The largest absolute sample, or 1 for silence: dividing by it frees a fit from the level."""
-    peak = steering(audio).abs().amax()
+    peak = steering(audio).abs().amax(axes, keepdim=bool(axes))
     return torch.where(peak > torch.finfo(peak.dtype).tiny, peak, 1.0)
 
 
 def downmix(audio: Tensor) -> Tensor:
-    """Average ``[channels, samples]`` to one channel, in which opposite phases do not cancel.
+    """Average ``[..., channels, samples]`` to one channel, in which opposite phases do not cancel.
 
     A channel that opposes the loudest one is turned over first.
     """
-    if len(audio) == 1:
-        return audio[0]
-    centred = (audio - audio.mean(-1, keepdim=True)).detach() / peak_level(audio)
-    products = centred @ centred.T
-    with_loudest = products.index_select(0, products.diagonal().argmax()[None])[0]
-    return (torch.where(with_loudest < 0, -1.0, 1.0)[:, None] * audio).mean(0)
+    if audio.shape[-2] == 1:
+        return audio[..., 0, :]
+    centred = (audio - audio.mean(-1, keepdim=True)).detach() / peak_level(audio, (-2, -1))
+    products = centred @ centred.mT
+    loudest = products.diagonal(0, -2, -1).argmax(-1)[..., None, None]
+    return (torch.where(products.take_along_dim(loudest, -1) < 0, -1.0, 1.0) * audio).mean(-2)
 
 
 def resampled(audio: Tensor, old: int, new: int) -> Tensor:

@@ -31,7 +31,7 @@ from torchphase.priors.dictionary import Dictionary, Templates
 from torchphase.progress import Progress, no_progress
 from torchphase.score import Notes
 from torchphase.transcription.ensemble import Ensemble, parse_ensemble
-from torchphase.transcription.hearing import Heard, in_parts
+from torchphase.transcription.hearing import Heard
 
 log = logging.getLogger(__name__)
 
@@ -175,9 +175,7 @@ class Model(nn.Module):
         channels, told = self._checked(audio, sample_rate, notes), progress or no_progress
         some = Notes.from_rows([]) if notes is None else notes
         result = self.make_separation(channels, sample_rate, some, dictionary, told)
-        if found is not None:
-            result = replace(result, describe=partial(_with_doubt, result.describe, found))
-        return result.of(audio, notes)
+        return _doubting(result, found).of(audio, notes)
 
     @full_precision
     def separate_batch(
@@ -192,6 +190,7 @@ class Model(nn.Module):
         """`separate` for recordings of any lengths, in as few passes as the model can.
 
         Each result is what it would be alone, to rounding, but a shared pass keeps no ``fit``.
+        Those without notes are transcribed together first.
 
         Examples:
             >>> from torchphase import ComplexBasis
@@ -204,10 +203,19 @@ class Model(nn.Module):
         if notes is not None and len(notes) != len(recordings):
             raise InputError(f"there are {len(recordings)} recordings, but notes for {len(notes)}")
         batch = list(notes or [None] * len(recordings))
-        checked_batch(recordings, sample_rate)
+        channels, heard = checked_batch(recordings, sample_rate), dict[int, Heard]()
+        missing = [index for index, some in enumerate(batch) if some is None]
+        if missing and self.needs_notes and self.shares_passes and self._makes_drafts():
+            drafts = self._drafts([channels[index] for index in missing], sample_rate, dictionary)
+            for index, draft in zip(missing, drafts, strict=True):
+                heard[index] = draft.heard().given_to(None, None, dictionary)
+                batch[index] = heard[index].notes
         for audio, some in zip(recordings, batch, strict=True):
             check_inputs(self, audio, some)
-        return in_passes(self, recordings, sample_rate, batch, dictionary, progress or no_progress)
+        results = in_passes(
+            self, recordings, sample_rate, batch, dictionary, progress or no_progress
+        )
+        return [_doubting(result, heard.get(index)) for index, result in enumerate(results)]
 
     def _pass_kind(self, audio: Tensor, sample_rate: int, notes: Notes | None) -> Hashable:
         """What recordings must have in common to share a pass; None if this one cannot."""
@@ -269,13 +277,28 @@ class Model(nn.Module):
         channels, _ = checked_audio(audio, sample_rate), parse_ensemble(ensemble)
         if examples is not None:
             examples.check_within(audio.shape[-1] / sample_rate)
-        result = self.make_transcription(channels, sample_rate, dictionary, progress or no_progress)
+        told = progress or no_progress
         if ensemble is None and examples is None:
-            return result
-        found = in_parts(result.heard().choices(), ensemble, examples, dictionary)
-        for name in found.silent():
+            return self.make_transcription(channels, sample_rate, dictionary, told)
+        if self._makes_drafts():
+            (result,) = self._drafts([channels], sample_rate, dictionary)
+            told(1.0)
+        else:
+            result = self.make_transcription(channels, sample_rate, dictionary, told)
+        result = result._given_to(ensemble, examples, dictionary)
+        for name in result.heard().silent():
             log.warning("%s is not heard, and has no notes", name)
-        return replace(result, notes=found.notes, fit=found)
+        return result
+
+    def _makes_drafts(self) -> bool:
+        """Whether `_drafts` may stand in for `transcribe`, which it may not for an override."""
+        return False
+
+    def _drafts(
+        self, recordings: Sequence[Tensor], sample_rate: int, dictionary: Dictionary | None
+    ) -> list[Transcription]:
+        """`make_transcription` of several recordings at once, before any search for players."""
+        raise NotImplementedError
 
     @full_precision
     def measure(
@@ -387,6 +410,13 @@ class Model(nn.Module):
 
 
 adopt_released_hooks(Model, Model)
+
+
+def _doubting(result: Separation, found: Heard | None) -> Separation:
+    """Where the notes were transcribed, its description counts the doubt in them."""
+    if found is None:
+        return result
+    return replace(result, describe=partial(_with_doubt, result.describe, found))
 
 
 def _with_doubt(describe: Callable[[], Mapping[str, Table]], found: Heard) -> Mapping[str, Table]:

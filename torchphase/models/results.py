@@ -7,7 +7,9 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from torchphase.priors.dictionary import Dictionary
 from torchphase.score import Notes
+from torchphase.transcription.ensemble import Ensemble
 from torchphase.transcription.hearing import Heard
 
 Table = Mapping[str, Tensor | Sequence[Any]]
@@ -168,6 +170,13 @@ class Transcription(Analysis):
             if isinstance(self.fit, Heard) and self.fit.notes is self.notes
             else Heard(self.notes)
         )
+
+    def _given_to(
+        self, ensemble: Ensemble, examples: Notes | None, dictionary: Dictionary | None
+    ) -> "Transcription":
+        """With its notes as `Heard.given_to` leaves them."""
+        found = (before := self.heard()).given_to(ensemble, examples, dictionary)
+        return self if found is before else replace(self, notes=found.notes, fit=found)
 
 
 @dataclass(frozen=True, kw_only=True)

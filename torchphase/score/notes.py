@@ -56,8 +56,9 @@ def _check_optional(columns: dict[str, Tensor], count: int) -> None:
     for name, values in columns.items():
         if values.shape != (count,):
             raise InputError(f"{name} must have one value for each of the {count} notes")
-        if (wrong := ~((values >= OPTIONAL[name][1]) & (values <= OPTIONAL[name][2]))).any():
-            first = int(wrong.int().argmax())
+        numbers = values.double().numpy(force=True)
+        if (wrong := ~((numbers >= OPTIONAL[name][1]) & (numbers <= OPTIONAL[name][2]))).any():
+            first = int(wrong.argmax())
             fault = note_fault(0, 1, 0, **{name: float(values.detach()[first])})
             raise InputError(f"note {first + 1}: {fault}")
 
@@ -190,7 +191,7 @@ class Notes:
         columns = (self.onset.tolist(), self.offset.tolist(), self.pitch.tolist())
         return zip(*columns, names, strict=True)
 
-    def __getitem__(self, which: Tensor) -> "Notes":
+    def __getitem__(self, which: Tensor | slice) -> "Notes":
         """The notes picked by a mask or by indices. All parts stay."""
         columns = (self.onset, self.offset, self.pitch, self.part)
         onset, offset, pitch, part = (column[which] for column in columns)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from torch import Tensor
 
 from torchphase.score import Notes
 from torchphase.score.instruments import INSTRUMENTS
@@ -74,7 +75,7 @@ class Evidence:
     def __init__(self, found: Candidates) -> None:
         notes, count = found.notes, len(found)
         self.notes, self.pitch = notes, notes.pitch.numpy(force=True)
-        self.seconds = (notes.offset - notes.onset).numpy(force=True)
+        self.seconds = notes.offset.numpy(force=True) - notes.onset.numpy(force=True)
         self.confidence = notes.column("confidence").numpy(force=True)
         self.weight = np.minimum(self.seconds / FULL_NOTE, LONGEST)
         self.company = _company(notes, self.confidence > EVEN_ODDS)
@@ -82,12 +83,12 @@ class Evidence:
         self.instrument = np.full((count, len(TIMBRES)), 1 / len(TIMBRES))
         if found.instrument is not None:
             prior = np.where(FAMILIES == "organ", ORGAN_ODDS, np.where(CHORDAL, STRUCK_ODDS, 1))
-            odds = found.instrument.double().exp().numpy(force=True) * prior
+            odds = np.exp(as_array(found.instrument)) * prior
             self.instrument = odds / odds.sum(1, keepdims=True)
         self.embedding = np.zeros((count, 1))
         if found.embedding is not None:
-            self.embedding = found.embedding.double().numpy(force=True)
-        self.misfit = None if found.misfit is None else found.misfit.double().numpy(force=True)
+            self.embedding = as_array(found.embedding)
+        self.misfit = None if found.misfit is None else as_array(found.misfit)
 
     def share_of(self, timbres: np.ndarray) -> np.ndarray:
         """Each note's probability of being of one of those timbres."""
@@ -97,6 +98,11 @@ class Evidence:
         """The mean embedding of each column of ``share[notes, any]``, of unit length."""
         total = share.T @ self.embedding
         return total / (np.linalg.norm(total, axis=1, keepdims=True) + 1e-9)
+
+
+def as_array(values: Tensor) -> np.ndarray:
+    """In float64. The assignment is small and sequential, so all of it runs in NumPy."""
+    return (values if values.itemsize > 2 else values.float()).numpy(force=True).astype(float)
 
 
 def _company(notes: Notes, likely: np.ndarray) -> np.ndarray:

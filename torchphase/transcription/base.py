@@ -47,8 +47,8 @@ class Candidates:
     def __len__(self) -> int:
         return len(self.notes)
 
-    def __getitem__(self, which: Tensor) -> "Candidates":
-        """Those picked by a mask or by indices."""
+    def __getitem__(self, which: Tensor | slice) -> "Candidates":
+        """Those picked by a mask, by indices or by a slice."""
         picked = {name: values[which] for name, values in self.traits().items()}
         return replace(self, notes=self.notes[which], **picked)
 

@@ -1,12 +1,9 @@
 """Notes that hide under others, in unison or at an octave, and that a part's own course betrays."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from torchphase.score import Notes
 from torchphase.transcription.assignment import Assignment, log_odds
 from torchphase.transcription.base import Candidates
 from torchphase.transcription.features import FRAME_PERIOD, LOWEST, PITCHES
@@ -43,23 +40,29 @@ class Added(NamedTuple):
     odds: float
 
 
-def doublings(found: Candidates, result: Assignment) -> Notes:
+class Doublings(NamedTuple):
+    """Columns of `Notes`, and the candidates that lend them their other columns."""
+
+    source: np.ndarray
+    onset: np.ndarray
+    offset: np.ndarray
+    pitch: np.ndarray
+    part: np.ndarray
+    confidence: np.ndarray
+
+
+def doublings(found: Candidates, result: Assignment) -> Doublings:
     """Further notes for the gaps of each line, and for the chords under a line's notes."""
     rows: list[Added] = []
     if found.roll is not None and found.doubled is not None and len(result.lines) > 1:
         texture = _Texture(found, found.roll.numpy(), found.doubled.numpy(), result)
         for part in np.flatnonzero(texture.playing.any(0)).tolist():
             rows += texture.in_gaps(part) if result.lines[part] else texture.in_chords(part)
-    source, first, end, pitch, part, odds = (
-        torch.tensor(rows, dtype=torch.float64, device="cpu").view(-1, 6).T
-    )
-    times = {"onset": first * FRAME_PERIOD, "offset": end * FRAME_PERIOD}
-    return replace(
-        found.notes[source.long()],
-        **times,
-        pitch=pitch,
-        part=part.long(),
-        confidence=odds.sigmoid().round(decimals=2),
+    source, first, end, pitch, part, odds = np.array(rows, float).reshape(-1, 6).T
+    onset, offset = first * FRAME_PERIOD, end * FRAME_PERIOD
+    confidence = (1 / (1 + np.exp(-odds))).round(2)
+    return Doublings(
+        source.astype(np.int64), onset, offset, pitch, part.astype(np.int64), confidence
     )
 
 
@@ -71,7 +74,7 @@ class _Texture:
     ) -> None:
         notes, self.result, self.doubled = found.notes, result, doubled
         self.pitch, self.part = notes.pitch.numpy(force=True), result.part
-        times = torch.stack([notes.onset, notes.offset]).numpy(force=True)
+        times = np.stack([notes.onset.numpy(force=True), notes.offset.numpy(force=True)])
         self.first, self.end = np.round(times / FRAME_PERIOD).astype(int).clip(0, len(roll))
         edges = np.zeros((len(roll) + 1, len(result.lines) + 1))
         np.add.at(edges, (self.first, self.part), 1)

@@ -1,7 +1,6 @@
 """How far to trust transcribed notes and their parts."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchphase.score import Notes
@@ -20,11 +19,12 @@ DOUBTFUL, PASSAGE, MOST_SPANS = 0.45, 1.0, 5
 
 
 def part_doubts(
-    found: Candidates, evidence: Evidence, result: Assignment, added: Notes
-) -> tuple[Tensor, Tensor]:
+    found: Candidates, evidence: Evidence, result: Assignment, added: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The expected error of each part over its energy, and each note's chance of another part.
 
-    The notes are those that were given to a part, and after them those ``added``.
+    The notes are those that were given to a part, and after them those that were added with
+    the confidences ``added``.
     """
     count = result.cost.shape[1]
     odds = np.exp(SHARPNESS * (result.cost.min(1, keepdims=True) - result.cost))
@@ -35,8 +35,8 @@ def part_doubts(
     right = belief * evidence.confidence[:, None]
     error = energy @ np.where(member, 1 - right, right)
     doubt = error / (energy @ member + 1e-12)
-    misplaced = np.r_[1 - belief[member], 1 - added.column("confidence").numpy(force=True)]
-    return torch.from_numpy(doubt), torch.from_numpy(misplaced)
+    misplaced = np.r_[1 - belief[member], 1 - added]
+    return doubt, misplaced
 
 
 def discounted(expected: Tensor, doubt: Tensor) -> Tensor:

@@ -1,8 +1,11 @@
 """What the network sees: the partials of every pitch, placed by their instantaneous frequency."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
@@ -10,7 +13,7 @@ from torch.nn.functional import avg_pool1d, pad
 from torchphase.dsp.phasors import phasor, power, wrap
 from torchphase.dsp.reassignment import instantaneous_frequency
 from torchphase.dsp.stft import HANN_ENERGY, Stft
-from torchphase.dsp.tuning import hz_to_midi
+from torchphase.dsp.waveform import downmix, peak_level, resampled
 from torchphase.optim.parameters import full_precision
 
 RATE, HOP = 16000, 320
@@ -47,6 +50,9 @@ LOCKSTEP_PAIRS = (
 
 IN_STEP = 0.05
 """Semitones by which two partials may disagree on their fundamental and be half in step."""
+
+REGISTER = np.cos(np.outer((1, 2, 3), np.linspace(0, np.pi, PITCHES))).ravel()
+"""Three cosines along the pitches, which tell the network how high each is."""
 
 FEATURES = 3 * CELLS * len(PARTIALS) + 2 * len(LOCKSTEP_PAIRS) + 3
 TIMBRE_PARTIALS, BENT_PARTIALS = (0.5, 1.5, 2.5, *range(1, 17), 18, 20), slice(3, 9)
@@ -87,59 +93,108 @@ class Spectra:
     @classmethod
     def of(cls, audio: Tensor, scale: Tensor, live: Tensor, phase: str) -> "Spectra":
         """From ``[recordings, samples]`` at `RATE`, which have been divided by ``scale``."""
-        powers, pitches = [], []
-        for stft in (LONG, MIDDLE):
-            strength, bins = instantaneous_frequency(stft, audio)
-            if phase == "none":
-                bins = torch.arange(stft.bins, device=audio.device).to(bins).expand_as(bins)
-            powers.append(strength)
-            pitches.append(hz_to_midi((bins * stft.bin_width).clamp(min=1)))
-        usual = _usual_power(powers[0].sum(-1) * live, live)
-        long, middle, short = (
-            strength * (live / usual)[..., None] for strength in (*powers, power(SHORT(audio)))
-        )
-        tuning = _tuning(long, pitches[0])
-        place, other = (_place(pitch, tuning) for pitch in pitches)
-        grids = [_spread(long, place), _spread(middle, other), _plain(short, tuning)]
-        moment = _spread(long * place, place) if phase == "lockstep" else None
+        (long, pitch), (middle, other) = (_pitches(stft, audio, phase) for stft in (LONG, MIDDLE))
+        usual = _usual_power(long.sum(-1) * live, live)
+        gain = (live / usual)[..., None]
+        tuning = _tuning(long, gain, pitch)
+        place = _place(pitch, tuning)
+        first, *moments = _spread([long, long * place] if phase == "lockstep" else [long], place)
+        others = *_spread([middle], _place(other, tuning)), _plain(power(SHORT(audio)), tuning)
+        grids = [grid * gain for grid in (first, *others)]
+        moment = moments[0] * gain if moments else None
         unit = 10 * (usual / HANN_ENERGY).log10() + 20 * scale.log10()[:, None]
         return cls(grids, moment, tuning, unit, live)
 
-    @full_precision
-    def stacked(self, frames: slice, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """The network's input ``[recordings, frames, PITCHES, FEATURES]``, and each pitch's dB."""
-        grids = [grid[:, frames] for grid in self.powers]
-        columns = [_at_partials(_compressed(grid).to(dtype), PARTIALS) for grid in grids]
-        total = _round_partials(grids[0])
-        if self.moment is None:
-            lockstep = total.new_zeros(*total.shape[1:], 2 * len(LOCKSTEP_PAIRS))
-        else:
-            lockstep = _lockstep(total, _round_partials(self.moment[:, frames]))
-        register = torch.linspace(0, math.pi, PITCHES, device=total.device)[:, None]
-        register = (register * torch.arange(1, 4, device=total.device)).cos()
-        columns += [lockstep.to(dtype), register.to(dtype).expand(*total.shape[1:], -1)]
-        level = 10 * (total.sum(0) + 1e-12).log10() + self.unit[:, frames, None]
-        return torch.cat(columns, -1), level
+    def __getitem__(self, which: tuple[slice, slice]) -> "Spectra":
+        """Some of the recordings and frames."""
+        moment = None if self.moment is None else self.moment[which]
+        by_frame = (each[which] for each in (self.tuning, self.unit, self.live))
+        return Spectra([grid[which] for grid in self.powers], moment, *by_frame)
 
-    def pitches_at(self, recording: int, frame: Tensor, pitch: Tensor) -> tuple[Tensor, Tensor]:
+    @full_precision
+    def stacked(self, frames: slice, dtype: torch.dtype) -> Tensor:
+        """The network's input, ``[recordings, frames, PITCHES, FEATURES]``."""
+        grids = torch.cat([grid[:, frames] for grid in self.powers], 2)
+        if self.moment is None:
+            lockstep = grids.new_zeros(*grids.shape[:2], 2 * len(LOCKSTEP_PAIRS) * PITCHES)
+        else:
+            moments = _round_partials(self.moment[:, frames])
+            lockstep = _lockstep(_round_partials(self.powers[0][:, frames]), moments).flatten(2)
+        register = _on(grids, REGISTER).expand(*grids.shape[:2], -1)
+        columns = torch.cat([_compressed(grids), lockstep, register], 2).to(dtype)
+        return columns.gather(2, _on(grids, _columns()).expand(*grids.shape[:2], -1)).unflatten(
+            2, (PITCHES, FEATURES)
+        )
+
+    def levels(self) -> Tensor:
+        """``[recordings, frames, PITCHES]``: the dB of each pitch's first partials."""
+        return 10 * (_round_partials(self.powers[0]).sum(2) + 1e-12).log10() + self.unit[..., None]
+
+    def pitches_at(self, recording: Tensor, frame: Tensor, pitch: Tensor) -> tuple[Tensor, Tensor]:
         """``[cells, partials]``: what each partial of ``pitch`` says that it is, and its power."""
         number = torch.arange(1, TUNED_PARTIALS + 1, device=pitch.device).to(pitch)
-        origin = 12 * number.log2() - self.tuning[recording][frame, None] - GRID_START
+        origin = 12 * number.log2() - self.tuning[recording, frame, None] - GRID_START
         centre = (CELLS * (pitch[:, None] + origin)).round().long().clamp(1, GRID_SIZE - 2)
         steps = torch.arange(-1, 2, device=pitch.device)
-        near = self.powers[0][recording][frame[:, None, None], centre[..., None] + steps]
+        near = self.powers[0][
+            recording[:, None, None], frame[:, None, None], centre[..., None] + steps
+        ]
         total = near.sum(-1)
         return (centre + (near[..., 2] - near[..., 0]) / (total + 1e-12)) / CELLS - origin, total
 
-    def timbre_at(self, recording: int, frame: Tensor, row: Tensor) -> Tensor:
+    def timbre_at(self, recording: Tensor, frame: Tensor, row: Tensor) -> Tensor:
         """``[cells, TIMBRE_FEATURES]``: the partials' levels by two windows, and their bends."""
-        starts = torch.tensor(_starts(TIMBRE_PARTIALS), device="cpu").to(row.device)
+        starts = _on(row, _starts(TIMBRE_PARTIALS))
         place = (CELLS * row[:, None] + starts)[..., None] + torch.arange(CELLS, device=row.device)
-        index = frame[:, None, None], place.clamp(max=GRID_SIZE - 1)
-        long, middle, short = (grid[recording][index] for grid in self.powers)
+        index = recording[:, None, None], frame[:, None, None], place.clamp(max=GRID_SIZE - 1)
+        long, middle, short = (grid[index] for grid in self.powers)
         near = middle[:, BENT_PARTIALS]
         bend = (near[..., -1] - near[..., 0]) / (near.sum(-1) + 1e-5)
         return torch.cat([_compressed(long.sum(-1)) - 1, _compressed(short[..., 1]) - 1, bend], 1)
+
+
+def mixed_down(recordings: Sequence[Tensor], sample_rate: int) -> tuple[Tensor, Tensor]:
+    """``[recordings, samples]`` at `RATE`, without offset and at a peak of 1; and their peaks.
+
+    Each is padded to whole seconds, whatever its company, since resampling depends on the length.
+    """
+    lengths = np.array([audio.shape[1] for audio in recordings])
+    seconds, like = -(-lengths // sample_rate), recordings[0]
+    shapes = [
+        (len(audio), int(n) * sample_rate) for audio, n in zip(recordings, seconds, strict=True)
+    ]
+    mono, peaks = like.new_zeros(len(lengths), seconds.max() * RATE), like.new_zeros(len(lengths))
+    for shape in dict.fromkeys(shapes):
+        own = np.flatnonzero([each == shape for each in shapes])
+        audio = like.new_zeros(len(own), *shape)
+        for row, index in enumerate(own):
+            audio[row, :, : lengths[index]] = recordings[index]
+        peak, length = peak_level(audio, (1, 2)), _on(like, lengths[own, None, None])
+        audio = audio / peak
+        audio = (audio - audio.sum(2, keepdim=True) / length).mul_(_before(length, shape[1]))
+        some = resampled(downmix(audio), sample_rate, RATE)
+        mono[_on(like, own), : some.shape[1]], peaks[_on(like, own)] = some, peak.flatten()
+    ends = _on(like, -(-lengths[:, None] * RATE // sample_rate))
+    return mono * _before(ends, mono.shape[1]), peaks
+
+
+def _before(end: Tensor, count: int) -> Tensor:
+    return torch.arange(count, device=end.device) < end
+
+
+def _on(like: Tensor, values: np.ndarray) -> Tensor:
+    """A table from the host on the device of ``like``, and in its type unless it is whole."""
+    table = torch.from_numpy(values)
+    return table.to(like if table.is_floating_point() else like.device, non_blocking=True)
+
+
+def _pitches(stft: Stft, audio: Tensor, phase: str) -> tuple[Tensor, Tensor]:
+    """Each bin's power, and its frequency as a MIDI number."""
+    strength, bins = instantaneous_frequency(stft, audio)
+    if phase == "none":
+        bins = torch.arange(stft.bins, device=audio.device).to(bins).expand_as(bins)
+    octaves = bins.clamp(min=1 / stft.bin_width).mul_(stft.bin_width / 440).log2_()
+    return strength, octaves.mul(12).add_(69)
 
 
 def _usual_power(frame_power: Tensor, live: Tensor) -> Tensor:
@@ -154,10 +209,12 @@ def _smoothed(values: Tensor, seconds: float) -> Tensor:
     return avg_pool1d(avg_pool1d(pad(values, (2 * reach, 2 * reach)), box, 1), box, 1)
 
 
-def _tuning(strength: Tensor, pitch: Tensor) -> Tensor:
+def _tuning(strength: Tensor, gain: Tensor, pitch: Tensor) -> Tensor:
     """A running circular mean of the peaks' distance from whole semitones, unwrapped."""
     band = slice(*(round(hertz / LONG.bin_width) for hertz in TUNING_BAND))
-    votes = ((strength[..., band] + 1e-12).sqrt() * phasor(2 * math.pi * pitch[..., band])).sum(-1)
+    votes = (
+        (strength[..., band] * gain + 1e-12).sqrt() * phasor(2 * math.pi * pitch[..., band])
+    ).sum(-1)
     near = torch.complex(*(_smoothed(part, TUNING_SECONDS) for part in (votes.real, votes.imag)))
     near = near + 1e-9
     steps = wrap(near.angle().diff(dim=1, prepend=near[:, :1].real * 0))
@@ -167,15 +224,17 @@ def _tuning(strength: Tensor, pitch: Tensor) -> Tensor:
 
 def _place(pitch: Tensor, tuning: Tensor) -> Tensor:
     """On the grid, in cells."""
-    return (CELLS * (pitch - tuning[..., None] - GRID_START)).clamp(0, GRID_SIZE - 2)
+    return (pitch - (tuning[..., None] + GRID_START)).mul_(CELLS).clamp_(0, GRID_SIZE - 2)
 
 
-def _spread(values: Tensor, place: Tensor) -> Tensor:
-    """Each bin's value, shared between the two cells around its place."""
-    cell = place.detach().long()
-    upper = values * (place - cell)
-    grid = values.new_zeros(*values.shape[:2], GRID_SIZE)
-    return grid.scatter_add(2, cell, values - upper).scatter_add(2, cell + 1, upper)
+def _spread(spectra: Sequence[Tensor], place: Tensor) -> list[Tensor]:
+    """Of each, every bin's value shared between the two cells around its place."""
+    cell, fraction, grids = place.detach().long(), place.frac(), []
+    for values in spectra:
+        grid, upper = values.new_zeros(*values.shape[:2], GRID_SIZE), values * fraction
+        grid[..., 1:].scatter_add_(2, cell, upper)
+        grids.append(grid.scatter_add_(2, cell, values - upper))
+    return grids
 
 
 def _plain(strength: Tensor, tuning: Tensor) -> Tensor:
@@ -188,27 +247,31 @@ def _plain(strength: Tensor, tuning: Tensor) -> Tensor:
 
 def _compressed(grid: Tensor) -> Tensor:
     """About 0 for 55 dB under the usual power, and 2 for that power."""
-    return (1 + 500 * (grid + 1e-12).sqrt()).log() / 3
+    return (grid + 1e-12).sqrt_().mul(500).add_(1).log_().div_(3)
 
 
-def _starts(partials: tuple[float, ...]) -> list[int]:
+def _starts(partials: tuple[float, ...]) -> np.ndarray:
     """The first of the cells round each partial of the lowest pitch."""
-    return [round(CELLS * (LOWEST - GRID_START + 12 * math.log2(p))) - 1 for p in partials]
+    return np.round(CELLS * (LOWEST - GRID_START + 12 * np.log2(partials))).astype(np.int64) - 1
 
 
-def _at_partials(grid: Tensor, partials: tuple[float, ...]) -> Tensor:
-    """The cells round the partials, ``[recordings, frames, PITCHES, partials * CELLS]``."""
-    starts = torch.tensor(_starts(partials), device="cpu").to(grid.device, non_blocking=True)
+@cache
+def _columns() -> np.ndarray:
+    """Where each pitch finds its features among the three grids, the lockstep and the register."""
+    pitch = np.arange(PITCHES)[:, None]
     cells = (
-        torch.arange(CELLS * PITCHES, device=grid.device).view(PITCHES, 1, CELLS) + starts[:, None]
-    )
-    return grid.gather(2, cells.flatten().expand(*grid.shape[:2], -1)).unflatten(2, (PITCHES, -1))
+        GRID_SIZE * np.arange(3)[:, None, None] + _starts(PARTIALS)[:, None] + range(CELLS)
+    ).ravel()
+    others = 3 * GRID_SIZE + PITCHES * np.arange(FEATURES - len(cells))
+    return np.c_[cells + CELLS * pitch, others + pitch].ravel()
 
 
 def _round_partials(grid: Tensor) -> Tensor:
-    """Their sums for `LOCKSTEP_PARTIALS`, ``[partials, recordings, frames, PITCHES]``."""
-    sums = grid[..., :-2] + grid[..., 1:-1] + grid[..., 2:]
-    return torch.stack([sums[..., at::CELLS][..., :PITCHES] for at in _starts(LOCKSTEP_PARTIALS)])
+    """The sums of the cells round `LOCKSTEP_PARTIALS`, ``[recordings, frames, partials, PITCHES]``."""
+    sums = (grid[..., :-2] + grid[..., 1:-1]).add_(grid[..., 2:])
+    return torch.stack(
+        [sums[..., at::CELLS][..., :PITCHES] for at in _starts(LOCKSTEP_PARTIALS)], 2
+    )
 
 
 def _lockstep(total: Tensor, moment: Tensor) -> Tensor:
@@ -217,10 +280,10 @@ def _lockstep(total: Tensor, moment: Tensor) -> Tensor:
     The partials of one note turn at exact multiples of one rate (Kirchhoff, Badeau and Dixon,
     2014, Eq. 8). A second player an octave up pulls the even ones out of step.
     """
-    pitch, present = moment / (total + 1e-12) / CELLS, total / (total + 1e-5)
-    intervals = [12 * math.log2(partial) for partial in LOCKSTEP_PARTIALS]
-    slips = [pitch[b] - pitch[a] - (intervals[b] - intervals[a]) for a, b in LOCKSTEP_PAIRS]
-    slip = torch.stack(slips) / IN_STEP
-    both = torch.stack([present[a] * present[b] for a, b in LOCKSTEP_PAIRS])
-    agreement = 2 * both / (1 + slip.square())
-    return torch.cat([agreement, agreement * slip]).movedim(0, -1)
+    intervals = _on(total, 12 * np.log2(LOCKSTEP_PARTIALS)[:, None])
+    pitch, present = moment / (total + 1e-12) / CELLS - intervals, total / (total + 1e-5)
+    lower, upper = _on(total, np.transpose(LOCKSTEP_PAIRS))
+    slip = pitch.index_select(2, upper).sub_(pitch.index_select(2, lower)).div_(IN_STEP)
+    both = present.index_select(2, upper).mul_(present.index_select(2, lower))
+    agreement = both.mul_(2).div_(slip.square().add_(1))
+    return torch.cat([agreement, agreement * slip], 2)

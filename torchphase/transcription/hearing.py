@@ -1,21 +1,21 @@
 """From a transcriber's candidates to notes in parts."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchphase.errors import InputError
+from torchphase.optim.parameters import placed
 from torchphase.priors.dictionary import Dictionary
 from torchphase.score import Notes
-from torchphase.transcription.assignment import Assignment, Evidence
+from torchphase.transcription.assignment import Assignment, Evidence, as_array
 from torchphase.transcription.base import Candidates, Transcriber, notes_of
 from torchphase.transcription.counting import find_players, players_heard
-from torchphase.transcription.doubling import doublings
+from torchphase.transcription.doubling import Doublings, doublings
 from torchphase.transcription.doubt import discounted, part_doubts
 from torchphase.transcription.ensemble import (
     AUTO,
@@ -27,6 +27,7 @@ from torchphase.transcription.ensemble import (
 )
 from torchphase.transcription.examples import players_of_examples, with_examples
 from torchphase.transcription.features import FRAME_PERIOD
+from torchphase.transcription.learned import LearnedTranscriber
 from torchphase.transcription.maps import TIMBRES
 from torchphase.transcription.timbre import dictionary_misfit
 
@@ -47,6 +48,7 @@ class Heard:
         instruments: The likely instrument of each part, or "" where there is no telling.
         doubt: ``[parts]``: the expected error in each part's notes, as a share of its energy.
         misplaced: ``[notes]``: the probability that each belongs to another part.
+        pending: Whether the notes are still the candidates, which `given_to` gives to players.
     """
 
     notes: Notes
@@ -54,6 +56,15 @@ class Heard:
     instruments: tuple[str, ...] | None = None
     doubt: Tensor | None = None
     misplaced: Tensor | None = None
+    pending: bool = False
+
+    def given_to(
+        self, ensemble: Ensemble, examples: Notes | None, dictionary: Dictionary | None
+    ) -> "Heard":
+        """As `in_parts`. Notes that have players keep them, unless others are asked for."""
+        if self.pending or ensemble is not None or examples is not None:
+            return in_parts(self.choices(), ensemble, examples, dictionary)
+        return self
 
     def choices(self) -> Candidates:
         """What to give to other players: the candidates, or failing those the notes."""
@@ -80,21 +91,42 @@ class Heard:
 
 
 def heard(
-    transcriber: Transcriber, audio: Tensor, sample_rate: int, dictionary: Dictionary | None
+    transcriber: Transcriber,
+    recordings: Sequence[Tensor],
+    sample_rate: int,
+    dictionary: Dictionary | None,
+) -> list[Heard]:
+    """Each recording's candidates, which are pending, or notes in the transcriber's own parts."""
+    answers: Sequence[Notes | Candidates]
+    if len(recordings) > 1 and takes_batches(transcriber):
+        answers = transcriber._candidates(recordings, sample_rate)
+    else:
+        answers = [placed(transcriber, audio)(audio, sample_rate) for audio in recordings]
+    pairs = zip(answers, recordings, strict=True)
+    return [_pending(found, audio, sample_rate, dictionary) for found, audio in pairs]
+
+
+def takes_batches(transcriber: Transcriber) -> TypeGuard[LearnedTranscriber]:
+    """A batch bypasses ``forward``, so nothing may have replaced that or hooked on to it."""
+    usual = getattr(transcriber.forward, "__func__", None) is LearnedTranscriber.forward
+    return usual and not (transcriber._forward_hooks or transcriber._forward_pre_hooks)
+
+
+def _pending(
+    found: Notes | Candidates, audio: Tensor, sample_rate: int, dictionary: Dictionary | None
 ) -> Heard:
-    """The transcriber's notes, in the dictionary's parts or else in as many voices as are found."""
-    found = transcriber(audio, sample_rate)
     notes = notes_of(found)
     notes.check_polyphony()
     if isinstance(found, Notes):
         if dictionary is None:
             return Heard(notes)
         found = Candidates(notes)
-    found = found[notes.order()]
+    if (np.diff((order := notes.order()).numpy()) < 0).any():
+        found = found[order]
     if dictionary is not None:
         misfit = dictionary_misfit(dictionary, audio, sample_rate, found.notes)
         found = replace(found, misfit=misfit)
-    return in_parts(found, dictionary=dictionary)
+    return Heard(found.notes, found, pending=True)
 
 
 def in_parts(
@@ -125,31 +157,23 @@ def in_parts(
         players, result = players_heard(evidence, asked, pinned)
     else:
         players, result = find_players(evidence, asked)
-    lines = np.array([not player.chords for player in players])
-    kept = torch.from_numpy(result.part < len(players))
-    if not kept.any():
+    if (result.part == len(players)).all():
         return _nobody(found, asked)
-    notes = replace(found.notes, part=torch.from_numpy(result.part))
     added = doublings(found, result)
-    tail = torch.zeros_like(notes.onset) if found.tail is None else found.tail.double()
-    tail = pad(tail.where(torch.from_numpy(pinned < 0), torch.nan)[kept], (0, len(added)))
-    parts = tuple(map(str, range(len(players))))
-    notes = _as_they_sound(
-        Notes.concatenated([replace(n, parts=parts) for n in (notes[kept], added)]), lines, tail
-    )
-    doubt, misplaced = part_doubts(found, evidence, result, added)
+    lines = np.array([not player.chords for player in players])
+    notes, order = _as_they_sound(found, result.part, pinned, added, lines)
+    doubt, misplaced = part_doubts(found, evidence, result, added.confidence)
     instruments = _instruments(evidence, players, result)
     names, place = _named(
         players, result, asked, instruments if ensemble == AUTO else None, examples is not None
     )
-    order = notes.order()
     by_part = dict(zip(place.tolist(), instruments, strict=True))
     return Heard(
-        replace(notes, part=place[notes.part], parts=names)[order],
+        replace(notes, part=torch.from_numpy(place[notes.part.numpy()]), parts=names),
         found,
         tuple(by_part.get(index, "") for index in range(len(names))),
-        doubt.new_zeros(len(names)).index_put_((place,), doubt),
-        misplaced[order],
+        torch.from_numpy(np.bincount(place, doubt, len(names))),
+        torch.from_numpy(misplaced[order]),
     )
 
 
@@ -165,7 +189,7 @@ def _named(
     asked: list[Player] | int | None,
     instruments: list[str] | None,
     as_given: bool,
-) -> tuple[tuple[str, ...], Tensor]:
+) -> tuple[tuple[str, ...], np.ndarray]:
     """The names of all parts, and each player's index into them. Of equals the higher is first."""
     plays = np.isin(np.arange(len(players)), result.part)
     from_the_top = np.lexsort((-result.centres, ~plays))
@@ -173,7 +197,7 @@ def _named(
         names = voice_names(len(players))
         if instruments and all(instruments):
             names = tuple(numbered([instruments[index] for index in from_the_top]))
-        return tuple(names), torch.from_numpy(from_the_top.argsort())
+        return tuple(names), from_the_top.argsort()
     place, free = np.array([asked.index(player) for player in players]), list(range(len(asked)))
     for index in () if as_given else from_the_top:
         one = players[index].instrument
@@ -181,7 +205,7 @@ def _named(
             i for i in free if asked[i] == players[index] or (one and asked[i].instrument == one)
         )
         free.remove(place[index])
-    return tuple(player.name for player in asked), torch.from_numpy(place)
+    return tuple(player.name for player in asked), place
 
 
 def voice_names(count: int) -> tuple[str, ...]:
@@ -199,18 +223,43 @@ def _instruments(evidence: Evidence, players: list[Player], result: Assignment) 
     ]
 
 
-def _as_they_sound(notes: Notes, lines: np.ndarray, tail: Tensor) -> Notes:
-    """Each note with its ``tail``, as far as its part's next note. One with NaN stays as it is."""
-    line, span = torch.from_numpy(lines)[notes.part], 10 + float(pad(notes.offset, (0, 1)).max())
+def _as_they_sound(
+    found: Candidates, part: np.ndarray, pinned: np.ndarray, added: Doublings, lines: np.ndarray
+) -> tuple[Notes, np.ndarray]:
+    """The notes that have a player and those added, with their tails; and the order they take."""
+    kept = np.flatnonzero(part < len(lines))
+    onset, offset, pitch = (
+        np.r_[as_array(found.notes.column(name))[kept], getattr(added, name)]
+        for name in ("onset", "offset", "pitch")
+    )
+    part, tail = np.r_[part[kept], added.part], np.zeros(len(onset))
+    if found.tail is not None:
+        tail[: len(kept)] = as_array(found.tail)[kept].round(3)
+    tail[: len(kept)][pinned[kept] >= 0] = np.nan  # an example stays as it is
+    tail = np.nan_to_num(np.minimum(tail, _room(onset, offset, pitch, part, lines)))
+    order = np.lexsort((pitch, offset + tail, onset))
+    # The columns are picked as tensors, so that they keep their gradients.
+    notes = found.notes[torch.from_numpy(np.r_[kept, added.source][order])]
+    columns, own = {}, torch.from_numpy(order < len(kept))
+    for name in ("onset", "offset", "pitch", "confidence"):
+        values = np.r_[np.zeros(len(kept)), getattr(added, name)][order]
+        columns[name] = notes.column(name).where(own, torch.from_numpy(values))
+    columns["offset"] = columns["offset"] + torch.from_numpy(tail[order])
+    return replace(notes, **columns, part=torch.from_numpy(part[order])), order
 
-    def gap(group: Tensor, after: Tensor) -> Tensor:
+
+def _room(
+    onset: np.ndarray, offset: np.ndarray, pitch: np.ndarray, part: np.ndarray, lines: np.ndarray
+) -> np.ndarray:
+    """Seconds by which each note may sound on, as far as its part's next note."""
+    span = 10 + offset.max(initial=0)
+
+    def gap(group: np.ndarray, after: np.ndarray) -> np.ndarray:
         """From each offset to the first onset of the note's group after that time."""
-        starts = pad((notes.onset + span * group).sort().values, (0, 1), value=torch.inf)
-        return (
-            starts[torch.searchsorted(starts, after + span * group)] - span * group - notes.offset
-        )
+        starts = np.r_[np.sort(onset + span * group), np.inf]
+        return starts[starts.searchsorted(after + span * group)] - span * group - offset
 
-    to_next = gap(notes.part, notes.offset - ((notes.offset - notes.onset) / 2).clamp(max=RING))
-    to_repeat = gap(notes.part * 128 + notes.pitch.round(), notes.onset + FRAME_PERIOD)
-    room = to_next.where(line, to_next.clamp(min=CHORD_TAIL)).minimum(to_repeat.clamp(min=0))
-    return replace(notes, offset=notes.offset + tail.round(decimals=3).minimum(room).nan_to_num(0))
+    to_next = gap(part, offset - np.minimum((offset - onset) / 2, RING))
+    to_repeat = gap(part * 128 + pitch.round(), onset + FRAME_PERIOD)
+    to_next = np.where(lines[part], to_next, np.maximum(to_next, CHORD_TAIL))
+    return np.minimum(to_next, np.maximum(to_repeat, 0))

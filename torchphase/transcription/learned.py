@@ -1,25 +1,33 @@
 """The transcriber that is a network."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchphase.dsp.waveform import checked_batch, downmix, peak_level, resampled
+from torchphase.dsp.waveform import checked_batch
 from torchphase.errors import check_choice, check_number
 from torchphase.optim.parameters import full_precision, placed
 from torchphase.score import Notes
 from torchphase.transcription.base import Candidates, Transcriber
-from torchphase.transcription.features import HOP, LONG, PHASES, RATE, Spectra
+from torchphase.transcription.features import HOP, LONG, PHASES, PITCHES, RATE, Spectra, mixed_down
 from torchphase.transcription.maps import EMBEDDING, TIMBRES, Maps
 from torchphase.transcription.network import REACH, STRIDE, Network
 from torchphase.transcription.note_network import NoteNetwork
 from torchphase.transcription.note_tracking import candidates_of
 from torchphase.transcription.supervision import map_losses
 
-CPU_TILE, GPU_TILE = 600, 6000
-"""Frames that go through the network at once, which bounds the memory."""
+CPU_TILE, GPU_TILE = 1400, 12_000
+"""Frames of all recordings that go through the network at once: a CPU's allocator then reuses its
+memory, and a GPU's is bounded."""
+
+INPUT_SPANS = 3
+"""A full tile's input is made in so many spans, which keeps each as small as the state."""
+
+PASS_TILES = 6
+"""Recordings are transcribed together while they fill at most so many tiles."""
 
 FIRST_ODDS = (-3.5, -5.5, -2.5, 0.0)
 """What an untrained network answers: most cells are silent."""
@@ -59,8 +67,17 @@ class LearnedTranscriber(Transcriber):
         self.requires_grad_(False)
 
     def forward(self, audio: Tensor, sample_rate: int) -> Candidates:
-        maps, describe = self.maps([audio], sample_rate), placed(self.note_network, audio)
-        return candidates_of(maps, describe, 0, audio.shape[-1] / sample_rate)
+        return self._candidates([torch.atleast_2d(audio)], sample_rate)[0]
+
+    def _candidates(self, recordings: Sequence[Tensor], sample_rate: int) -> list[Candidates]:
+        """`forward` for each. Those of similar lengths share a pass."""
+        seconds, found = [audio.shape[-1] / sample_rate for audio in recordings], {}
+        for group in _passes(recordings, sample_rate):
+            own = placed(self, recordings[group[0]])
+            maps = own.maps([recordings[index] for index in group], sample_rate)
+            some = candidates_of(maps, own.note_network, [seconds[index] for index in group])
+            found.update(zip(group, some, strict=True))
+        return [found[index] for index in range(len(recordings))]
 
     def loss(
         self, recordings: Sequence[Tensor], sample_rate: int, truth: Sequence[Notes]
@@ -79,26 +96,64 @@ class LearnedTranscriber(Transcriber):
         Under autocast the network runs in low precision, and its inputs are computed in full.
         """
         spectra, counts = _spectra(checked_batch(recordings, sample_rate), sample_rate, self.phase)
-        own, like, frames = placed(self, spectra.tuning), spectra.tuning, spectra.live.shape[1]
+        own, like = placed(self, spectra.tuning), spectra.tuning
         mixed = torch.is_autocast_enabled(like.device.type)
         dtype = torch.get_autocast_dtype(like.device.type) if mixed else like.dtype
-        tile, states, levels = CPU_TILE if like.is_cpu else GPU_TILE, [], []
-        for first in range(0, frames, tile):
-            seen = slice(max(0, first - REACH), first + tile + REACH)
-            kept = slice(first - seen.start, first - seen.start + tile)
-            values, level = spectra.stacked(seen, dtype)
-            live = spectra.live[:, seen] if min(counts) < min(seen.stop, frames) else None
-            states.append(own.network(values, live)[:, kept])
-            levels.append(level[:, kept])
-        state = torch.cat(states, 1) if states[1:] else states[0]
-        outputs = (own.activity.weight @ state.flatten(0, 2).T).to(like) + own.activity.bias[
-            :, None
-        ]
-        sounding, onset, doubled, deviation = outputs.unflatten(1, state.shape[:3])
-        level = torch.cat(levels, 1)
+        state = like.new_zeros(*like.shape, PITCHES, self.width, dtype=dtype)
+        for rows, seen, kept in _tiles(counts, _tile(like)):
+            some = spectra[rows, seen]
+            spans = _cut(seen.stop - seen.start, _tile(like) // INPUT_SPANS // len(some.live), 1)
+            values = (some.stacked(span, dtype) for span in spans)
+            hidden = own.network(values, some.live if min(counts[rows]) < seen.stop else None)
+            state[rows, kept] = hidden[:, kept.start - seen.start : kept.stop - seen.start]
+        outputs = (own.activity.weight @ state.flatten(0, 2).T).to(like)
+        outputs = (outputs + own.activity.bias[:, None]).unflatten(1, state.shape[:3])
+        sounding, onset, doubled, deviation = outputs
+        level = spectra.levels()
         return Maps(
             sounding, onset, doubled, deviation, like, level, state, own.timbre, spectra, counts
         )
+
+
+def _tile(like: Tensor) -> int:
+    return CPU_TILE if like.is_cpu else GPU_TILE
+
+
+def _frames(audio: Tensor, sample_rate: int) -> int:
+    return LONG.frames(-(-audio.shape[-1] * RATE // sample_rate))
+
+
+def _passes(recordings: Sequence[Tensor], sample_rate: int) -> list[list[int]]:
+    """The indices of the recordings in each pass, the longest first."""
+    frames = [_frames(audio, sample_rate) for audio in recordings]
+    groups: dict[object, list[list[int]]] = {}
+    for index in sorted(range(len(frames)), key=lambda index: -frames[index]):
+        audio = recordings[index]
+        alike = groups.setdefault((audio.dtype, audio.device), [[]])
+        if alike[-1] and (len(alike[-1]) + 1) * frames[alike[-1][0]] > PASS_TILES * _tile(audio):
+            alike.append([])
+        alike[-1].append(index)
+    return [group for alike in groups.values() for group in alike]
+
+
+def _tiles(counts: list[int], tile: int) -> Iterator[tuple[slice, slice, slice]]:
+    """Recordings that go through the network at once, the frames that it sees, and those kept."""
+    first = 0
+    while first < len(counts):
+        end = first + 1
+        while end < len(counts) and (end + 1 - first) * max(counts[first : end + 1]) <= tile:
+            end += 1
+        frames = STRIDE * math.ceil(max(counts[first:end]) / STRIDE)
+        for kept in _cut(frames, tile, STRIDE):
+            seen = slice(max(0, kept.start - REACH), min(frames, kept.stop + REACH))
+            yield slice(first, end), seen, kept
+        first = end
+
+
+def _cut(count: int, most: int, unit: int) -> list[slice]:
+    """The fewest spans of at most about ``most``, of even lengths that are multiples of ``unit``."""
+    size = unit * math.ceil(count / math.ceil(count / max(most, 1)) / unit)
+    return [slice(start, min(count, start + size)) for start in range(0, count, size)]
 
 
 @full_precision
@@ -106,11 +161,9 @@ def _spectra(
     recordings: Sequence[Tensor], sample_rate: int, phase: str
 ) -> tuple[Spectra, list[int]]:
     """Of the recordings padded to one length, and how many frames each has."""
-    peaks = [peak_level(audio) for audio in recordings]
-    mono = [downmix(audio / peak) for audio, peak in zip(recordings, peaks, strict=True)]
-    mono = [resampled(audio - audio.mean(), sample_rate, RATE) for audio in mono]
-    counts = [LONG.frames(len(audio)) for audio in mono]
-    frames = -(-max(counts) // STRIDE) * STRIDE
-    padded = torch.stack([pad(audio, (0, (frames - 1) * HOP - len(audio))) for audio in mono])
+    mono, peaks = mixed_down(recordings, sample_rate)
+    counts = [_frames(audio, sample_rate) for audio in recordings]
+    frames = STRIDE * math.ceil(max(counts) / STRIDE)
+    padded = pad(mono, (0, (frames - 1) * HOP - mono.shape[1]))
     live = torch.arange(frames, device="cpu") < torch.tensor(counts, device="cpu")[:, None]
-    return Spectra.of(padded, torch.stack(peaks), live.to(padded), phase), counts
+    return Spectra.of(padded, peaks, live.to(padded), phase), counts

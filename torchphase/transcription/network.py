@@ -1,9 +1,12 @@
 """A U-net along time, whose weights all pitches share."""
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import layer_norm, relu
+from torch.nn.functional import layer_norm
 
+from torchphase.priors.layers import Dense
 from torchphase.transcription.features import FEATURES, PITCHES
 
 INTERVALS = (12, -12, 19, -19, 24, -24, 1, -1, 2, -2, 7, -7, 5, -5, -28, -31)
@@ -32,15 +35,17 @@ class Block(nn.Module):
 
     def forward(self, hidden: Tensor, live: Tensor | None) -> Tensor:
         """``hidden`` is ``[recordings, frames, pitches, width]``."""
-        seen = layer_norm(hidden, hidden.shape[-1:])
+        seen = _normalised(hidden)
         if live is not None:
-            seen = seen * live
+            seen = seen.mul_(live)
         along = self.time(seen.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
         narrow = (self.narrow.weight @ seen.flatten(0, 2).T).unflatten(1, (-1, PITCHES))
         toeplitz = self.intervals.unfold(1, PITCHES, 1).flip(1)
         across = (narrow @ toeplitz.mT).flatten(1).T
-        mixed = torch.addmm(along.flatten(0, 2), across, self.wide.weight.T)
-        return hidden + self.out(relu(mixed)).view_as(hidden)
+        mixed = torch.addmm(along.flatten(0, 2), across, self.wide.weight.T).relu_()
+        # For speed, `out` adds its product to the input in place.
+        total = hidden.flatten(0, 2) + self.out.bias.to(hidden)
+        return total.addmm_(mixed, self.out.weight.T.to(hidden)).view_as(hidden)
 
 
 class Network(nn.Module):
@@ -50,7 +55,7 @@ class Network(nn.Module):
         super().__init__()
         widths = width, width, 2 * width
         self.stem = nn.Sequential(
-            nn.Linear(FEATURES, 2 * width), nn.ReLU(), nn.Linear(2 * width, width)
+            Dense(FEATURES, 2 * width), nn.ReLU(inplace=True), Dense(2 * width, width)
         )
         reaches = (1,), (1,), (1, 2, 4), (1,), (1,)
         levels = (*widths, *widths[1::-1])
@@ -61,17 +66,21 @@ class Network(nn.Module):
         self.down = nn.ModuleList(nn.Linear(widths[i], widths[i + 1]) for i in (0, 1))
         self.up = nn.ModuleList(nn.Linear(widths[i + 1], widths[i]) for i in (1, 0))
 
-    def forward(self, values: Tensor, live: Tensor | None) -> Tensor:
-        """The frames are a multiple of `STRIDE`. ``live[recordings, frames]`` is 0 in padding."""
+    def forward(self, values: Iterable[Tensor], live: Tensor | None) -> Tensor:
+        """``live[recordings, frames]`` is 0 in padding. The frames are a multiple of `STRIDE`.
+
+        The input is far wider than the state, so for speed it comes in consecutive spans of frames.
+        """
+        hidden = torch.cat([self.stem(span) for span in values], 1)
+        frames, skips = hidden.shape[1], []
 
         def through(level: int, hidden: Tensor) -> Tensor:
-            step = values.shape[1] // hidden.shape[1]
+            step = frames // hidden.shape[1]
             mask = None if live is None else live[:, ::step, None, None].to(hidden)
             for block in self.levels[level].children():
                 hidden = block(hidden, mask)
             return hidden
 
-        hidden, skips = self.stem(values), []
         for level, down in enumerate(self.down):
             skips.append(hidden := through(level, hidden))
             first, second = hidden.unflatten(1, (-1, 2)).unbind(2)
@@ -80,4 +89,10 @@ class Network(nn.Module):
         for level, up in enumerate(self.up, 3):
             pairs = skips.pop().unflatten(1, (-1, 2))
             hidden = through(level, (pairs + up(hidden)[:, :, None]).flatten(1, 2))
-        return layer_norm(hidden, hidden.shape[-1:])
+        return _normalised(hidden)
+
+
+def _normalised(hidden: Tensor) -> Tensor:
+    """Layer normalisation. The gain and bias change nothing, but choose a CPU's quicker kernel."""
+    width = hidden.shape[-1:]
+    return layer_norm(hidden, width, hidden.new_ones(width), hidden.new_zeros(width))

@@ -26,25 +26,20 @@ class NoteNetwork(nn.Module):
 
     @full_precision
     def forward(
-        self, maps: Maps, recording: int, row: Tensor, first: Tensor, count: Tensor
+        self, maps: Maps, recording: Tensor, row: Tensor, first: Tensor, count: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """``[notes, outputs]`` for stretches of rows: the maps' means, and those corrected."""
+        """``[notes, outputs]`` for stretches of the recordings' rows: the maps' means, corrected too."""
         like, notes = maps.tuning, len(row)
         note, frame = cells_of(first - BEFORE, count + BEFORE)
         step, length = frame - first[note], count[note]
         stages = torch.stack(
             [step < 0, (step >= 0) & (step < ATTACK), step >= 0, 2 * step + 1 >= length]
         )
-        cells = frame.clamp(min=0).to(like.device), row[note].to(like.device)
-        note, stages, moving = (
-            note.to(like.device),
-            stages.to(like.device),
-            (step > 0).to(like.device),
+        cells = tuple(
+            each.to(like.device) for each in (recording[note], frame.clamp(min=0), row[note])
         )
-        partials, state = (
-            maps.spectra.timbre_at(recording, *cells),
-            maps.state[recording][cells].to(like),
-        )
+        note, stages, moving = (each.to(like.device) for each in (note, stages, step > 0))
+        partials, state = maps.spectra.timbre_at(*cells), maps.state[cells].to(like)
         states = [pooled(state, note, notes, stage) for stage in stages[1:]]
         inputs = [
             *states,

@@ -1,5 +1,8 @@
-"""From the maps of one recording to candidate notes."""
+"""From the maps of a batch of recordings to their candidate notes."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +13,7 @@ from torch.nn.functional import max_pool1d, pad
 from torchphase.dsp.peaks import parabola
 from torchphase.score.notes import DEFAULT_PART, Notes
 from torchphase.transcription.base import Candidates
-from torchphase.transcription.features import FRAME_PERIOD
+from torchphase.transcription.features import FRAME_PERIOD, PITCHES
 from torchphase.transcription.maps import Maps, cells_of, pooled, split_timbre
 from torchphase.transcription.note_network import NoteNetwork
 
@@ -43,7 +46,7 @@ class Spans(NamedTuple):
     """Stretches of a row, each ``[spans]``.
 
     Attributes:
-        row: The pitch's index.
+        row: The pitch's index, counted on through the recordings of a batch.
         first: The first frame.
         length: The number of frames.
         onset: In fractional frames.
@@ -57,45 +60,54 @@ class Spans(NamedTuple):
     timed: Tensor
 
 
-def candidates_of(maps: Maps, describe: NoteNetwork, recording: int, duration: float) -> Candidates:
-    """The confidence of each is its mean probability of sounding, and keeps its gradient.
+def candidates_of(maps: Maps, describe: NoteNetwork, seconds: Sequence[float]) -> list[Candidates]:
+    """Those of each recording, which lasts so many ``seconds``.
 
-    Times and pitches are rounded, so that they have none to keep.
+    The confidence of each is its mean probability of sounding, and keeps its gradient. Times and
+    pitches are rounded, so that they have none to keep.
     """
-    frames = maps.frames[recording]
-    sounding, onset = (each[recording, :frames].sigmoid() for each in (maps.sounding, maps.onset))
-    roll = sounding.detach().float().cpu()
-    spans = track_notes(roll, onset.detach().float().cpu())
+    live, device = maps.spectra.live[..., None], maps.tuning.device
+    sounding, onset = (each.sigmoid() * live for each in (maps.sounding, maps.onset))
+    rolls, onsets = (each.detach().float().cpu() for each in (sounding, onset))
+    spans = track_notes(*(each.transpose(0, 1).flatten(1) for each in (rolls, onsets)))
+    recording, row, count = spans.row // PITCHES, spans.row % PITCHES, len(spans.row)
     span, frame = cells_of(spans.first, spans.length)
-    cells = frame.to(sounding.device), spans.row[span].to(sounding.device)
-    span, count, weight = span.to(sounding.device), len(spans.row), sounding[cells].detach()
+    cells = tuple(each.to(device) for each in (recording[span], frame, row[span]))
+    span, chance = span.to(device), sounding[cells]
 
     def mean(values: Tensor) -> Tensor:
-        return pooled(values[recording][cells].detach().to(weight), span, count, weight)
+        return pooled(values[cells].detach().to(chance), span, count, chance.detach())
 
-    confidence = pooled(sounding[cells], span, count).double().cpu()
+    confidence = pooled(chance, span, count).double().cpu()
     rough = mean(maps.pitch)
-    pitch = _refined(maps, recording, rough, span, cells[0]).double().cpu()
-    levels = maps.level[recording][cells].detach()
+    pitch = _refined(maps, rough, span, cells[0], cells[1])
+    levels = maps.level[cells].detach()
     level = levels.new_zeros(count).scatter_reduce_(0, span, levels, "amax", include_self=False)
     with torch.no_grad():
-        instrument, embedding = split_timbre(describe(maps, recording, *spans[:3])[1])
+        described = describe(maps, recording, row, spans.first, spans.length)[1]
+    instrument, embedding = split_timbre(described)
     start, end, kept = _joined(spans, rough.double().cpu(), confidence.detach())
-    tail = _tails(maps, recording, pitch.to(rough), end.to(rough).long())
+    tail = _tails(maps, recording.to(device), pitch, end.to(rough).long())
     notes = Notes(
         (start * FRAME_PERIOD).round(decimals=3).clamp(min=0),
-        (end * FRAME_PERIOD).clamp(max=duration),
-        pitch.round(decimals=2).clamp(0, 127),
-        torch.zeros_like(spans.row),
+        (end * FRAME_PERIOD).minimum(end.new_tensor(seconds)[recording]),
+        pitch.double().cpu().round(decimals=2).clamp(0, 127),
+        torch.zeros_like(row),
         (DEFAULT_PART,),
         confidence,
         velocities(level),
     )
     traits = {"instrument": instrument, "embedding": embedding, "tail": tail}
     traits["doubled"] = mean(maps.doubled).sigmoid()
-    found = Candidates(notes, **{k: v.float().cpu() for k, v in traits.items()}, roll=roll)
-    found = found[kept & (notes.offset - notes.onset > FRAME_PERIOD)]
-    return found[found.notes.order()]
+    order = notes.order()
+    order = order[(kept & (notes.offset - notes.onset > FRAME_PERIOD))[order]]
+    owner, rank = recording[order].sort(stable=True)
+    found = Candidates(notes, **{k: v.float().cpu() for k, v in traits.items()})[order[rank]]
+    bounds = pairwise(owner.numpy().searchsorted(range(len(seconds) + 1)).tolist())
+    return [
+        replace(found[slice(*own)], roll=roll[:frames])
+        for own, roll, frames in zip(bounds, rolls, maps.frames, strict=True)
+    ]
 
 
 def track_notes(sounding: Tensor, onset: Tensor) -> Spans:
@@ -128,7 +140,7 @@ def track_notes(sounding: Tensor, onset: Tensor) -> Spans:
 
 
 @torch.no_grad()
-def _refined(maps: Maps, recording: int, pitch: Tensor, span: Tensor, frame: Tensor) -> Tensor:
+def _refined(maps: Maps, pitch: Tensor, span: Tensor, recording: Tensor, frame: Tensor) -> Tensor:
     """The mean pitch of those of a note's partials that agree with the network's."""
     measured, strength = maps.spectra.pitches_at(recording, frame, pitch[span])
     error = measured - pitch[span, None]
@@ -138,15 +150,16 @@ def _refined(maps: Maps, recording: int, pitch: Tensor, span: Tensor, frame: Ten
 
 
 @torch.no_grad()
-def _tails(maps: Maps, recording: int, pitch: Tensor, last: Tensor) -> Tensor:
+def _tails(maps: Maps, recording: Tensor, pitch: Tensor, last: Tensor) -> Tensor:
     """Seconds after its last frame until each note's partials have fallen by `TAIL_DROP`."""
     frames = last[:, None] + torch.arange(-TAIL_BEFORE, TAIL_FRAMES, device=last.device)
-    inside = frames < maps.frames[recording]
-    cells = (
-        frames.clamp(0, maps.frames[recording] - 1).flatten(),
-        pitch[:, None].expand_as(frames).flatten(),
+    count = maps.spectra.live.sum(1, keepdim=True).long()[recording]
+    inside = frames < count
+    cells = torch.broadcast_tensors(
+        recording[:, None], frames.clamp(min=0).minimum(count - 1), pitch[:, None]
     )
-    strength = maps.spectra.pitches_at(recording, *cells)[1].unflatten(0, frames.shape) + 1e-9
+    strength = maps.spectra.pitches_at(*(each.flatten() for each in cells))[1]
+    strength = strength.unflatten(0, frames.shape) + 1e-9
     held = strength[:, :TAIL_BEFORE].mean(1, keepdim=True)
     weight = held.sqrt() / held.sqrt().sum(2, keepdim=True)
     change = (weight * 10 * (strength / held).clamp(max=1).log10()).sum(2)
@@ -185,9 +198,9 @@ def _joined(spans: Spans, pitch: Tensor, confidence: Tensor) -> tuple[Tensor, Te
 
 
 def _neighbours(spans: Spans, pitch: Tensor) -> list[list[int]]:
-    """The pairs of stretches that are close in pitch and touch in time."""
-    order = spans.first.argsort(stable=True)
-    first, end = spans.first[order], (spans.first + spans.length)[order]
+    """The pairs of one recording's stretches that are close in pitch and touch in time."""
+    first, order = (spans.first + 2**32 * (spans.row // PITCHES)).sort(stable=True)
+    end = first + spans.length[order]
     place = torch.arange(len(order), device="cpu")
     one, other = cells_of(place + 1, torch.searchsorted(first, end + LONGEST_GAP) - place - 1)
     pairs = order[torch.stack([one, other], 1)]

@@ -64,7 +64,7 @@ def map_losses(
     weight = ((end - first) / FULL_NOTE).clamp(max=1).to(deviation)
     of_maps, of_notes = (
         _timbre_loss(each, notes, weight)
-        for each in describe(maps, recording, row, first, end - first)
+        for each in describe(maps, torch.full_like(row, recording), row, first, end - first)
     )
     terms = {
         "sounding": cross_entropy(maps.sounding[recording, :frames], sounding.to(deviation)),

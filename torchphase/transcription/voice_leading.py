@@ -19,6 +19,12 @@ USUAL_LEAP = 4.0
 CROSSING = 0.3
 """The cost for each line that a note lies on the wrong side of."""
 
+BLOCK = 48
+"""For speed, the costs of so many notes after every note that they may follow are found at once."""
+
+UNPLAYED, UNCHANGING = 0, 1
+"""The last notes of a line that has not begun, and of a part that is no line."""
+
 
 def best_path(
     notes: Notes, cost: np.ndarray, weight: np.ndarray, lines: np.ndarray, centres: np.ndarray
@@ -35,30 +41,57 @@ def best_path(
         lines: ``[parts]``: whether each plays one note at a time.
         centres: ``[parts]``: the usual pitch of each, which sets their order.
     """
-    count, history = len(lines), []
-    order = np.sign(centres[:, None] - centres) * lines[:, None] * lines
-    own = np.eye(count + 1, count, dtype=bool) & lines
-    total, ends, pitches = np.zeros(1), np.full((1, count), -99.0), np.zeros((1, count))
-    mixer = np.random.default_rng(0).random((2, count))  # paths in one state share a hash
-    for (onset, offset, pitch, _), base, share in zip(notes, cost, weight, strict=True):
-        together, interval = np.minimum(ends, offset) - onset, pitch - pitches
-        recent = np.exp(np.minimum(together, 0) / MEMORY)
-        leap = recent * (np.minimum(np.abs(interval), WIDEST_LEAP) - USUAL_LEAP)
-        wrong_side = np.sign(interval) * (together > -LEGATO) * (np.abs(interval) > 0.5)
-        crossed = (np.abs(wrong_side) @ np.abs(order.T) - wrong_side @ order.T) / 2
-        overlap = np.minimum(np.maximum(together - LEGATO, 0) / FULL_OVERLAP, 1)
-        options = total[:, None] + base
-        options[:, :count] += share * (CROSSING * crossed + LEAP * leap) + OVERLAP * overlap
-        before, part = np.divmod(options.argsort(None, kind="stable")[: 3 * BEAM], count + 1)
-        now_last = own[part] & (offset > ends[before] - LEGATO)
-        ends = np.where(now_last, offset, ends[before])
-        pitches = np.where(now_last, pitch, pitches[before])
-        keep = np.sort(np.unique(ends @ mixer[0] + pitches @ mixer[1], return_index=True)[1])[:BEAM]
-        before, part, ends, pitches = before[keep], part[keep], ends[keep], pitches[keep]
-        total = options[before, part]
-        history.append((before, part))
+    onset, offset, pitch = (
+        each.numpy(force=True) for each in (notes.onset, notes.offset, notes.pitch)
+    )
+    # Notes that end alike are one to a path. Each is held as its offset + j·pitch.
+    endings, ending = np.unique(offset + 1j * pitch, return_inverse=True)
+    endings, ending = np.r_[-99, -np.inf, endings], ending + 2
+    last, total = np.where(np.r_[lines, False], UNPLAYED, UNCHANGING)[None], np.zeros(1)
+    terms, width, history = _terms(lines, centres), len(lines) + 1, []
+    mixer = np.random.default_rng(0).integers(2**62, size=width)  # paths in one state share a hash
+    rows = width * np.arange(3 * BEAM)
+    for start in range(0, len(onset), BLOCK):
+        block = slice(start, start + BLOCK)
+        known = np.union1d(last, ending[block])
+        last, ends = known.searchsorted(last), endings[known]
+        tables = _costs(onset[block], endings[ending[block]], weight[block], ends)
+        follows = (offset[block, None] > ends.real - LEGATO) & (known != UNCHANGING)
+        becomes = np.where(follows, known.searchsorted(ending[block])[:, None], range(len(known)))
+        for table, after, base in zip(tables, becomes, cost[block], strict=True):
+            options = table.take(last, 0).reshape(len(last), -1) @ terms + (total[:, None] + base)
+            best = options.argsort(None, kind="stable")[: 3 * BEAM]
+            before, part = np.divmod(best, width)
+            moved, last = after.take(last.take(best)), last.take(before, 0)
+            last.put(rows[: len(best)] + part, moved)
+            first = dict(zip((last @ mixer).tolist()[::-1], range(len(best))[::-1], strict=True))
+            keep = np.array(sorted(first.values())[:BEAM])
+            last, best = last.take(keep, 0), best.take(keep)
+            total = options.take(best)
+            history.append(best)
+        last = known[last]
     chosen, path = [], 0
-    for before, part in reversed(history):
-        chosen.append(part[path])
-        path = before[path]
+    for best in reversed(history):
+        path, part = divmod(best.item(path), width)
+        chosen.append(part)
     return np.array(chosen[::-1], dtype=np.int64)
+
+
+def _costs(
+    onset: np.ndarray, ending: np.ndarray, weight: np.ndarray, last: np.ndarray
+) -> np.ndarray:
+    """``[notes, last notes, 3]``: of following each, and of lying wrongly above it or below it."""
+    together = np.minimum(last.real, ending.real[:, None]) - onset[:, None]
+    interval, share = ending.imag[:, None] - last.imag, weight[:, None]
+    recent = np.exp(np.minimum(together, 0) / MEMORY)
+    leap = recent * (np.minimum(np.abs(interval), WIDEST_LEAP) - USUAL_LEAP)
+    overlap = np.clip((together - LEGATO) / FULL_OVERLAP, 0, 1)
+    crossing = CROSSING * share * (together > -LEGATO)
+    following = LEAP * share * leap + OVERLAP * overlap
+    return np.stack([following, crossing * (interval > 0.5), crossing * (interval < -0.5)], 2)
+
+
+def _terms(lines: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """``[(parts + 1) · 3, parts + 1]``: which of `_costs` after each last note count in a part."""
+    higher = np.pad((centres[:, None] > centres) & lines[:, None] & lines, (0, 1))
+    return np.stack([np.eye(len(higher)), higher, higher.T], 1).reshape(-1, len(higher))

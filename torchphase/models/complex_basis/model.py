@@ -247,9 +247,24 @@ class ComplexBasis(Model):
     def make_transcription(
         self, audio: Tensor, sample_rate: int, dictionary: Dictionary | None, progress: Progress
     ) -> Transcription:
-        found = heard(placed(self.transcriber, audio), audio, sample_rate, dictionary)
+        (draft,) = self._drafts([audio], sample_rate, dictionary)
+        result = draft._given_to(None, None, dictionary)
         progress(1.0)
-        return Transcription(notes=found.notes, panels=roll_panels(found.candidates), fit=found)
+        return result
+
+    def _makes_drafts(self) -> bool:
+        hooks = [
+            getattr(hook, "__func__", None) for hook in (self.transcribe, self.make_transcription)
+        ]
+        return hooks == [Model.transcribe, ComplexBasis.make_transcription]
+
+    def _drafts(
+        self, recordings: Sequence[Tensor], sample_rate: int, dictionary: Dictionary | None
+    ) -> list[Transcription]:
+        return [
+            Transcription(notes=found.notes, panels=roll_panels(found.candidates), fit=found)
+            for found in heard(self.transcriber, recordings, sample_rate, dictionary)
+        ]
 
     def make_templates(
         self, audio: Tensor, sample_rate: int, notes: Notes, dictionary: Dictionary | None
