@@ -1,10 +1,13 @@
 """``separate``, ``remix``, ``transcribe`` and ``analyze``."""
 
 import logging
+import re
 from collections import Counter
 from dataclasses import fields
 from pathlib import Path
 from typing import Literal
+
+from hydra.core.hydra_config import HydraConfig
 
 from torchphase.cli.instantiation import (
     Config,
@@ -87,6 +90,7 @@ def run(command: Literal["separate", "remix", "transcribe", "analyze"], config: 
         remix=remix,
         weights=weights_digest(runner.model),
         config=config,
+        model_words=_model_words(),
     )
     outcomes = run_batch(files, settings, runner, config["trainer"], config["workers"], memory)
     for maker, count in Counter(outcome.maker for outcome in outcomes if outcome.maker).items():
@@ -95,6 +99,16 @@ def run(command: Literal["separate", "remix", "transcribe", "analyze"], config: 
     if source in files:
         return Outcome(_report_one(outcomes[0], remix))
     return Outcome(_report_all(outcomes, output, command, config["report"]))
+
+
+def _model_words() -> list[str]:
+    """The words of the command line that set up the model, with their config folders."""
+    if not HydraConfig.initialized():
+        return []
+    run = HydraConfig.get()
+    words = [word for word in run.overrides.task if re.match(r"[+~]*model\b", word)]
+    folders = [s.path for s in run.runtime.config_sources if s.provider == "command-line"]
+    return [*words, *(f"--config-dir={path}" for path in folders if words)]
 
 
 def _options(config: Config, has_parts: bool) -> Config:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -105,6 +105,8 @@ def balanced(seconds: list[float], processes: int) -> list[list[int]]:
 class _Pipeline:
     def __init__(self, settings: Settings, runner: Runner, many: bool) -> None:
         self.settings, self.runner, self.many = settings, runner, many
+        self.unheard: dict[int, list[_Item]] = {}
+        self.hearing_load = 0.0
         self.waiting: dict[int, list[_Item]] = {}
         self.writing: list[Future] = []
 
@@ -120,7 +122,8 @@ class _Pipeline:
         readers, self.writer = ThreadPoolExecutor(max(1, workers)), ThreadPoolExecutor(1)
         try:
             for item in self._prepared(items, readers if workers and len(items) > 1 else None):
-                self._route(item)
+                self._admit(item)
+            self._hear()
             self._flush()
             self._write([])
             if self.settings.remix is not None:
@@ -160,6 +163,48 @@ class _Pipeline:
         outcome = item.outcome
         self._attempt(item, step)
         return item
+
+    def _admit(self, item: _Item) -> None:
+        """A recording of one chunk with no notes waits for others to be transcribed with it."""
+        job, load = item.job, 1.0
+        recording = job.recording if job and self.many else None
+        if job and recording and jobs.lacks_notes(job, self.settings, self.runner):
+            short = recording.length <= longest_chunk(recording, self.runner.chunk)
+            load = self.listener.hearing_load(recording) if short else 1.0
+        if recording is None or load >= 1:
+            self._route(item)
+            return
+        if self.hearing_load + load > 1:
+            self._hear()
+        self.unheard.setdefault(recording.sample_rate, []).append(item)
+        self.hearing_load += load
+
+    @cached_property
+    def listener(self) -> Runner:
+        return self.runner.transcriber()
+
+    def _hear(self) -> None:
+        groups, self.unheard, self.hearing_load = self.unheard, {}, 0.0
+        for group in groups.values():
+            started = time.perf_counter()
+            if len(group) > 1 and (failure := self._shared_drafts(group)) is not None:
+                release_memory(failure)  # alone, each gets its own error
+            seconds = (time.perf_counter() - started) / len(group)
+            for item in group:
+                item.outcome.seconds += seconds
+                self._route(item)
+
+    def _shared_drafts(self, group: list[_Item]) -> str | None:
+        """Returns an error's message, as `_shared_pass` does."""
+        some = [item.job for item in group if item.job]
+        try:
+            with torch.no_grad():
+                drafts = self.listener.drafts([job.recording for job in some if job.recording])
+        except Exception as error:
+            return str(error)
+        for job, draft in zip(some, drafts, strict=True):
+            job.draft = draft
+        return None
 
     def _route(self, item: _Item) -> None:
         """A recording of one chunk waits for others to share its pass. A longer one streams."""

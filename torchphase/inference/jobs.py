@@ -1,7 +1,7 @@
 """One recording from its files to its result folder."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -23,7 +23,7 @@ from torchphase.io.paths import notes_beside
 from torchphase.io.results import ResultFolder, config_text
 from torchphase.io.sheet_music import write_musicxml
 from torchphase.io.tables import write_table
-from torchphase.models import Dictionary, Yin
+from torchphase.models import Dictionary, Transcription, Yin
 from torchphase.progress import Progress, no_progress
 from torchphase.score import Notes
 from torchphase.score.alignment.peaks import Peaks
@@ -42,7 +42,7 @@ OVERHANG = 1.0
 """Seconds by which notes may outlast the recording without a warning."""
 
 KEPT_FOR_CORRECTIONS = ("weights", "dictionary", "format")
-"""The keys of a separation that the report's command repeats."""
+"""The keys of a separation that the report's command repeats, beside those of the model."""
 
 log = logging.getLogger(__name__)
 
@@ -55,6 +55,7 @@ class Settings:
         recipe: All settings that the results depend on.
         weights: The digest of the weights at work.
         config: The whole resolved config, to be kept with the results.
+        model_words: Those of the command line that set up the model.
     """
 
     command: Literal["separate", "transcribe", "analyze"]
@@ -77,6 +78,7 @@ class Settings:
     recipe: Mapping[str, Any] = field(default_factory=dict)
     weights: str | None = None
     config: Mapping[str, Any] = field(default_factory=dict)
+    model_words: Sequence[str] = ()
 
     def names_players(self) -> bool:
         return self.ensemble is not None or self.examples is not None
@@ -94,6 +96,7 @@ class Job:
         is_score: Whether their times need not be the recording's.
         recording: The audio; None while a long one is not yet open.
         notes: Those that the model gets, or that it found.
+        draft: Its candidates, if they were found in a pass with other recordings.
         heard: What is known of notes that it found.
         pieces: The stems.
         findings: The model's tables and figures.
@@ -107,6 +110,7 @@ class Job:
     is_score: bool = False
     recording: Recording | None = None
     notes: Notes | None = None
+    draft: Transcription | None = None
     heard: Heard | None = None
     pieces: Pieces | None = None
     findings: Findings = field(default_factory=lambda: Findings(described={}))
@@ -160,17 +164,21 @@ def take(job: Job, recording: Recording, settings: Settings, runner: Runner) -> 
         _warn_of_unknown_parts(job, job.notes, runner.dictionary)
 
 
+def lacks_notes(job: Job, settings: Settings, runner: Runner) -> bool:
+    """Whether `find` begins with a transcription."""
+    model, command = runner.model, settings.command
+    needed = model.needs_notes and (command == "separate" or model.analyzes_notes)
+    return job.notes is None and (command == "transcribe" or needed or settings.names_players())
+
+
 def find(job: Job, settings: Settings, runner: Runner, progress: Progress) -> None:
     """The model's work. Stems are fitted only as ``job.pieces`` is read."""
     assert job.recording is not None
     if settings.command == "transcribe":
-        if job.notes is None:
+        if lacks_notes(job, settings, runner):
             _transcribe(job, settings, runner, progress)
         return
-    needed = runner.model.needs_notes and (
-        settings.command == "separate" or runner.model.analyzes_notes
-    )
-    if job.notes is None and (needed or settings.names_players()):
+    if lacks_notes(job, settings, runner):
         if not settings.names_players():
             log.info("%s: has no notes, so they are transcribed first", job.source)
         _transcribe(job, settings, runner.transcriber(), no_progress)
@@ -193,7 +201,7 @@ def _transcribe(job: Job, settings: Settings, runner: Runner, progress: Progress
             examples.check_within(job.recording.duration)
     with blaming(job.source):
         job.heard = runner.transcribe(
-            job.recording, job.findings, progress, settings.ensemble, examples
+            job.recording, job.findings, progress, settings.ensemble, examples, job.draft
         )
     job.notes = job.heard.notes
     for name in job.heard.silent() if settings.names_players() else ():
@@ -255,8 +263,8 @@ def _fill(
         if job.heard is not None:
             by_chunk = [job.heard.of_stems(table) for table in by_chunk]
         figures = stem_table(stems[:-1], recording.length * recording.channels, by_chunk)
-        if job.heard is not None and (likely := job.heard.instruments) is not None:
-            figures["instrument"] = [likely[stem.index or 0] for stem in stems[:-1]]
+        if job.heard is not None:
+            figures |= job.heard.instrument_column([stem.index or 0 for stem in stems[:-1]])
         job.worst = min((x for x in figures["expected_si_sdr"] if x is not None), default=None)
         write_table(folder / "stems.csv", figures)
     places = sorted(range(len(stems) - 1), key=lambda place: stems[place].index or 0)
@@ -321,9 +329,12 @@ def _command_for_corrections(job: Job, settings: Settings) -> list[str]:
     table = ["--notes", f"./{job.source.stem}-corrected.csv", "--no-correct"]
     source = f"./{job.source}" if str(job.source).startswith("-") else str(job.source)
     words = ["torchphase", "separate", source, *table, "-o", str(job.folder.path.parent)]
-    for key in KEPT_FOR_CORRECTIONS if settings.command == "separate" else ():
-        if isinstance(value := settings.config.get(key), str) and value != "wav":
-            words.append(f"{key}={value}")
+    if settings.command == "separate":
+        for key in KEPT_FOR_CORRECTIONS:
+            value = settings.config.get(key)
+            if isinstance(value, str) and value != getattr(Settings, key):
+                words.append(f"{key}={value}")
+        words += settings.model_words
     return [*words, "--overwrite"]
 
 

@@ -11,11 +11,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchphase.dsp.chunks import Chunk, Crossfade, in_chunks, in_passes, to_device
+from torchphase.dsp.waveform import checked_batch
 from torchphase.errors import InputError
 from torchphase.inference.components import continued, renumbered
 from torchphase.io.audio import Recording
 from torchphase.models import Analysis, ComplexBasis, Dictionary, Model, Separation, Transcription
 from torchphase.models.results import Curves, Panel, Series, Table
+from torchphase.optim.parameters import full_precision
 from torchphase.priors.dictionary import Templates
 from torchphase.progress import Progress, no_progress
 from torchphase.score.alignment.recording import aligned
@@ -34,6 +36,9 @@ EXCERPTS, EXCERPT, CHORDAL = 3, 4.0, 0.3
 
 BYTES_PER_SAMPLE, BYTES_PER_SECOND = 12, 7e5
 """What a pass takes for each part and channel, roughly. The mixture counts as two parts."""
+
+BYTES_TO_HEAR = 4e6
+"""What the transcriber takes for each second of a pass, roughly."""
 
 
 Names = tuple[str, ...] | None
@@ -125,6 +130,22 @@ class Runner:
         options: dict[str, Any] = {"dictionary": self.dictionary, "progress": progress}
         return self.model.separate_batch(audio, chunks[0].sample_rate, heard, **options)
 
+    def hearing_load(self, recording: Recording) -> float:
+        """The share of a pass of the transcriber that it takes. At 1 or more it goes alone."""
+        if not self.model._makes_drafts() or not self.memory:
+            return 1.0
+        audio = BYTES_PER_SAMPLE * recording.channels * recording.length
+        return (audio + BYTES_TO_HEAR * recording.duration) / (1e9 * self.memory)
+
+    def drafts(self, recordings: Sequence[Recording]) -> list[Transcription]:
+        """For `transcribe`: the candidates of recordings of one sample rate, each in one chunk."""
+        audio = [to_device(each.read(0, each.length), self.device) for each in recordings]
+        return self._drafts(audio, recordings[0].sample_rate)
+
+    @full_precision
+    def _drafts(self, audio: Sequence[Tensor], sample_rate: int) -> list[Transcription]:
+        return self.model._drafts(checked_batch(audio, sample_rate), sample_rate, self.dictionary)
+
     def transcriber(self) -> "Runner":
         """This runner if its model can find notes, and else one with the default model."""
         return self if self.model.supports("transcribe") else replace(self, model=ComplexBasis())
@@ -168,7 +189,8 @@ class Runner:
                 return audio.new_zeros(len(notes.parts), *audio.shape)
             fit = edited = model.fit(audio, chunk.sample_rate, heard, dictionary=self.dictionary)
             cents = played_figures(heard, [model.make_tables(fit)["performance"]])["cents"]
-            tunings.append(Intonation.of(heard.onset, heard.offset, cents).tuning)
+            if not tunings:
+                tunings.append(Intonation.of(heard.onset, heard.offset, cents).tuning)
             shifts = heard.column("shift") + retune * (tunings[0] - cents) / 100
             for index, gain in enumerate(heard.column("gain").tolist()):
                 if gain or shifts[index]:
@@ -222,21 +244,29 @@ class Runner:
         progress: Progress = no_progress,
         ensemble: Ensemble = None,
         examples: Notes | None = None,
+        draft: Transcription | None = None,
     ) -> Heard:
-        """Chunks are heard one by one, and their notes are given to the players all at once."""
+        """Chunks are heard one by one, and their notes are given to the players all at once.
+
+        A recording that `drafts` has heard brings its ``draft``.
+        """
 
         def work(audio: Tensor, chunk: Chunk, told: Progress) -> Transcription:
-            return self.model.transcribe(
-                audio, chunk.sample_rate, dictionary=self.dictionary, progress=told
-            )
+            if not self.model._makes_drafts():
+                return self.model.transcribe(
+                    audio, chunk.sample_rate, dictionary=self.dictionary, progress=told
+                )
+            (result,) = self._drafts([audio], chunk.sample_rate)
+            told(1.0)
+            return result
 
-        found = []
-        for chunk, result in in_chunks(recording, self.chunk, self.device, work, progress):
+        found, chunks = [], in_chunks(recording, self.chunk, self.device, work, progress)
+        for chunk, result in chunks if draft is None else [(Chunk.of(recording), draft)]:
             findings.add(chunk, result)
             found.append((chunk, result.heard()))
         asked = ensemble is not None or examples is not None
         if len(found) == 1 and not asked:
-            return found[0][1]
+            return found[0][1].given_to(None, None, self.dictionary)
         whole = stitched([(chunk, heard.choices()) for chunk, heard in found])
         casts = {heard.notes.parts for _, heard in found} - {()}
         # Chunks that heard different numbers of voices mean different things by one name.

@@ -267,7 +267,7 @@ def _columns() -> np.ndarray:
 
 
 def _round_partials(grid: Tensor) -> Tensor:
-    """The sums of the cells round `LOCKSTEP_PARTIALS`, ``[recordings, frames, partials, PITCHES]``."""
+    """The sums round `LOCKSTEP_PARTIALS`, ``[recordings, frames, partials, PITCHES]``."""
     sums = (grid[..., :-2] + grid[..., 1:-1]).add_(grid[..., 2:])
     return torch.stack(
         [sums[..., at::CELLS][..., :PITCHES] for at in _starts(LOCKSTEP_PARTIALS)], 2

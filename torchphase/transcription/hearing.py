@@ -85,9 +85,13 @@ class Heard:
         columns = dict(table)
         if self.doubt is not None:
             columns["expected_si_sdr"] = discounted(table["expected_si_sdr"], self.doubt[places])
-        if self.instruments is not None:
-            columns["instrument"] = [self.instruments[place] for place in places]
-        return columns
+        return columns | self.instrument_column(places)
+
+    def instrument_column(self, places: Sequence[int]) -> dict[str, list[str]]:
+        """For a table of the parts at those places; no column if there is no telling."""
+        if self.instruments is None:
+            return {}
+        return {"instrument": [self.instruments[place] for place in places]}
 
 
 def heard(
@@ -98,7 +102,7 @@ def heard(
 ) -> list[Heard]:
     """Each recording's candidates, which are pending, or notes in the transcriber's own parts."""
     answers: Sequence[Notes | Candidates]
-    if len(recordings) > 1 and takes_batches(transcriber):
+    if len(recordings) > 1 and _takes_batches(transcriber):
         answers = transcriber._candidates(recordings, sample_rate)
     else:
         answers = [placed(transcriber, audio)(audio, sample_rate) for audio in recordings]
@@ -106,7 +110,7 @@ def heard(
     return [_pending(found, audio, sample_rate, dictionary) for found, audio in pairs]
 
 
-def takes_batches(transcriber: Transcriber) -> TypeGuard[LearnedTranscriber]:
+def _takes_batches(transcriber: Transcriber) -> TypeGuard[LearnedTranscriber]:
     """A batch bypasses ``forward``, so nothing may have replaced that or hooked on to it."""
     usual = getattr(transcriber.forward, "__func__", None) is LearnedTranscriber.forward
     return usual and not (transcriber._forward_hooks or transcriber._forward_pre_hooks)

@@ -151,7 +151,7 @@ def _tiles(counts: list[int], tile: int) -> Iterator[tuple[slice, slice, slice]]
 
 
 def _cut(count: int, most: int, unit: int) -> list[slice]:
-    """The fewest spans of at most about ``most``, of even lengths that are multiples of ``unit``."""
+    """The fewest spans of up to about ``most``, equally long in multiples of ``unit``."""
     size = unit * math.ceil(count / math.ceil(count / max(most, 1)) / unit)
     return [slice(start, min(count, start + size)) for start in range(0, count, size)]
 

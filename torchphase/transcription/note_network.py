@@ -28,7 +28,7 @@ class NoteNetwork(nn.Module):
     def forward(
         self, maps: Maps, recording: Tensor, row: Tensor, first: Tensor, count: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """``[notes, outputs]`` for stretches of the recordings' rows: the maps' means, corrected too."""
+        """``[notes, outputs]`` for stretches of rows: the maps' means, and those corrected."""
         like, notes = maps.tuning, len(row)
         note, frame = cells_of(first - BEFORE, count + BEFORE)
         step, length = frame - first[note], count[note]
