@@ -36,7 +36,7 @@ def test_resampling_keeps_a_tone_and_its_phase(old, new):
 @pytest.mark.parametrize(("cents", "in_step"), [(0, True), (12, False)])
 def test_an_octave_that_slips_pulls_the_first_two_partials_out_of_step(cents, in_step):
     audio = tone(50, HOLLOW) + tone(62 + cents / 100, FALLING[:6])
-    values = SMALL.maps([audio], RATE).spectra.stacked(slice(15, 35), torch.float32)
+    (values,) = SMALL.maps([audio], RATE).spectra.stacked([slice(15, 35)], torch.float32)
     agreement = values[0, :, 50 - features.LOWEST, 3 * features.CELLS * len(features.PARTIALS)]
     assert bool(agreement.mean() > 1) == in_step
 

@@ -55,9 +55,8 @@ def find_players(evidence: Evidence, count: int | None) -> tuple[list[Player], A
     if count is not None and len(players) < count:
         players += [LINE if lines else CHORDS] * (count - len(players))
         result = assign(evidence, players)
-    if len(players) > 1:
-        players = _recognised(evidence, players, result)
-        result = assign(evidence, players)
+    if len(players) > 1 and (known := _recognised(evidence, players, result)) != players:
+        return known, assign(evidence, known)
     return players, result
 
 

@@ -1,7 +1,7 @@
 """What the network sees: the partials of every pitch, placed by their instantaneous frequency."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -112,19 +112,18 @@ class Spectra:
         return Spectra([grid[which] for grid in self.powers], moment, *by_frame)
 
     @full_precision
-    def stacked(self, frames: slice, dtype: torch.dtype) -> Tensor:
-        """The network's input, ``[recordings, frames, PITCHES, FEATURES]``."""
-        grids = torch.cat([grid[:, frames] for grid in self.powers], 2)
+    def stacked(self, spans: Sequence[slice], dtype: torch.dtype) -> Iterator[Tensor]:
+        """The network's input ``[recordings, frames, PITCHES, FEATURES]``, span by span."""
+        like, shape = self.tuning, self.tuning.shape
         if self.moment is None:
-            lockstep = grids.new_zeros(*grids.shape[:2], 2 * len(LOCKSTEP_PAIRS) * PITCHES)
+            lockstep = like.new_zeros(*shape, 2 * len(LOCKSTEP_PAIRS) * PITCHES)
         else:
-            moments = _round_partials(self.moment[:, frames])
-            lockstep = _lockstep(_round_partials(self.powers[0][:, frames]), moments).flatten(2)
-        register = _on(grids, REGISTER).expand(*grids.shape[:2], -1)
-        columns = torch.cat([_compressed(grids), lockstep, register], 2).to(dtype)
-        return columns.gather(2, _on(grids, _columns()).expand(*grids.shape[:2], -1)).unflatten(
-            2, (PITCHES, FEATURES)
-        )
+            lockstep = _lockstep(*map(_round_partials, (self.powers[0], self.moment))).flatten(2)
+        grids, register = _compressed(torch.cat(self.powers, 2)), _on(like, REGISTER)
+        values = torch.cat([grids, lockstep, register.expand(*shape, -1)], 2).to(dtype)
+        columns = _on(like, _columns()).expand(*shape, -1)
+        picked = (values[:, span].gather(2, columns[:, span]) for span in spans)
+        return (each.unflatten(2, (PITCHES, FEATURES)) for each in picked)
 
     def levels(self) -> Tensor:
         """``[recordings, frames, PITCHES]``: the dB of each pitch's first partials."""
@@ -167,7 +166,7 @@ def mixed_down(recordings: Sequence[Tensor], sample_rate: int) -> tuple[Tensor, 
     for shape in dict.fromkeys(shapes):
         own = np.flatnonzero([each == shape for each in shapes])
         audio = like.new_zeros(len(own), *shape)
-        for row, index in enumerate(own):
+        for row, index in enumerate(own.tolist()):
             audio[row, :, : lengths[index]] = recordings[index]
         peak, length = peak_level(audio, (1, 2)), _on(like, lengths[own, None, None])
         audio = audio / peak
@@ -212,9 +211,8 @@ def _smoothed(values: Tensor, seconds: float) -> Tensor:
 def _tuning(strength: Tensor, gain: Tensor, pitch: Tensor) -> Tensor:
     """A running circular mean of the peaks' distance from whole semitones, unwrapped."""
     band = slice(*(round(hertz / LONG.bin_width) for hertz in TUNING_BAND))
-    votes = (
-        (strength[..., band] * gain + 1e-12).sqrt() * phasor(2 * math.pi * pitch[..., band])
-    ).sum(-1)
+    height = (strength[..., band] * gain + 1e-12).sqrt() * (gain > 0)  # padding has no vote
+    votes = (height * phasor(2 * math.pi * pitch[..., band])).sum(-1)
     near = torch.complex(*(_smoothed(part, TUNING_SECONDS) for part in (votes.real, votes.imag)))
     near = near + 1e-9
     steps = wrap(near.angle().diff(dim=1, prepend=near[:, :1].real * 0))

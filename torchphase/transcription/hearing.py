@@ -232,24 +232,24 @@ def _as_they_sound(
 ) -> tuple[Notes, np.ndarray]:
     """The notes that have a player and those added, with their tails; and the order they take."""
     kept = np.flatnonzero(part < len(lines))
-    onset, offset, pitch = (
-        np.r_[as_array(found.notes.column(name))[kept], getattr(added, name)]
-        for name in ("onset", "offset", "pitch")
-    )
-    part, tail = np.r_[part[kept], added.part], np.zeros(len(onset))
+    source, given = np.r_[kept, added.source], found.notes
+    names = dict.fromkeys(["onset", "offset", "pitch", "confidence", *given.optional()])
+    columns = {name: as_array(given.column(name))[source] for name in names}
+    for name in names.keys() & added._fields:
+        columns[name][len(kept) :] = getattr(added, name)
+    part, tail = np.r_[part[kept], added.part], np.zeros(len(source))
     if found.tail is not None:
         tail[: len(kept)] = as_array(found.tail)[kept].round(3)
     tail[: len(kept)][pinned[kept] >= 0] = np.nan  # an example stays as it is
-    tail = np.nan_to_num(np.minimum(tail, _room(onset, offset, pitch, part, lines)))
-    order = np.lexsort((pitch, offset + tail, onset))
-    # The columns are picked as tensors, so that they keep their gradients.
-    notes = found.notes[torch.from_numpy(np.r_[kept, added.source][order])]
-    columns, own = {}, torch.from_numpy(order < len(kept))
-    for name in ("onset", "offset", "pitch", "confidence"):
-        values = np.r_[np.zeros(len(kept)), getattr(added, name)][order]
-        columns[name] = notes.column(name).where(own, torch.from_numpy(values))
-    columns["offset"] = columns["offset"] + torch.from_numpy(tail[order])
-    return replace(notes, **columns, part=torch.from_numpy(part[order])), order
+    onset, offset, pitch = columns["onset"], columns["offset"], columns["pitch"]
+    offset += np.nan_to_num(np.minimum(tail, _room(onset, offset, pitch, part, lines)))
+    order = np.lexsort((pitch, offset, onset))
+    tensors = {name: torch.from_numpy(values[order]) for name, values in columns.items()}
+    for name in names:
+        if (values := given.column(name)).requires_grad:  # only added notes have no gradient
+            zero = (values - values.detach())[source[order]]
+            tensors[name] = tensors[name] + zero * torch.from_numpy(order < len(kept))
+    return Notes(**tensors, part=torch.from_numpy(part[order]), parts=given.parts), order
 
 
 def _room(

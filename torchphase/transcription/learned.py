@@ -71,7 +71,8 @@ class LearnedTranscriber(Transcriber):
 
     def _candidates(self, recordings: Sequence[Tensor], sample_rate: int) -> list[Candidates]:
         """`forward` for each. Those of similar lengths share a pass."""
-        seconds, found = [audio.shape[-1] / sample_rate for audio in recordings], {}
+        seconds = [audio.shape[-1] / sample_rate for audio in recordings]
+        found: dict[int, Candidates] = {}
         for group in _passes(recordings, sample_rate):
             own = placed(self, recordings[group[0]])
             maps = own.maps([recordings[index] for index in group], sample_rate)
@@ -103,8 +104,8 @@ class LearnedTranscriber(Transcriber):
         for rows, seen, kept in _tiles(counts, _tile(like)):
             some = spectra[rows, seen]
             spans = _cut(seen.stop - seen.start, _tile(like) // INPUT_SPANS // len(some.live), 1)
-            values = (some.stacked(span, dtype) for span in spans)
-            hidden = own.network(values, some.live if min(counts[rows]) < seen.stop else None)
+            live = some.live if min(counts[rows]) < seen.stop else None
+            hidden = own.network(some.stacked(spans, dtype), live)
             state[rows, kept] = hidden[:, kept.start - seen.start : kept.stop - seen.start]
         outputs = (own.activity.weight @ state.flatten(0, 2).T).to(like)
         outputs = (outputs + own.activity.bias[:, None]).unflatten(1, state.shape[:3])

@@ -42,9 +42,13 @@ class Block(nn.Module):
         narrow = (self.narrow.weight @ seen.flatten(0, 2).T).unflatten(1, (-1, PITCHES))
         toeplitz = self.intervals.unfold(1, PITCHES, 1).flip(1)
         across = (narrow @ toeplitz.mT).flatten(1).T
-        mixed = torch.addmm(along.flatten(0, 2), across, self.wide.weight.T).relu_()
-        # For speed, `out` adds its product to the input in place.
-        total = hidden.flatten(0, 2) + self.out.bias.to(hidden)
+        tracked = torch.is_grad_enabled() and any(
+            t.requires_grad for t in (hidden, *self.parameters())
+        )
+        # For speed, sums overwrite their operands, and the input too, where no gradient needs them.
+        add, addmm = (Tensor.add, Tensor.addmm) if tracked else (Tensor.add_, Tensor.addmm_)
+        mixed = addmm(along.flatten(0, 2), across, self.wide.weight.T.to(along)).relu_()
+        total = add(hidden.flatten(0, 2), self.out.bias.to(hidden))
         return total.addmm_(mixed, self.out.weight.T.to(hidden)).view_as(hidden)
 
 
@@ -93,6 +97,6 @@ class Network(nn.Module):
 
 
 def _normalised(hidden: Tensor) -> Tensor:
-    """Layer normalisation. The gain and bias change nothing, but choose a CPU's quicker kernel."""
+    """Layer normalisation. The gain changes nothing, but chooses a CPU's quicker kernel."""
     width = hidden.shape[-1:]
-    return layer_norm(hidden, width, hidden.new_ones(width), hidden.new_zeros(width))
+    return layer_norm(hidden, width, hidden.new_ones(width))

@@ -40,10 +40,8 @@ A piano's chords cover most bins, so other players show only as a few such peaks
 @torch.no_grad()
 def unexplained_share(spectrogram: Tensor, stft: Stft, batch: Sequence[Notes]) -> Tensor:
     """Of the power in ``[recordings, channels, frames, bins]``, what lies off all partials."""
-    heard, notes = (
-        power(spectrogram[..., : round(TOP / stft.bin_width)]).sum(1),
-        joined(list(map(_present, batch))),
-    )
+    heard = power(spectrogram[..., : round(TOP / stft.bin_width)]).sum(1)
+    notes = _present(joined(batch))
     if not len(notes):
         return heard.new_ones(len(batch))
     keys, frames = Keys.of_batch(notes, len(batch)), heard.shape[1]

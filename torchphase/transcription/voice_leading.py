@@ -72,8 +72,8 @@ def best_path(
         last = known[last]
     chosen, path = [], 0
     for best in reversed(history):
-        path, part = divmod(best.item(path), width)
-        chosen.append(part)
+        path, choice = divmod(best.item(path), width)
+        chosen.append(choice)
     return np.array(chosen[::-1], dtype=np.int64)
 
 
