@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 
 from torchphase.inference.trainer_settings import checked_trainer
+from torchphase.optim.precision import bfloat16_networks
 
 Item = TypeVar("Item")
 
@@ -21,6 +22,11 @@ class Place(NamedTuple):
 def on_every_process(trainer: Mapping[str, Any], work: Callable[[Place], list[Item]]) -> list[Item]:
     """The items of all processes. Only the first returns."""
     settings = checked_trainer(trainer)
+    with bfloat16_networks(*("cpu", "cuda") if settings.pop("precision", None) else ()):
+        return _launched(settings, work)
+
+
+def _launched(settings: dict[str, Any], work: Callable[[Place], list[Item]]) -> list[Item]:
     usual = {"accelerator", "devices", "num_nodes", "strategy", "deterministic"} >= settings.keys()
     alone = [settings.get(key, 1) for key in ("devices", "num_nodes")] == [1, 1]
     if usual and alone and settings["accelerator"] in ("cpu", "cuda"):

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from torchphase.errors import InputError
+from torchphase.optim.precision import has_bfloat16
 
 FULL_PRECISION, MIXED = ("32", "32-true"), ("16", "16-mixed", "bf16", "bf16-mixed")
 STRATEGIES = ("auto", "ddp", "ddp_find_unused_parameters_true", "ddp_find_unused_parameters_false")
@@ -18,7 +19,7 @@ log = logging.getLogger(__name__)
 def checked_trainer(settings: Mapping[str, Any], *, training: bool = False) -> dict[str, Any]:
     """With ``auto`` as CUDA or the CPU: Apple's GPUs lack the float64 that phases need.
 
-    Mixed precision is kept for ``training`` by gradient, where networks can use it.
+    Mixed precision is kept for ``training`` by gradient, and bfloat16 wherever the device has it.
     """
     settings, cuda = dict(settings), torch.cuda.is_available()
     if settings.get("accelerator") in ("gpu", "cuda") and not cuda:
@@ -26,10 +27,12 @@ def checked_trainer(settings: Mapping[str, Any], *, training: bool = False) -> d
     if settings.get("accelerator", "auto") == "auto":
         settings["accelerator"] = "cuda" if cuda else "cpu"
     if (precision := str(settings.pop("precision", None) or 32)) in MIXED:
-        if training:
-            settings["precision"] = f"{precision.removesuffix('-mixed')}-mixed"
+        mixed = f"{precision.removesuffix('-mixed')}-mixed"
+        if training or (mixed == "bf16-mixed" and has_bfloat16(settings["accelerator"])):
+            settings["precision"] = mixed
         else:
-            log.warning("trainer.precision=%s has no effect: phases need all of float32", precision)
+            cause = "the device lacks it" if mixed == "bf16-mixed" else "try bf16-mixed"
+            log.warning("trainer.precision=%s has no effect; %s", precision, cause)
     elif precision not in FULL_PRECISION:
         raise InputError(
             f"trainer.precision={precision} is not supported; commands work in float32"

@@ -217,6 +217,10 @@ class Model(nn.Module):
         )
         return [_doubting(result, heard.get(index)) for index, result in enumerate(results)]
 
+    def _planes(self, notes: Notes) -> int:
+        """How many spectrograms stand for the parts while it separates, which sets its memory."""
+        return len(notes.parts)
+
     def _pass_kind(self, audio: Tensor, sample_rate: int, notes: Notes | None) -> Hashable:
         """What recordings must have in common to share a pass; None if this one cannot."""
         return None

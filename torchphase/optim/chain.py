@@ -45,18 +45,22 @@ class ChainSolver:
         self._system, self._kernel = (weight, stiffness), _kernel_for(weight, stiffness)
         if self._kernel:
             return
-        weight, stiffness = self._padded(weight, 1.0), self._padded(stiffness, 0.0, 1)
-        self._levels: list[tuple[Tensor, ...]] = []
+        weight = self._padded(weight, 1.0)
+        stiffness = self._padded(stiffness, 0.0, 1)
+        self._ratios: list[Tensor] = []
+        diagonal = weight  # each row's, once it has been eliminated
         for _ in range(LEVELS):
             # Weights are carried apart from the stiffness, so nothing cancels in float32.
-            left, right, own = stiffness[1::2], stiffness[2::2], weight[1::2]
-            inverse = (own + left).add_(right).reciprocal_()
-            to_left, to_right = left * inverse, right * inverse
-            weight, stiffness = weight[::2].addcmul_(to_left, own), stiffness[::2]
-            weight[1:].addcmul_(to_right[:-1], own[:-1])
-            right.mul_(to_left)
-            self._levels.append((inverse, to_left, to_right[:-1]))
-        self._inverse = (weight + stiffness[:-1]).add_(stiffness[1:]).reciprocal_()
+            own, sides = weight[1::2], stiffness[1:].unflatten(0, (-1, 2)).transpose(0, 1)
+            total = (own + sides[0]).add_(sides[1])
+            ratios = sides / total
+            weight = _eliminated(weight, ratios)
+            sides[1].mul_(ratios[0])
+            stiffness = stiffness[::2]
+            own.copy_(total)
+            self._ratios.append(ratios)
+        weight.add_(stiffness[:-1]).add_(stiffness[1:])
+        self._inverse = diagonal.reciprocal_()
 
     def __call__(self, target: Tensor) -> Tensor:
         return _Solve.apply(self._kernel or self._solve, *self._system, target)
@@ -64,21 +68,28 @@ class ChainSolver:
     def _solve(self, target: Tensor) -> Tensor:
         if target.is_complex() and not self._inverse.is_complex():  # once, not in every product
             self._inverse = self._inverse.to(target.dtype)
-            self._levels = [tuple(t.to(target.dtype) for t in level) for level in self._levels]
+            self._ratios = [ratios.to(target.dtype) for ratios in self._ratios]
         rows = [self._padded(target, 0.0)]
-        for _, to_left, to_right in self._levels:
-            even, odd = rows[-1][::2], rows[-1][1::2]
-            even.addcmul_(to_left, odd)[1:].addcmul_(to_right, odd[:-1])
-            rows.append(even)
-        rows[-1].mul_(self._inverse)
-        for (inverse, to_left, to_right), row in zip(self._levels[::-1], rows[-2::-1], strict=True):
-            row[1::2].mul_(inverse).addcmul_(to_left, row[::2])[:-1].addcmul_(to_right, row[2::2])
+        for ratios in self._ratios:
+            rows.append(_eliminated(rows[-1], ratios))
+        rows[0].mul_(self._inverse)
+        for (to_left, to_right), row in zip(self._ratios[::-1], rows[-2::-1], strict=True):
+            row[1::2].addcmul_(to_left, row[::2])[:-1].addcmul_(to_right[:-1], row[2::2])
         return rows[0][: self._length].detach()
 
     def _padded(self, values: Tensor, fill: float, more: int = 0) -> Tensor:
         """A copy to work in."""
+        if not self._extra + more:
+            return values.detach().clone(memory_format=torch.contiguous_format)
         filling = values.new_full((self._extra + more, *values.shape[1:]), fill)
         return torch.cat([values.detach(), filling])
+
+
+def _eliminated(rows: Tensor, ratios: Tensor) -> Tensor:
+    """The even rows, to which each odd one has handed those ratios of itself, in place."""
+    even, odd = rows[::2], rows[1::2]
+    even.addcmul_(ratios[0], odd)[1:].addcmul_(ratios[1, :-1], odd[:-1])
+    return even
 
 
 def _kernel_for(weight: Tensor, stiffness: Tensor) -> Linear | None:

@@ -1,7 +1,7 @@
 """Mixed precision: networks may run in bfloat16, and phases need all of float32."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import wraps
 from typing import Any, TypeVar, cast
@@ -11,8 +11,17 @@ from torch import Tensor
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_suspended = ContextVar("suspended", default=frozenset[str]())
-"""The types of device on which `full_precision` has turned off autocast to bfloat16."""
+_mixed = ContextVar("mixed", default=frozenset[str]())
+
+
+@contextmanager
+def bfloat16_networks(*devices: str) -> Iterator[None]:
+    """Within, `networks` run in bfloat16 on those types of device."""
+    token = _mixed.set(_mixed.get() | set(devices))
+    try:
+        yield
+    finally:
+        _mixed.reset(token)
 
 
 def full_precision(function: Function) -> Function:
@@ -23,7 +32,7 @@ def full_precision(function: Function) -> Function:
         with ExitStack() as stack:
             for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
                 if torch.get_autocast_dtype(device) == torch.bfloat16:
-                    stack.callback(_suspended.reset, _suspended.set(_suspended.get() | {device}))
+                    stack.enter_context(bfloat16_networks(device))
                 stack.enter_context(torch.autocast(device, enabled=False))
             return function(*arguments, **keywords)
 
@@ -31,8 +40,8 @@ def full_precision(function: Function) -> Function:
 
 
 def networks(like: Tensor) -> AbstractContextManager:
-    """Resumes the caller's autocast to bfloat16. That to float16 stays off: sums would overflow."""
-    if like.device.type in _suspended.get() and like.dtype == torch.float32:
+    """Autocast to bfloat16 if the caller asked for it. In float16 sums would overflow."""
+    if like.device.type in _mixed.get() and like.dtype == torch.float32:
         return torch.autocast(like.device.type, torch.bfloat16)
     return nullcontext()
 
@@ -42,3 +51,10 @@ def working_type(like: Tensor) -> torch.dtype:
     device = like.device.type
     mixed = device in ("cpu", "cuda") and torch.is_autocast_enabled(device)
     return torch.get_autocast_dtype(device) if mixed else like.dtype
+
+
+def has_bfloat16(device: str) -> bool:
+    """Whether that type of device is made for it. One that is not takes several times as long."""
+    if device not in ("cuda", "gpu"):
+        return torch.backends.mkldnn.is_available() and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+    return torch.cuda.is_bf16_supported(including_emulation=False)

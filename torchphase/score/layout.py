@@ -27,6 +27,7 @@ class Layout:
         self.note, self.step, self.period = note.to(like.device), step.to(like.device), period
         self.start = ((count + spare).cumsum(0) - count - spare).to(like.device)
         self.count, self.live = count.to(like), (step < count[note]).to(like)
+        self._index = torch.arange(len(note), device=like.device)
         self._kernels: dict[int, list[Linear]] = {}
 
     def __len__(self) -> int:
@@ -42,15 +43,18 @@ class Layout:
 
     def mean(self, values: Tensor, weight: Tensor | float = 1.0) -> Tensor:
         """Weighted mean of ``[slots, ...]`` over each note."""
-        weight = weight * self.live + 1e-20
-        weight = weight / self.expand(self.total(weight))
-        plain = not (values.requires_grad or weight.requires_grad)
-        if not (plain and values.dim() > 1 and values.dtype.to_real() == weight.dtype):
-            return self.total(values * weight.view(-1, *[1] * (values.dim() - 1)))
-        rows = values.reshape(len(self), -1).resolve_conj().contiguous().view(weight.dtype)
-        index = torch.arange(len(self), device=rows.device)  # one pass, but slow backwards
-        means = embedding_bag(index, rows, self.start, per_sample_weights=weight, mode="sum")
+        share = self._shares(weight)
+        if values.requires_grad or share.requires_grad or values.dtype.to_real() != share.dtype:
+            return self.total(values * share.view(-1, *[1] * (values.dim() - 1)))
+        # For speed, the same as one kernel, whose backward pass would be slow.
+        rows = values.resolve_conj().contiguous().view(len(self), -1).view(share.dtype)
+        means = embedding_bag(self._index, rows, self.start, per_sample_weights=share, mode="sum")
         return means.view(values.dtype).view(-1, *values.shape[1:])
+
+    def _shares(self, weight: Tensor | float) -> Tensor:
+        """The weights over each note's sum of them."""
+        weight = weight * self.live + 1e-20
+        return weight / self.expand(self.total(weight))
 
     def expand(self, values: Tensor) -> Tensor:
         """Repeat ``[notes, ...]`` for each slot."""
@@ -70,7 +74,7 @@ class Layout:
         """The smoothing and its adjoint."""
         if reach not in self._kernels:
             shift = torch.arange(-reach, reach + 1, device=self.note.device)
-            index = torch.arange(len(self), device=shift.device)[:, None] + shift
+            index = self._index[:, None] + shift
             index, exists = index.clamp(0, len(self) - 1), (index >= 0) & (index < len(self))
             window = torch.cos(shift.to(self.live) * (torch.pi / 2 / (reach + 1))).square()
             same = exists & (self.note[index] == self.note[:, None])

@@ -170,7 +170,9 @@ class Notes:
 
         It is 0 at 0, and near 1 for any likely note, whose partials must be subtracted in full.
         """
-        confidence = self.column("confidence").to(self.onset)
+        if self.confidence is None:
+            return torch.ones_like(self.onset)
+        confidence = self.confidence.to(self.onset)
         return confidence / (confidence + (1 - confidence) ** 2)
 
     def equals(self, other: "Notes") -> bool:

@@ -100,12 +100,18 @@ class Slots(Layout):
         self.since_offset = (time - notes.offset[note]).to(like)
         rising = ((self.since_onset + lead) / (lead + 0.02)).clamp(0.02, 1)
         self.inside = rising * (1 - self.since_offset / (release + 1e-3)).clamp(0.02, 1)
+        self._shares_inside = super()._shares(self.inside)
         self.nominal = self.centre = (midi_to_hz(notes.pitch)[note] / stft.bin_width).to(like)
         self.number = torch.arange(1, partials + 1, dtype=like.dtype, device=device)
         self.ratio, self.stretch = self.number[None], cast(Tensor | None, None)
         self.families = [""] * len(notes.parts)
         self._voiced = self.live
         self.in_band = self._in_band()
+
+    def _shares(self, weight: Tensor | float) -> Tensor:
+        if weight is not self.inside:
+            return super()._shares(weight)
+        return self._shares_inside  # for speed, since most means are weighted so
 
     def by_recording(self, values: Tensor) -> Tensor:
         """``[recordings]``: the sum of ``[slots, ...]`` over each."""

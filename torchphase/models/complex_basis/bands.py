@@ -29,7 +29,7 @@ WORKING_RMS = 16
 """The level at which the constants hold, and at which the fixed guards near 1e-6 are negligible."""
 
 
-def window_scale(notes: Notes) -> float:
+def window_scale(notes: Notes, presence: np.ndarray | float) -> float:
     """A power of √2, from ½ to √2, by which the window should differ for this music.
 
     On music that is played r times as fast, the best window is about √r times shorter.
@@ -37,7 +37,7 @@ def window_scale(notes: Notes) -> float:
     onset, offset, pitch = (t.numpy(force=True) for t in (notes.onset, notes.offset, notes.pitch))
     length = (offset - onset).clip(0.05, 4)
     octaves = np.log2(length / USUAL_SECONDS) + (USUAL_PITCH - pitch) / 12
-    weight = length * notes.presence().numpy(force=True) + 1e-12
+    weight = length * presence + 1e-12
     return 2 ** (min(max(round(float(octaves @ weight / weight.sum()) / 2), -2), 1) / 2)
 
 

@@ -22,12 +22,17 @@ SPREAD = 1.5 * SHARING_WINDOWS
 
 
 class Phrase(NamedTuple):
-    """``start`` and ``end`` are in any one unit of time, and ``notes`` are indices."""
+    """``start`` and ``end`` are in seconds, and ``notes`` are indices."""
 
     start: float
     end: float
     part: int
     notes: np.ndarray
+
+
+def reach_of(start: np.ndarray, end: np.ndarray, window: float) -> tuple[np.ndarray, np.ndarray]:
+    """From where notes are fitted to where they may claim sound, all in seconds."""
+    return start - SPREAD * window, end + SPREAD * window + LINGERING_SECONDS
 
 
 def phrases_of(start: np.ndarray, end: np.ndarray, part: np.ndarray) -> list[Phrase]:
@@ -76,9 +81,8 @@ class Lanes:
     def packed(self) -> "Lanes":
         """From a lane for each part to the fewest. A recording that would save none stays so."""
         slots = self.slots
-        window = slots.stft.size / slots.stft.hop
-        start = slots.note_frames[0].numpy() - SPREAD * window
-        end = slots.note_frames[1].numpy() + SPREAD * window + LINGERING_SECONDS / slots.period
+        first, last = (frames.numpy() * slots.period for frames in slots.note_frames)
+        start, end = reach_of(first, last, 1 / slots.stft.bin_width)
         recording, part = np.divmod(slots.notes.part.numpy(), slots.planes)
         lane, counts = part.copy(), list(self.counts)
         shape = slots.planes, slots.recordings, slots.frames // slots.recordings
@@ -91,7 +95,7 @@ class Lanes:
                 counts[index] = max(lanes) + 1
                 for phrase, chosen in zip(phrases, lanes, strict=True):
                     lane[own[phrase.notes]] = chosen
-                    owner[chosen, index, max(0, int(phrase.start)) :] = phrase.part
+                    owner[chosen, index, max(0, int(phrase.start / slots.period)) :] = phrase.part
         if counts == self.counts:
             return self
         slots = copy.copy(slots)

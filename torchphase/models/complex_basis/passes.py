@@ -45,13 +45,14 @@ def shared_pass(
     sharing = Sharing(bands, lanes, cues, placed(model.prior, state.gain))
     stems = sharing.stems(mixture.sound(scene, unknowns), max(len(notes.parts) for notes in batch))
     found = Description(bands, slots, state, unknowns[mixture.first]["frequency"], batch)
+    total = stems.sum(0)
     results = []
     for index, (audio, notes) in enumerate(zip(recordings, batch, strict=True)):
         own = stems[: len(notes.parts), index, :, : audio.shape[-1]]
         results.append(
             Separation(
                 stems=own,
-                residual=audio - own.sum(0),
+                residual=audio - total[index, :, : audio.shape[-1]],
                 parts=notes.parts,
                 panels=cost_panels(costs[:, index]),
                 describe=partial(found.tables, index),

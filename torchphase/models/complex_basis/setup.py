@@ -33,9 +33,10 @@ FEWEST_PARTIALS = 5
 
 def transforms_for(model: "ComplexBasis", sample_rate: int, notes: Notes) -> Transforms:
     adaptive = model.adaptive_window and (model.window, model.hop) == (WINDOW, HOP)
-    scale = window_scale(notes) if adaptive else 1.0
-    highest = max((notes.pitch * (notes.presence() > ABSENT)).tolist())
-    bandwidth = max(model.bandwidth, FEWEST_PARTIALS * 440 * 2 ** ((highest - 69) / 12))
+    presence = 1.0 if notes.confidence is None else notes.presence().numpy(force=True)
+    scale = window_scale(notes, presence) if adaptive else 1.0
+    highest = notes.pitch.numpy(force=True).max(where=presence > ABSENT, initial=0)
+    bandwidth = max(model.bandwidth, FEWEST_PARTIALS * 440 * 2 ** ((float(highest) - 69) / 12))
     return Transforms.of(sample_rate, scale * model.window, scale * model.hop, bandwidth)
 
 
