@@ -18,4 +18,4 @@ format: wav  # of the stems: wav, flac or mp3
 report: true  # write report.html
 chunk: 60.0  # seconds fitted at once
 workers: 1  # threads that decode files ahead of the model
-batch_memory: null  # GB for the files or chunks of one pass; by default 1.25, or half a free GPU
+batch_memory: null  # GB for one pass, which chunks shrink to fit; by default 1.25, or half a free GPU

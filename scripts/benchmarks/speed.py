@@ -1,6 +1,6 @@
 """Times side by side with release f48ae26, operators in a batch, and start-up: docs/batches.md."""
 
-import os
+import itertools
 import subprocess
 import sys
 import tempfile
@@ -9,13 +9,12 @@ from pathlib import Path
 
 from scripts.benchmarks.batch import separate, write_clips, write_concert
 from scripts.helpers import material
-from scripts.helpers.measuring import best_seconds, run_sections
+from scripts.helpers.measuring import ROOT, best_seconds, inside, released, run_sections
 from tests.support import OperatorCount
-from torchphase import ComplexBasis
+from torchphase import ComplexBasis, models
 from torchphase.cli.printing import print_table
 from torchphase.score import check_notes
 
-RELEASE, ROOT = "f48ae26", Path(__file__).parents[2]
 SERVER = """
 import sys, time, torch
 from torchphase import models
@@ -37,17 +36,10 @@ for line in sys.stdin:
 
 def side_by_side(device: str, cases: dict[str, str], seconds: int, rounds: int) -> None:
     """Two processes take turns on Bach10. Each piece counts with its shortest time."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    with released() as folder:
         command = [sys.executable, "-c", SERVER, str(material.data_root() / "bach10"), device]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        servers = [
-            subprocess.Popen(
-                command, cwd=place, env=os.environ | {"PYTHONPATH": str(place)}, **pipes
-            )
-            for place in (folder, ROOT)
-        ]
+        servers = [subprocess.Popen(command, **inside(place), **pipes) for place in (folder, ROOT)]
 
         def ask(server: subprocess.Popen, model: str, number: int) -> list[float]:
             print(f"models.{model}, {number}, {seconds}", file=server.stdin, flush=True)
@@ -81,11 +73,23 @@ def others(device: str) -> None:
 def operators(device: str) -> None:
     """Of separate_batch on clips of 5 s. Those that lay out notes on the host are counted too"""
     clips = [material.excerpt(piece, 2 * n, 5) for n in range(7) for piece in material.bach10()]
-    for size in (1, 8, 32):
-        audio, notes = [c.audio.to(device) for c in clips[:size]], [c.notes for c in clips[:size]]
+    cases = [
+        ("complex_basis", ComplexBasis(), True),
+        ("complex_basis without notes", ComplexBasis(), False),
+        ("periodic", models.Periodic(), True),
+        ("harmonic_ar", models.HarmonicAR(), True),
+        ("s_method", models.SMethod(), False),
+    ]
+    rows = []
+    for (name, model, with_notes), size in itertools.product(cases, (1, 32)):
+        audio = [clip.audio.to(device) for clip in clips[:size]]
+        notes = [clip.notes for clip in clips[:size]] if with_notes else None
+        model.separate(audio[0], 44100, notes and notes[0])  # loads weights and fills caches
         with OperatorCount() as count:
-            ComplexBasis().separate_batch(audio, 44100, notes)
-        print(f"{size} clips: {count.launches / size:.0f} launches a clip, {count.waits} waits")
+            model.separate_batch(audio, 44100, notes)
+        rows.append((name, size, round(count.launches / size), count.waits))
+    names = ("model", "clips", "launches a clip", "waits")
+    print_table(dict(zip(names, zip(*rows, strict=True), strict=True)))
 
 
 def start(device: str) -> None:

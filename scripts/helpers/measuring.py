@@ -4,10 +4,15 @@ import argparse
 import os
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 
 import torch
+
+RELEASE, ROOT = "f48ae26", Path(__file__).parents[2]
 
 _PEAK_MEMORY = """
 import resource, subprocess, sys
@@ -49,11 +54,30 @@ def best_seconds(calls: Sequence[Callable[[], object]], *, repeats: int = 5) -> 
     return [min(times) for times in zip(*rounds, strict=True)]
 
 
-def run_process(command: Sequence[str], *, status: int = 0) -> tuple[float, float]:
+@contextmanager
+def released() -> Iterator[Path]:
+    """A checkout of the release that times are compared with."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+        yield Path(folder)
+
+
+def inside(checkout: Path) -> dict:
+    """Options for `subprocess`, by which a process imports torchphase from there."""
+    return {"cwd": checkout, "env": os.environ | {"PYTHONPATH": str(checkout)}}
+
+
+def run_process(
+    command: Sequence[str], *, status: int = 0, checkout: Path = ROOT
+) -> tuple[float, float]:
     """Seconds, and the peak resident GB of the command's largest process. It must exit so."""
     started = time.perf_counter()
     # A small go-between starts it, because a child's peak begins at its parent's size.
-    done = subprocess.run([sys.executable, "-c", _PEAK_MEMORY, *command], capture_output=True)
+    done = subprocess.run(
+        [sys.executable, "-c", _PEAK_MEMORY, *command], capture_output=True, **inside(checkout)
+    )
     if done.returncode != status:
         raise SystemExit(done.stderr.decode())
     unit = 1 if sys.platform == "darwin" else 1024

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from torchphase.dsp import midi_to_hz
 from torchphase.inference.runner import Runner
 from torchphase.io.audio import Recording
 from torchphase.losses import StudentT
+from torchphase.priors import FixedPrior
 
 RATE = 8000
 PIECES = [p.excerpt(0, 9000 + 1777 * n) for n, p in enumerate(Synthetic(4, 4, RATE))]
@@ -84,12 +86,30 @@ def test_the_chunks_of_a_recording_share_passes():
     assert together[1][1].launches < together[0][1].launches / 2
 
 
-@pytest.mark.parametrize("kind", [ComplexBasis, models.Periodic])
-@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
-def test_autocast_changes_nothing(kind, dtype):
+@pytest.mark.parametrize(
+    ("kind", "dtype"),
+    [
+        (ComplexBasis, torch.float16),
+        (partial(ComplexBasis, prior=FixedPrior()), torch.bfloat16),
+        (models.Periodic, torch.float16),
+        (models.Periodic, torch.bfloat16),
+    ],
+)
+def test_autocast_changes_no_solver(kind, dtype):
     with torch.autocast("cpu", dtype):
         stems = kind(iterations=2).separate(PIECES[0].audio, RATE, NOTES[0]).stems
     assert torch.equal(stems, kind(iterations=2).separate(PIECES[0].audio, RATE, NOTES[0]).stems)
+
+
+def test_autocast_to_bfloat16_reaches_the_networks_and_leaves_the_phases():
+    model, audio = ComplexBasis(iterations=2), [piece.audio for piece in PIECES]
+    with torch.autocast("cpu", torch.bfloat16):
+        mixed = model.separate_batch(audio, RATE, NOTES)
+        phase = model.fit(audio[0], RATE, NOTES[0]).phase
+    assert torch.equal(phase, model.fit(audio[0], RATE, NOTES[0]).phase)
+    for ours, plain in zip(mixed, model.separate_batch(audio, RATE, NOTES), strict=True):
+        assert ours.stems.dtype == torch.float32
+        assert 40 < si_sdr(ours.stems, plain.stems).min() < 100
 
 
 def test_the_performance_of_each_note_in_a_chord():

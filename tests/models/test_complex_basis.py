@@ -64,7 +64,7 @@ def test_the_cost_is_the_gaussian_likelihood_once_the_priors_are_off(small):
     assert model.cost(fit).item() == pytest.approx(fit.costs[-1].item())
     names = [name for name in vars(fit.prior) if name.endswith(("weight", "stiffness"))]
     prior = replace(fit.prior, **{name: 0 * getattr(fit.prior, name) for name in names})
-    variance = model._objective(fit).variance.T.view_as(fit.spectrogram)
+    variance = model._objective(fit).variance
     expected = complex_gaussian_nll(
         fit.spectrogram / fit.level, model(fit).sum(0) / fit.level, variance
     )
@@ -88,7 +88,7 @@ def test_smoothing_and_the_lobes_have_the_gradients_of_their_adjoints(small):
     atoms, partials = model._objective(fit).atoms, fit.drift.clone().requires_grad_()
 
     def chain(values):
-        powers = atoms.pick_power(atoms.place_power(values.real))
+        powers = atoms.squared.pick(atoms.squared.place(values.real))
         return atoms.amplitudes(atoms.place(values)), fit.slots.smooth(powers, 0.07)
 
     assert torch.autograd.gradcheck(chain, partials, fast_mode=True)

@@ -9,7 +9,6 @@ from scripts.helpers.derivatives import with_decoys
 from tests.support import si_sdr
 from torchphase import ComplexBasis, InputError, Notes
 from torchphase.models import Component, Initialiser, Partials
-from torchphase.models.complex_basis.objective import flattened
 from torchphase.models.complex_basis.updates import activation_forces
 from torchphase.priors import FixedPrior, Series
 
@@ -144,9 +143,7 @@ def test_the_closed_form_steps_follow_the_costs_gradient_for_any_series():
     )
     objective, state = model._objective(fit), fit.state()
     bound = objective.quadratic(None)
-    pull = bound.held_back(
-        bound.pull(flattened(fit.scene().spectrogram) - objective.mean(state)), state
-    )
+    pull = bound.held_back(bound.pull(fit.scene().spectrogram - objective.mean(state)), state)
     forces = activation_forces(objective, state, pull)
     torch.testing.assert_close(
         forces, (-of_gain * fit.level / 2, -of_phase / 2), rtol=1e-6, atol=1e-6

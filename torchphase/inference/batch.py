@@ -24,7 +24,7 @@ from torchphase.inference.jobs import Job, Settings
 from torchphase.inference.messages import collecting
 from torchphase.inference.runner import Runner
 from torchphase.io.atomic import WriteError
-from torchphase.io.audio import stated_seconds
+from torchphase.io.audio import Recording, stated_seconds
 from torchphase.memory import is_out_of_memory, release_memory
 from torchphase.progress import Progress, no_progress
 
@@ -217,13 +217,16 @@ class _Pipeline:
         if item.job is None or (recording is not None and job.pieces is None):
             progress(1.0)
             self._write([item])
-        elif recording is None or recording.length > longest_chunk(recording, self.runner.chunk):
+        elif recording is None or recording.length > self._longest_chunk(job, recording):
             self._finish(item, progress)
             progress(1.0)
         else:
             self.waiting.setdefault(recording.sample_rate, []).append(item)
             if self._load() >= 1:
                 self._flush(keep=item)
+
+    def _longest_chunk(self, job: Job, recording: Recording) -> int:
+        return longest_chunk(recording, self.runner.chunk_for(recording, job.notes))
 
     def _load(self) -> float:
         """The share of the memory that the waiting recordings would take, once they are padded."""

@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchphase.dsp.chunks import Chunk, Crossfade, in_chunks, in_passes, to_device
+from torchphase.dsp.chunks import CONTEXT, Chunk, Crossfade, in_chunks, in_passes, to_device
 from torchphase.dsp.waveform import checked_batch
 from torchphase.errors import InputError
 from torchphase.inference.components import continued, renumbered
 from torchphase.io.audio import Recording
 from torchphase.models import Analysis, ComplexBasis, Dictionary, Model, Separation, Transcription
+from torchphase.models.base import BYTES_PER_SAMPLE
 from torchphase.models.results import Curves, Panel, Series, Table
 from torchphase.optim.parameters import full_precision
 from torchphase.priors.dictionary import Templates
@@ -34,8 +35,8 @@ NOTE_MARGIN = 0.3
 EXCERPTS, EXCERPT, CHORDAL = 3, 4.0, 0.3
 """A recording has chords if they fill this share of the notes' time in so many spans of seconds."""
 
-BYTES_PER_SAMPLE, BYTES_PER_SECOND = 12, 7e5
-"""What a pass takes for each part and channel, roughly. The mixture counts as two parts."""
+SHORTEST_FOR_ROOM = 2 * CONTEXT
+"""Seconds. A chunk that answered for less would spend most of its memory on its context."""
 
 BYTES_TO_HEAR = 4e6
 """What the transcriber takes for each second of a pass, roughly."""
@@ -101,11 +102,20 @@ class Runner:
     memory: float = 0.0
 
     def room(self, recording: Recording, notes: Notes | None) -> int:
-        """How many samples of such a recording fit into one pass."""
-        if notes is None or not self.model.shares_passes:
+        """How many samples of such a recording fit into one pass; 0 if that is not known."""
+        if not self.model.shares_passes or (notes is None and self.model.needs_notes):
             return 0
-        each = BYTES_PER_SAMPLE + BYTES_PER_SECOND / recording.sample_rate
-        return int(1e9 * self.memory / (each * recording.channels * (len(notes.parts) + 2)))
+        per_second = self.model._bytes_per_second(recording.sample_rate, recording.channels, notes)
+        if notes is not None and self.device.type != "cpu":  # there, silent stems take room too
+            per_second += 4 * recording.sample_rate * recording.channels * len(notes.parts)
+        return int(1e9 * self.memory / per_second * recording.sample_rate)
+
+    def chunk_for(self, recording: Recording, notes: Notes | None) -> float:
+        """``chunk``, or fewer seconds if a pass has no room for so many."""
+        room = self.room(recording, notes)
+        if not room or recording.length <= room:
+            return self.chunk
+        return min(self.chunk, max(room / recording.sample_rate - 2 * CONTEXT, SHORTEST_FOR_ROOM))
 
     def separate_whole(
         self, recordings: Sequence[Recording], notes: Sequence[Notes | None], progress: Progress
@@ -161,9 +171,10 @@ class Runner:
 
         The number of unnamed components may grow from piece to piece.
         """
-        work, room = partial(self._separate_all, notes=repeat(notes)), self.room(recording, notes)
+        work = partial(self._separate_all, notes=repeat(notes))
+        seconds, room = self.chunk_for(recording, notes), self.room(recording, notes)
         seams = Crossfade()
-        for chunk, result in in_passes(recording, self.chunk, self.device, work, progress, room):
+        for chunk, result in in_passes(recording, seconds, self.device, work, progress, room):
             parts, stems = result.parts, result.stems.cpu()
             if parts is None and seams.tail is not None:
                 seams.tail, stems, order = continued(seams.tail, seams.head(chunk, stems), stems)

@@ -51,6 +51,9 @@ SEARCHED = {
 }
 """The fields of notes to which no model has a gradient, with the reasons."""
 
+BYTES_PER_SAMPLE, BYTES_PER_SECOND = 12, 7e5
+"""What a pass takes for each part and channel, roughly. The mixture counts as two parts."""
+
 AnyFit = Any
 """Each model's own subclass of `Fit`."""
 
@@ -217,9 +220,9 @@ class Model(nn.Module):
         )
         return [_doubting(result, heard.get(index)) for index, result in enumerate(results)]
 
-    def _planes(self, notes: Notes) -> int:
-        """How many spectrograms stand for the parts while it separates, which sets its memory."""
-        return len(notes.parts)
+    def _bytes_per_second(self, sample_rate: int, channels: int, notes: Notes | None) -> float:
+        """The memory that a pass takes for each second of a recording, roughly."""
+        return bytes_of_planes(len(notes.parts) if notes else 1, sample_rate, channels)
 
     def _pass_kind(self, audio: Tensor, sample_rate: int, notes: Notes | None) -> Hashable:
         """What recordings must have in common to share a pass; None if this one cannot."""
@@ -439,6 +442,11 @@ def check_inputs(model: Model, audio: Tensor, notes: Notes | None) -> None:
     for name, reason in {**SEARCHED, **model.refused_gradients}.items():
         if name in inputs and inputs[name].requires_grad and torch.is_grad_enabled():
             raise InputError(f"{type(model).__name__} has no gradient to the {name}: {reason}")
+
+
+def bytes_of_planes(planes: int, sample_rate: int, channels: int) -> float:
+    """For each second of a pass that holds spectrograms of so many parts."""
+    return (BYTES_PER_SAMPLE * sample_rate + BYTES_PER_SECOND) * channels * (planes + 2)
 
 
 def nothing_separated(audio: Tensor, notes: Notes) -> Separation:

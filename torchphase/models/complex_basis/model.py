@@ -21,12 +21,12 @@ from torchphase.models.complex_basis.cues import Cues
 from torchphase.models.complex_basis.description import Description
 from torchphase.models.complex_basis.edits import Edit, indices
 from torchphase.models.complex_basis.fit import ComplexBasisFit
-from torchphase.models.complex_basis.lanes import Lanes, lanes_of, phrases_of, reach_of
+from torchphase.models.complex_basis.lanes import Lanes
 from torchphase.models.complex_basis.mixture import ADAM_STEPS, Mixture, moved
 from torchphase.models.complex_basis.objective import Objective
 from torchphase.models.complex_basis.panels import roll_panels
 from torchphase.models.complex_basis.partials import Partials, rotation
-from torchphase.models.complex_basis.passes import shared_pass
+from torchphase.models.complex_basis.passes import bytes_per_second, shared_pass
 from torchphase.models.complex_basis.setup import problem_of, transforms_for
 from torchphase.models.complex_basis.solver import solve
 from torchphase.models.complex_basis.start import Initialiser
@@ -339,12 +339,7 @@ class ComplexBasis(Model):
         modules = self, self.prior, *self.components.values()
         return all(type(module).__module__.startswith("torchphase.") for module in modules)
 
-    def _planes(self, notes: Notes) -> int:
-        if not (len(notes) and self._packs_parts()):
-            return len(notes.parts)
-        start = notes.onset.numpy(force=True) - self.lead
-        end = notes.offset.numpy(force=True) + (1 + self.prior.solver_plan.tail) * self.release
-        return max(lanes_of(phrases_of(*reach_of(start, end, self.window), notes.part.numpy()))) + 1
+    _bytes_per_second = bytes_per_second
 
     def _by_gradient(self) -> bool:
         return self.solver == "autograd" or not self.likelihood.reweightable

@@ -1,4 +1,4 @@
-"""Several recordings in one pass of the solver."""
+"""Several recordings in one pass of the solver, and the memory that a pass takes."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
+from torchphase.models.base import bytes_of_planes
 from torchphase.models.complex_basis.components import Scene
 from torchphase.models.complex_basis.cues import Cues
 from torchphase.models.complex_basis.description import Description
-from torchphase.models.complex_basis.lanes import Lanes
+from torchphase.models.complex_basis.lanes import Lanes, lanes_of, phrases_of, reach_of
 from torchphase.models.complex_basis.setup import transforms_for
 from torchphase.models.complex_basis.solver import solve
 from torchphase.models.complex_basis.stems import Sharing
@@ -21,6 +22,28 @@ from torchphase.score import Notes
 
 if TYPE_CHECKING:
     from torchphase.models.complex_basis.model import ComplexBasis
+
+
+BYTES_PER_NOTE = 5.5e5
+"""What the solver takes for each second of each note, roughly."""
+
+
+def bytes_per_second(
+    model: "ComplexBasis", sample_rate: int, channels: int, notes: Notes | None
+) -> float:
+    """The more of what the solver takes for the notes, and what the stems take for their lanes."""
+    if not notes:
+        return bytes_of_planes(0, sample_rate, channels)
+    start = notes.onset.numpy(force=True) - model.lead
+    end = notes.offset.numpy(force=True) + (1 + model.prior.solver_plan.tail) * model.release
+    lanes = len(notes.parts)
+    if model._packs_parts():
+        lanes = (
+            max(lanes_of(phrases_of(*reach_of(start, end, model.window), notes.part.numpy()))) + 1
+        )
+    sounding = (end - start).sum() / (end.max() - start.min())
+    solver = bytes_of_planes(0, sample_rate, channels) + BYTES_PER_NOTE * sounding
+    return max(solver, bytes_of_planes(lanes, sample_rate, channels))
 
 
 def shared_pass(
