@@ -47,32 +47,37 @@ def best_path(
     # Notes that end alike are one to a path. Each is held as its offset + j·pitch.
     endings, ending = np.unique(offset + 1j * pitch, return_inverse=True)
     endings, ending = np.r_[-99, -np.inf, endings], ending + 2
-    last, total = np.where(np.r_[lines, False], UNPLAYED, UNCHANGING)[None], np.zeros(1)
-    terms, width, history = _terms(lines, centres), len(lines) + 1, []
+    last = np.where(np.r_[lines, False], UNPLAYED, UNCHANGING)[None]  # [paths, parts + 1]
+    total = np.zeros(1)
+    terms, width = _terms(lines, centres), len(lines) + 1
+    history: list[np.ndarray] = []
     mixer = np.random.default_rng(0).integers(2**62, size=width)  # paths in one state share a hash
     rows = width * np.arange(3 * BEAM)
     for start in range(0, len(onset), BLOCK):
         block = slice(start, start + BLOCK)
-        known = np.union1d(last, ending[block])
-        last, ends = known.searchsorted(last), endings[known]
+        known = np.union1d(last, ending[block])  # within a block, `last` indexes these
+        last = np.searchsorted(known, last)
+        ends = endings[known]
         tables = _costs(onset[block], endings[ending[block]], weight[block], ends)
         follows = (offset[block, None] > ends.real - LEGATO) & (known != UNCHANGING)
         becomes = np.where(follows, known.searchsorted(ending[block])[:, None], range(len(known)))
         for table, after, base in zip(tables, becomes, cost[block], strict=True):
             options = table.take(last, 0).reshape(len(last), -1) @ terms + (total[:, None] + base)
             best = options.argsort(None, kind="stable")[: 3 * BEAM]
-            before, part = np.divmod(best, width)
-            moved, last = after.take(last.take(best)), last.take(before, 0)
+            before, part = best // width, best % width
+            moved = after[last.take(best)]
+            last = last.take(before, 0)
             last.put(rows[: len(best)] + part, moved)
             first = dict(zip((last @ mixer).tolist()[::-1], range(len(best))[::-1], strict=True))
-            keep = np.array(sorted(first.values())[:BEAM])
-            last, best = last.take(keep, 0), best.take(keep)
+            keep = np.array(sorted(first.values())[:BEAM])  # the best path of each state
+            last, best = last[keep], best[keep]
             total = options.take(best)
             history.append(best)
         last = known[last]
-    chosen, path = [], 0
-    for best in reversed(history):
-        path, choice = divmod(best.item(path), width)
+    chosen: list[int] = []
+    path = 0
+    for kept in reversed(history):
+        path, choice = divmod(int(kept[path]), width)
         chosen.append(choice)
     return np.array(chosen[::-1], dtype=np.int64)
 
