@@ -2,12 +2,13 @@
 
 import torch
 
-from torchphase.cli.instantiation import Config, listed
+from torchphase.cli.instantiation import Config, check_switches, listed
 from torchphase.cli.outcome import Outcome
 from torchphase.cli.printing import print_table
 from torchphase.errors import InputError, check_number
 from torchphase.evaluation import self_check
 from torchphase.inference.trainer_settings import checked_trainer
+from torchphase.optim.precision import bfloat16_networks
 
 
 def run(command: str, config: Config) -> Outcome:
@@ -16,14 +17,19 @@ def run(command: str, config: Config) -> Outcome:
     sizes = listed(config["batch_sizes"])
     for size in sizes:
         check_number("batch_sizes", size, 1, 4096, whole=True)
-    if (kind := checked_trainer(config["trainer"])["accelerator"]) not in ("cpu", "cuda", "gpu"):
+    check_switches(config, ["all_models"])
+    trainer = checked_trainer(config["trainer"])
+    if (kind := trainer["accelerator"]) not in ("cpu", "cuda", "gpu"):
         raise InputError(f"benchmark runs on cpu or cuda, not on {kind}")
     device = torch.device("cpu" if kind == "cpu" else "cuda")
-    name = (
-        f"the CPU with {torch.get_num_threads()} threads"
-        if kind == "cpu"
-        else torch.cuda.get_device_name()
-    )
+    name = f"the CPU with {torch.get_num_threads()} threads"
+    if kind != "cpu":
+        name = torch.cuda.get_device_name()
+    with bfloat16_networks("precision" in trainer):
+        return _measured(name, device, sorted(sizes), config)
+
+
+def _measured(name: str, device: torch.device, sizes: list[int], config: Config) -> Outcome:
     print(f"torch {torch.__version__} on {name}\n")
     agreement = self_check.agreement(device)
     verdicts = ["ok" if value >= self_check.AGREEMENT else "FAILED" for value in agreement.values()]
@@ -36,7 +42,6 @@ def run(command: str, config: Config) -> Outcome:
         decimals=1,
     )
     print()
-    print_table(
-        self_check.throughput(device, sorted(sizes), config["seconds"], config["sample_rate"])
-    )
+    clip = config["seconds"], config["sample_rate"]
+    print_table(self_check.throughput(device, sizes, *clip, config["all_models"]))
     return Outcome(int("FAILED" in verdicts))

@@ -31,3 +31,9 @@ class _Linear(torch.autograd.Function):
 def taken(values: Tensor, index: Tensor) -> Tensor:
     """As ``values.take(index)``, whose gradient has no deterministic form on CUDA."""
     return values.flatten().index_select(0, index.flatten()).view(index.shape)
+
+
+def over_channels(values: Tensor) -> Tensor:
+    """``values.sum(-1)``, which on a CPU is ten times slower than this for so short an axis."""
+    first, *others = values.unbind(-1)
+    return sum(others, first)

@@ -22,7 +22,7 @@ class Place(NamedTuple):
 def on_every_process(trainer: Mapping[str, Any], work: Callable[[Place], list[Item]]) -> list[Item]:
     """The items of all processes. Only the first returns."""
     settings = checked_trainer(trainer)
-    with bfloat16_networks(*("cpu", "cuda") if settings.pop("precision", None) else ()):
+    with bfloat16_networks(settings.pop("precision", None) is not None):
         return _launched(settings, work)
 
 

@@ -11,13 +11,13 @@ from torch import Tensor
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_mixed = ContextVar("mixed", default=frozenset[str]())
+_mixed = ContextVar("mixed", default=False)
 
 
 @contextmanager
-def bfloat16_networks(*devices: str) -> Iterator[None]:
-    """Within, `networks` run in bfloat16 on those types of device."""
-    token = _mixed.set(_mixed.get() | set(devices))
+def bfloat16_networks(wanted: bool = True) -> Iterator[None]:
+    """Within, `networks` run in bfloat16 if that is wanted."""
+    token = _mixed.set(wanted)
     try:
         yield
     finally:
@@ -32,7 +32,7 @@ def full_precision(function: Function) -> Function:
         with ExitStack() as stack:
             for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
                 if torch.get_autocast_dtype(device) == torch.bfloat16:
-                    stack.enter_context(bfloat16_networks(device))
+                    stack.enter_context(bfloat16_networks())
                 stack.enter_context(torch.autocast(device, enabled=False))
             return function(*arguments, **keywords)
 
@@ -41,7 +41,7 @@ def full_precision(function: Function) -> Function:
 
 def networks(like: Tensor) -> AbstractContextManager:
     """Autocast to bfloat16 if the caller asked for it. In float16 sums would overflow."""
-    if like.device.type in _mixed.get() and like.dtype == torch.float32:
+    if _mixed.get() and like.dtype == torch.float32:
         return torch.autocast(like.device.type, torch.bfloat16)
     return nullcontext()
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchphase.dsp.linear import over_channels
 from torchphase.dsp.masks import soft_masks
 from torchphase.dsp.phasors import power
 from torchphase.optim.chain import difference
@@ -25,7 +26,7 @@ class PartialFeatures(NamedTuple):
 
 
 def partial_features(estimate: Estimate, usual: Hyperparameters) -> PartialFeatures:
-    strength = _over_channels(power(estimate.partials))
+    strength = over_channels(power(estimate.partials))
     weight = (strength + 1e-6).sqrt() * estimate.slots.in_band + 1e-9
     return PartialFeatures(
         _of_partials(estimate, usual, strength),
@@ -37,9 +38,9 @@ def partial_features(estimate: Estimate, usual: Hyperparameters) -> PartialFeatu
 def _of_partials(estimate: Estimate, usual: Hyperparameters, strength: Tensor) -> Tensor:
     slots = estimate.slots
     shapes = usual.template, estimate.partials - usual.template, difference(estimate.partials)
-    template, off_template, moved = _over_channels(power(torch.stack(shapes)))
+    template, off_template, moved = over_channels(power(torch.stack(shapes)))
     powers = usual.variance, estimate.heard, estimate.error, estimate.noise
-    variance, heard, error, noise = _over_channels(torch.stack(powers))
+    variance, heard, error, noise = over_channels(torch.stack(powers))
     noise = noise + ROUNDING
     own = estimate.gain.square()[:, None] * strength
     ratios = [
@@ -137,9 +138,3 @@ def bin_features(bins: Bins, claims: Tensor, *more: Tensor) -> BinFeatures:
         own.append(log_ratio(attacks.clone()).expand_as(fitted))
     shared = left / total, heard / total, by_nmf / total, total / frame
     return BinFeatures(own, [log_ratio(ratio) for ratio in shared])
-
-
-def _over_channels(values: Tensor) -> Tensor:
-    """``values.sum(-1)``, which for so short an axis is several times slower than this."""
-    first, *others = values.unbind(-1)
-    return sum(others, first)

@@ -50,14 +50,14 @@ class PartialNetwork(nn.Module):
         """
         partial, slot, weight = features
         hidden = silu(self.partial(partial.movedim(0, 2)) + self.slot(slot)[:, None])
-        frame = (weight[:, None] @ hidden)[:, 0]
+        frame = (weight[..., None] * hidden).sum(1)
         note = slots.mean(frame, slots.inside)
         whole = slots.expand(torch.cat([note, over_part(slots, note)], 1))
         context = self.context(torch.cat([frame, whole], 1))
         context = context if advice is None else context + advice
-        mixed = self.own(hidden)
+        mixed = slots.expand(self.from_note(slots.mean(hidden, slots.inside)))
+        mixed += self.own(hidden)
         mixed += self.near(slots.smooth(hidden, CONTEXT_SECONDS))
-        mixed += slots.expand(self.from_note(slots.mean(hidden, slots.inside)))
         mixed += self.from_context(context)[:, None]
         return self.of_partial(silu(mixed)).movedim(2, 0).contiguous(), self.of_slot(context)
 
@@ -136,7 +136,7 @@ class SpectrogramNetwork(nn.Module):
         weight = self.own.weight
         if wider is not None:
             weight = torch.cat([weight, wider.cues.weight], 1)
-        hidden = silu(dense(patches, weight, self.own.bias).add_(common))
+        hidden = silu(dense(patches, weight, self.own.bias) + common)
         if live is not None:
             hidden = hidden * live[:, :, ::2].repeat_interleave(2, 2)
         coarse = silu(spatial(self.coarse, _halved(hidden)))
@@ -159,8 +159,8 @@ class SpectrogramNetwork(nn.Module):
         return spatial(self.wide, masked(coarse, live))
 
     def _decoded(self, hidden: Tensor, coarse: Tensor, wider: PassageNetwork | None) -> Tensor:
-        blocks = spatial(self.fine, hidden).unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
-        mixed = silu(blocks + coarse[:, :, :, None, :, None]).reshape(hidden.shape)
+        doubled = torch.cat([coarse, coarse], -1).view_as(hidden[:, :, ::2])[:, :, :, None]
+        mixed = silu(spatial(self.fine, hidden).unflatten(2, (-1, 2)) + doubled).flatten(2, 3)
         weight, bias = self.out.weight, self.out.bias
         if wider is not None:
             weight = torch.cat([weight, wider.attack.weight])
@@ -169,7 +169,7 @@ class SpectrogramNetwork(nn.Module):
 
 
 def _groups_of_parts(like: Tensor) -> list[slice]:
-    """For speed a CPU takes the fine level of one large part at a time, which stays in its cache."""
+    """For speed a CPU takes the fine level of one long part at a time, to stay in its cache."""
     alone = like.is_cpu and like.numel() > CACHED_BINS
     return [slice(part, part + 1) for part in range(len(like))] if alone else [slice(None)]
 

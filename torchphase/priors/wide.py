@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchphase.dsp.linear import taken
+from torchphase.dsp.linear import over_channels, taken
 from torchphase.dsp.masks import soft_masks
 from torchphase.dsp.phasors import power
 from torchphase.errors import check_number
@@ -29,7 +29,7 @@ PLAN = SolverPlan(
 )
 
 BANDS = 7 / 16, 5 / 8
-"""The shares of the fitted band that `refine` and `share` see. More costs time and gains next to nothing."""
+"""The shares of the fitted band that `refine` and `share` see. More gains next to nothing."""
 
 PARTIAL_OUTPUTS, SLOT_OUTPUTS = [4, 1, 1], [3, 1, 6]
 """How many outputs of the network for notes go to each of their uses."""
@@ -173,7 +173,7 @@ def _step_lengths(outputs: Tensor) -> Tensor:
 def _rivals(estimate: Estimate) -> Tensor:
     """``[2, slots, partials]``: the shares at each partial of other notes that start, and sound."""
     slots = estimate.slots
-    energy = estimate.gain.square()[:, None] * power(estimate.partials).sum(-1)
+    energy = estimate.gain.square()[:, None] * over_channels(power(estimate.partials))
     usual = slots.expand(slots.mean(energy, slots.inside)) * slots.in_band
     place = (slots.centre[:, None] * slots.ratio).clamp(max=slots.stft.bins - 2)
     below, fraction = place.long() + (slots.frame * slots.stft.bins)[:, None], place.frac()

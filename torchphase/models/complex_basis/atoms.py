@@ -69,7 +69,7 @@ class Atoms:
 
     def amplitudes(self, spectrogram: Tensor) -> Tensor:
         """Each partial's, if it were alone."""
-        return self.pick(spectrogram) / HANN_ENERGY
+        return self.pick(spectrogram) * (1 / HANN_ENERGY)
 
     @cached_property
     def squared(self) -> "Atoms":

@@ -270,6 +270,13 @@ class ComplexBasis(Model):
             for found in heard(self.transcriber, recordings, sample_rate, dictionary)
         ]
 
+    def _notes_in(self, recordings: Sequence[Tensor], sample_rate: int) -> list[Notes]:
+        """What `transcribe` finds in each, in one pass if it can be."""
+        if not (recordings and self._makes_drafts()):
+            return [self.transcribe(audio, sample_rate).notes for audio in recordings]
+        drafts = self._drafts(recordings, sample_rate, None)
+        return [draft._given_to(None, None, None).notes for draft in drafts]
+
     def make_templates(
         self, audio: Tensor, sample_rate: int, notes: Notes, dictionary: Dictionary | None
     ) -> Templates:

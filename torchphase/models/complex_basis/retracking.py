@@ -7,6 +7,7 @@ gradient undoes that, so the fit would keep whichever optimum it had fallen into
 import torch
 from torch import Tensor
 
+from torchphase.dsp.linear import over_channels
 from torchphase.dsp.masks import masked
 from torchphase.dsp.phasors import power
 from torchphase.gradients import steering_only
@@ -31,12 +32,12 @@ def retracked(objective: Objective, lanes: Lanes, state: State, residual: Tensor
     fitted = atoms.squared.place(claim)
     factorised = lanes.factors.by_part().movedim(2, 0).flatten(2, 3)
     claims = fitted.addcmul(factorised, factorised, value=FACTORISED)
-    per_claim = masked(residual, objective.seen) / (claims.sum(1) + 1e-6)
+    per_claim = masked(residual, objective.seen) * (claims.sum(1) + 1e-6).reciprocal()
     parts = atoms.place(amplitudes).addcmul_(claims, per_claim[:, None])
     seen = atoms.amplitudes(parts) * atoms.share(claim, fitted + 1e-9)
     with steering_only():
         clear = objective.atoms.share(claim, fitted.sum(1) + 1e-9)
-        trust = clear.mean(-1).sqrt() * slots.in_band
+        trust = (over_channels(clear) / clear.shape[-1]).sqrt() * slots.in_band
         phase = track_phase(slots, objective.fundamental, seen, trust)
     turn = rotation(slots, phase)
     gain = state.gain[:, None, None]

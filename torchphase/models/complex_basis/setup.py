@@ -19,7 +19,7 @@ from torchphase.optim.parameters import placed
 from torchphase.priors import Series, StiffString
 from torchphase.priors.dictionary import Dictionary
 from torchphase.score import Notes
-from torchphase.score.factors import ABSENT
+from torchphase.score.factors import ABSENT, joined
 from torchphase.score.retuning import part_tunings
 from torchphase.score.slots import Slots
 from torchphase.transcription.unwritten import other_partials, unexplained_share, with_unwritten
@@ -48,11 +48,10 @@ def problem_of(
     dictionary: Dictionary | None,
     hide: Hide | None = None,
 ) -> Problem:
-    bands, like, batch = Bands(recordings, transforms), recordings[0], list(batch)
+    bands = Bands(recordings, transforms)
+    like = recordings[0]
     if model.unwritten < 1:
-        shares = unexplained_share(bands.spectrogram, bands.full, batch).tolist()
-        for index in (index for index, share in enumerate(shares) if share > model.unwritten):
-            batch[index] = _with_unwritten(model, recordings[index], transforms, batch[index])
+        batch = _with_unwritten(model, recordings, bands, batch)
     spectrogram, seen = bands.band, None
     if hide:
         seen = ~hide(spectrogram, bands.short)
@@ -100,21 +99,43 @@ def _slots(
 
 @torch.no_grad()
 def _with_unwritten(
-    model: "ComplexBasis", audio: Tensor, transforms: Transforms, notes: Notes
-) -> Notes:
-    """The notes, and any that are heard beside them as played and their series' own partials."""
-    explained, voiced = notes, model.mixture(audio).voiced(notes.parts, audio)
-    if voiced is not None and not voiced.all():
-        return notes  # another component's sound need not lie on any series
-    bands = Bands([audio], transforms)
-    if model.prior.solver_plan.retunes:
-        slots = _slots(model, bands, bands.band, [notes])
-        semitones = 12 * (slots.centre / slots.nominal)[slots.start].log2().cpu()
-        explained = replace(notes, pitch=(notes.pitch + semitones).clamp(0, 127))
+    model: "ComplexBasis", recordings: Sequence[Tensor], bands: Bands, batch: Sequence[Notes]
+) -> list[Notes]:
+    """Each recording's notes, and any that are heard beside them where they explain too little."""
+
+    def lacking(notes: Sequence[Notes]) -> list[bool]:
+        return (unexplained_share(bands.spectrogram, bands.full, notes) > model.unwritten).tolist()
+
+    batch, suspects = list(batch), lacking(batch)
+    if not any(suspects):
+        return batch
+    voiced = model.mixture(bands.audio).voiced(joined(batch).parts, bands.audio)
+    if voiced is not None:  # another component's sound need not lie on any series
+        own = zip(suspects, voiced.view(len(batch), -1).tolist(), batch, strict=True)
+        suspects = [lacks and all(parts[: len(notes.parts)]) for lacks, parts, notes in own]
+    explained = _as_played(model, bands, batch)
+    still = suspects if explained is batch else lacking(explained)
+    chosen = [index for index, lacks in enumerate(suspects) if lacks and still[index]]
+    heard = model._notes_in([recordings[index] for index in chosen], int(bands.full.sample_rate))
+    for index, found in zip(chosen, heard, strict=True):
+        batch[index] = with_unwritten(batch[index], found, explained[index])
+    return batch
+
+
+def _as_played(model: "ComplexBasis", bands: Bands, batch: list[Notes]) -> list[Notes]:
+    """In each part's tuning, with a note at each partial that the series puts off the harmonics."""
     if type(model.series) not in (Series, StiffString):
-        others = other_partials(_start(model, bands, bands.band, [notes]).slots)
-        explained = Notes.concatenated([explained, others])
-    if unexplained_share(bands.spectrogram, bands.full, [explained]) <= model.unwritten:
-        return notes
-    found = model.transcribe(audio, int(transforms.full.sample_rate)).notes
-    return with_unwritten(notes, found, explained)
+        slots = _start(model, bands, bands.band, batch).slots
+        others = other_partials(slots)
+    elif model.prior.solver_plan.retunes:
+        slots, others = _slots(model, bands, bands.band, batch), None
+    else:
+        return batch
+    semitones = 12 * (slots.centre / slots.nominal)[slots.start].log2().cpu()
+    played = []
+    for index, shift in enumerate(semitones.split([len(notes) for notes in batch])):
+        notes = replace(batch[index], pitch=(batch[index].pitch + shift).clamp(0, 127))
+        if others is not None:
+            notes = Notes.concatenated([notes, others[others.part // slots.planes == index]])
+        played.append(notes)
+    return played

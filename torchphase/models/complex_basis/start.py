@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchphase.dsp.linear import taken
+from torchphase.dsp.linear import over_channels, taken
 from torchphase.dsp.peaks import harmonic_sum
 from torchphase.dsp.phasors import angle, magnitude, power
 from torchphase.gradients import steering
@@ -104,7 +104,7 @@ def _start(slots: Slots, spectrogram: Tensor, series: Series, constants: SolverC
     share = atoms.share(claim, atoms.squared.place(claim) + 1e-12)
     heard = atoms.amplitudes(spectrogram)
     seen = heard * share**constants.start_share
-    trust = share.mean(-1) ** constants.start_trust * slots.in_band
+    trust = (over_channels(share) / channels) ** constants.start_trust * slots.in_band
     phase = track_phase(slots, fundamental, steering(seen), steering(trust))
     gain = (slots.smooth(power(seen).sum((1, 2)), 0.03) + 1e-8).sqrt()
     turn = rotation(slots, phase)
@@ -161,8 +161,9 @@ def _search(slots: Slots, target: Tensor, share: Tensor) -> Tensor:
 def track_phase(slots: Slots, fundamental: Tensor, seen: Tensor, trust: Tensor) -> Tensor:
     """Θ as the running sum of the step that the partials' phase differences agree on."""
     advance = torch.pi * slots.stft.hop / slots.stft.size * (fundamental + fundamental.roll(1))
-    change = (seen * seen.roll(1, 0).conj()).sum(-1)
-    audible = (strength := power(seen).sum(-1)) / (strength + SILENCE)
+    change = over_channels(seen * seen.roll(1, 0).conj())
+    strength = over_channels(power(seen))
+    audible = strength / (strength + SILENCE)
     weight = magnitude(change).sqrt() * audible * audible.roll(1, 0) * trust * slots.link[:, None]
     for top in REFINING_PARTIALS:
         error = angle(change[:, :top] * rotation(slots, -advance)[:, :top, 0])

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchphase.dsp.linear import over_channels
 from torchphase.dsp.phasors import magnitude, power
 from torchphase.models.complex_basis.constants import SolverConstants
 from torchphase.models.complex_basis.objective import Objective, Quadratic
@@ -33,7 +34,7 @@ def fit_partials(
     residual twice.
     """
     prior, partials = objective.prior, state.partials
-    carrier = state.activation()
+    carrier = state.activation().expand_as(partials).contiguous()  # a broadcast would be slow
     weight = bound.precision * state.gain.square()[:, None, None] + prior.template_weight
     back = carrier.conj().resolve_conj()
     stiffness, anchor = prior.drift_stiffness.to(back), prior.template_weight.to(back)
@@ -78,7 +79,7 @@ def move_activations(
     turn = lengths[1] * constants.phase_step * turn.clamp(-LARGEST_TURN, LARGEST_TURN)
 
     # Drift that turns all partials in lockstep belongs to Θ. Moving it there leaves V̂ as it is.
-    change = (partials * partials.roll(1, 0).conj() * prior.drift_stiffness).sum(-1)
+    change = over_channels(partials * partials.roll(1, 0).conj() * prior.drift_stiffness)
     stiffness = (magnitude(change) * slots.ratio.square()).sum(1) + prior.phase_stiffness + TINY
     common = slots.running_sum(
         lengths[2] * constants.gauge_step * (change.imag * slots.ratio).sum(1) / stiffness
@@ -91,7 +92,7 @@ def move_activations(
 def activation_forces(objective: Objective, state: State, pull: Tensor) -> tuple[Tensor, Tensor]:
     """Half the cost's downhill gradient in each slot's gain, and in its phase."""
     prior, gain = objective.prior, state.gain
-    match = (pull * (state.partials * state.turn).conj()).sum(-1)
+    match = over_channels(pull * state.partials.conj()) * state.turn[..., 0].conj()
     restoring = chain_force(prior.gain_stiffness, gain, prior.rise) + prior.gain_weight * gain
     on_gain = match.real.sum(1) - restoring
     spring = prior.phase_stiffness * phase_error(prior, state.phase)
@@ -123,7 +124,7 @@ def step_sizes(objective: Objective, state: State, constants: SolverConstants) -
 
 def _curvatures(objective: Objective, bound: Quadratic, state: State) -> tuple[Tensor, Tensor]:
     """Gauss-Newton curvatures along each slot's gain and phase, stiffness aside."""
-    energy = (power(state.partials) * bound.precision).sum(-1)
+    energy = over_channels(power(state.partials) * bound.precision)
     phase = state.gain.square() * (energy * objective.slots.ratio.square()).sum(1)
     return energy.sum(1) + objective.prior.gain_weight, phase + 0.01
 
