@@ -65,3 +65,15 @@ def test_the_beam_restores_the_source():
 def test_a_beam_without_gain_is_silent():
     nothing = torch.zeros(2)
     assert not delay_and_sum(spectrum(burst(nothing)), steering(nothing, nothing, SIZE)).any()
+
+
+def test_no_result_depends_on_the_size_of_the_fft():
+    source, noise = torch.randn(2, LENGTH, dtype=torch.float64)
+    observed = delayed(source, torch.tensor(7.3).double(), reach=REACH) + noise
+    found = []
+    for size in (SIZE, 3 * SIZE):
+        spectra = torch.fft.rfft(torch.stack([observed, source]), size)
+        delay, gain = delay_and_gain(*spectra, reach=REACH)
+        image = torch.fft.irfft(spectra[1] * steering(delay, gain, size))[:LENGTH]
+        found.append((delay, gain, image))
+    torch.testing.assert_close(*found, atol=1e-9, rtol=0)

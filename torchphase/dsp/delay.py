@@ -1,7 +1,7 @@
 """Fractional delays between sensors: applying them, undoing them and measuring them.
 
-Delays are in samples, and positive for a later arrival. They act as a linear phase, which is exact
-for band-limited signals and needs no matrix. Equations are those of Triki and Slock.
+Delays are in samples, and positive for a later arrival. They act through a windowed sinc, so that
+no result depends on the size of the FFT that applies it. Equations are those of Triki and Slock.
 """
 
 import math
@@ -10,11 +10,14 @@ import torch
 from torch import Tensor
 
 from torchphase.dsp.peaks import parabola
-from torchphase.dsp.phasors import phasor, power
+from torchphase.dsp.phasors import power
 from torchphase.dsp.stft import fast_size
 
-GUARD = 64
-"""Zeros past the longest delay, in which the ringing of a cut dies away before it wraps round."""
+TAPS = 64
+"""Of the windowed sinc, on either side. It is flat within 0.1 dB up to 0.48 of the sample rate."""
+
+NUDGE = 0.01
+"""Samples between the three lags that give the correlation's slope and curvature."""
 
 INVERTED = 0.95
 """A negative correlation counts this much. A tone of odd partials equals its own inverse half a
@@ -23,12 +26,14 @@ period later, and that tie should go to the positive gain."""
 
 def padded_size(length: int, reach: float) -> int:
     """An even, fast FFT size at which delays of up to ``reach`` samples do not wrap round."""
-    return 2 * fast_size(math.ceil((length + reach) / 2) + GUARD)
+    return 2 * fast_size(math.ceil(length / 2 + reach) + TAPS + 2)
 
 
 def steering(delay: Tensor, gain: Tensor, size: int) -> Tensor:
     """The frequency response of β·H_τ in Eq. 5, as ``[..., size // 2 + 1]``."""
-    return gain[..., None] * phasor(-delay[..., None] * _frequencies(size, delay))
+    lag, weight = _windowed_sinc(delay)
+    response = delay.new_zeros(*delay.shape, size)
+    return torch.fft.rfft(response.scatter_add_(-1, lag % size, gain[..., None] * weight.to(gain)))
 
 
 def delayed(signal: Tensor, delay: Tensor, *, reach: float) -> Tensor:
@@ -71,21 +76,21 @@ def delay_and_gain(
         Both are 0 where either signal is silent.
     """
     size, tiny = 2 * (observed.shape[-1] - 1), torch.finfo(observed.dtype).tiny
-    cross = observed * source.conj()
-    delay = _correlation_peak(torch.fft.irfft(cross, size), math.ceil(reach)).clamp(-reach, reach)
+    correlation = torch.fft.irfft(observed * source.conj(), size)
+    delay = _correlation_peak(correlation, math.ceil(reach)).clamp(-reach, reach)
 
-    omega = _frequencies(size, delay)
-    count = torch.ones_like(omega)
-    count[1:-1] = 2  # these bins stand for their mirror images too
-    aligned = cross * phasor(delay[..., None] * omega)
-    value = aligned.real @ count
-    slope = -(aligned.imag @ (count * omega))
-    bend = -(aligned.real @ (count * omega.square()))
+    nudges = NUDGE * torch.arange(-1, 2, dtype=torch.float64, device=delay.device)
+    lag, weight = _windowed_sinc(delay[..., None] + nudges)
+    near = correlation.gather(-1, lag.flatten(-2) % size).view_as(weight)
+    before, value, after = (near * weight).sum(-1).unbind(-1)
+    slope = (after - before) / (2 * NUDGE)
+    bend = (after - 2 * value + before) / NUDGE**2
     step = (-slope / bend.where(bend.abs() > tiny, math.inf)).clamp(-0.5, 0.5)
     step = (delay + step).clamp(-reach, reach) - delay
-    energy = power(source) @ count + size * ridge
+    powers = power(source)  # the inner bins stand for their mirror images too
+    energy = (2 * powers.sum(-1) - powers[..., 0] - powers[..., -1]) / size + ridge
     gain = (value + step * (slope + step * bend / 2)) / energy.where(energy > tiny, math.inf)
-    return torch.where(gain == 0, 0.0, delay + step), gain
+    return torch.where(gain == 0, 0.0, delay + step).to(delay), gain.to(delay)
 
 
 def _correlation_peak(correlation: Tensor, lags: int) -> Tensor:
@@ -100,6 +105,8 @@ def _correlation_peak(correlation: Tensor, lags: int) -> Tensor:
     return (lag[1:-1] + shift).gather(-1, height.argmax(-1, keepdim=True))[..., 0]
 
 
-def _frequencies(size: int, like: Tensor) -> Tensor:
-    """Radians per sample of each bin."""
-    return torch.linspace(0, math.pi, size // 2 + 1, dtype=like.dtype, device=like.device)
+def _windowed_sinc(delay: Tensor) -> tuple[Tensor, Tensor]:
+    """The whole lags around each delay, and their weights in float64, on a new last axis."""
+    lag = delay.floor().long()[..., None] + torch.arange(1 - TAPS, TAPS + 1, device=delay.device)
+    distance = lag - delay.double()[..., None]
+    return lag, torch.sinc(distance) * torch.cos(distance * (math.pi / 2 / TAPS)) ** 4
