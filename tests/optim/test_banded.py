@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torchphase.optim.banded import BlockBanded, solve_scalar_bands
+from torchphase.optim.banded import BlockBanded, solve_overlapping
 
 
 @pytest.mark.parametrize("blocks", [1, 2, 3, 4, 5, 6, 7, 12, 13, 22, 33])
@@ -21,15 +21,22 @@ def test_it_agrees_with_the_dense_inverse(blocks, dense_rows, monkeypatch):
     torch.testing.assert_close(matrix.inverse_diagonal().flatten(), dense.inverse().diagonal())
 
 
-@pytest.mark.parametrize("count", [5, 101, 700])
-def test_scalar_bands_have_the_solution_and_gradients_of_the_dense_matrix(count):
-    bands = torch.rand(3, count).double() + torch.tensor([[5], [0], [0]])
-    bands, target = bands.requires_grad_(), torch.randn(count).double()
-    inside = bands * (torch.arange(count) + torch.arange(3)[:, None] < count)
-    upper = inside[1, :-1].diag(1) + inside[2, :-2].diag(2)
-    expected = torch.linalg.solve(inside[0].diag() + upper + upper.T, target)
-    found = solve_scalar_bands(inside, target)
-    torch.testing.assert_close(found, expected)
-    torch.testing.assert_close(solve_scalar_bands(inside.detach(), target), expected)
-    gradients = (torch.autograd.grad(x.sum(), bands, retain_graph=True) for x in (found, expected))
+@pytest.mark.parametrize("count", [1, 2, 5, 99, 100, 101, 112, 1599, 1600])
+@pytest.mark.parametrize("span", [2, 3])
+def test_overlapping_systems_have_the_solution_and_gradients_of_their_dense_sum(count, span):
+    factors = torch.randn(count, span, span + 1, dtype=torch.float64, requires_grad=True)
+    unknown = torch.arange(count)[:, None] + torch.arange(span)
+    root = (factors[..., :-1] + 3 * torch.eye(span)) * (unknown < count)[..., None]
+    matrices, targets = root @ root.mT, factors[..., -1] * (unknown < count)
+    dense = matrices.new_zeros(count + span, count + span)
+    dense = dense.index_put((unknown[:, :, None], unknown[:, None]), matrices, accumulate=True)
+    target = targets.new_zeros(count + span).index_put((unknown,), targets, accumulate=True)
+    expected = torch.linalg.solve(dense[:count, :count], target[:count])
+    equations = torch.cat([matrices, targets[..., None]], 2)
+    with torch.inference_mode():  # what it caches must still serve a gradient
+        torch.testing.assert_close(solve_overlapping(equations), expected)
+    found = solve_overlapping(equations)
+    gradients = (
+        torch.autograd.grad(x.sum(), factors, retain_graph=True) for x in (found, expected)
+    )
     torch.testing.assert_close(*gradients)

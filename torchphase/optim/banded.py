@@ -1,6 +1,7 @@
 """Positive definite block-banded systems, in time and memory that are linear in their length."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -9,9 +10,9 @@ from torch.nn.functional import pad
 DENSE_ROWS = 100
 """A matrix up to this size is factorised whole in less time than a level of reduction takes."""
 
-STRETCH = 6
-"""A scalar system is cut into stretches of this many bandwidths. Shorter ones need more levels of
-reduction, and longer ones more arithmetic."""
+FIRST_STRETCH, STRETCH = 16, 32
+"""Unknowns in a stretch of `solve_overlapping`. The first level has most of the arithmetic, which
+short stretches save. Long ones need fewer levels."""
 
 
 def inverse_of_definite(matrices: Tensor) -> Tensor:
@@ -119,54 +120,71 @@ def _interleaved(even: Tensor, odd: Tensor) -> Tensor:
     return torch.stack([even, _resized(odd, len(even))], 1).flatten(0, 1)[: len(even) + len(odd)]
 
 
-def solve_scalar_bands(bands: Sequence[Tensor], target: Tensor) -> Tensor:
-    """Solve a positive definite system whose entry (i, i + k) is ``bands[k][i]``, by dissection.
+def solve_overlapping(equations: Tensor) -> Tensor:
+    """Solve the sum of small systems that overlap along a diagonal, by nested dissection.
 
-    The first rows of each stretch cut its other rows off from all else. Those are eliminated in
-    one batch, which leaves a much shorter banded system.
+    Args:
+        equations: ``[count, span, span + 1]``. Each is a symmetric matrix on the unknowns from its
+            own index on, beside its right-hand side. Their sum is positive definite, and entries
+            for unknowns past the last are zero.
+
+    Returns:
+        The ``[count]`` unknowns.
     """
-    return _dissected(torch.stack(list(bands), 1), target)
+    return _dissected(equations, 1, FIRST_STRETCH)[: len(equations)]
 
 
-def _dissected(rows: Tensor, target: Tensor) -> Tensor:
-    count, width = len(rows), rows.shape[1] - 1
-    if count <= DENSE_ROWS:
-        factor = _cholesky(_unskewed(rows)[:count, :count])
-        return _solve_factorised(factor, target[:, None])[:, 0]
-    size = STRETCH * width
-    rows = torch.cat([rows, pad(rows.new_ones(-count % size, 1), (0, width))])
-    local = _unskewed(rows.view(-1, size, width + 1))
-    target = pad(target, (0, -count % size)).view(-1, size, 1)
-    inner = local[:, width:size]
-    sides = torch.cat([local[:, :width, width:size].mT, inner[..., size:], target[:, width:]], 2)
-    factor = _cholesky(inner[..., width:size])
-    sides = torch.linalg.solve_triangular(factor, sides, upper=False)
+def _dissected(equations: Tensor, step: int, stretch: int) -> Tensor:
+    """For systems that start ``step`` unknowns apart. Some zeros follow the solution.
 
-    # The last stretch passes nothing on, so that rolling brings zeros to the first.
-    own, passed = (sides[..., :-1].mT @ sides).split(width, 1)
-    passed = passed.roll(1, 0)
-    diagonal = local[:, :width, :width] - own[..., :width] - passed[..., width:-1]
-    upper = torch.cat([diagonal.triu(), -own[..., width:-1]], 2)
-    skewed = pad(upper.flatten(1), (0, width)).view(-1, 2 * width + 1)[:, :-1]
-    left = target[:, :width, 0] - own[..., -1] - passed[..., -1]
-    first = _dissected(skewed, left.flatten()).view(-1, width, 1)
+    Neighbours are summed into stretches, whose inner unknowns are eliminated in one batch. That
+    leaves a small system on the two ends of each stretch, and these overlap in turn.
+    """
+    count, span = equations.shape[:2]
+    shared = span - step
+    if count < DENSE_ROWS // step:
+        (whole,) = _stretches(equations, step, DENSE_ROWS // step, ends_last=False)
+        return _solve_factorised(torch.linalg.cholesky_ex(whole[:, :-1]).L, whole[:, -1:])[:, 0]
+    stretches = _stretches(equations, step, stretch // step, ends_last=True)
+    inner = stretches.shape[1] - 2 * shared
+    factor = torch.linalg.cholesky_ex(stretches[:, :inner, :inner]).L
+    sides = torch.linalg.solve_triangular(factor, stretches[:, :inner, inner:], upper=False)
+    coupling, target = sides[..., :-1], sides[..., -1:]
+    reduced = torch.baddbmm(stretches[:, inner:, inner:], coupling.mT, sides, alpha=-1)
 
-    known = sides[..., -1:] - sides[..., :-1] @ torch.cat([first, first.roll(-1, 0)], 1)
-    rest = torch.linalg.solve_triangular(factor.mT, known, upper=True)
-    return torch.cat([first, rest], 1).flatten()[:count]
+    ends = _dissected(reduced, shared, STRETCH)
+    ends = ends.unfold(0, 2 * shared, shared)[: len(reduced), :, None]
+    target = torch.baddbmm(target, coupling, ends, alpha=-1)
+    within = torch.linalg.solve_triangular(factor.mT, target, upper=True)
+    return torch.cat([ends[:, :shared], within], 1).flatten()
 
 
-def _unskewed(rows: Tensor) -> Tensor:
-    """The upper triangular matrices whose entry (i, i + k) is ``rows[..., i, k]``."""
-    count, width = rows.shape[-2], rows.shape[-1] - 1
-    size = count + width
-    return pad(rows, (0, count, 0, width)).flatten(-2)[..., : size**2].unflatten(-1, (size, size))
+def _stretches(equations: Tensor, step: int, members: int, *, ends_last: bool) -> Tensor:
+    """The sums of so many systems each. At least one system x = 0 fills up the last."""
+    count, span = equations.shape[:2]
+    places, filler = _places(span, step, members, ends_last, equations.dtype, equations.device)
+    entries = torch.cat([equations, filler[count % members :]]).view(-1, len(places))
+    size = (members - 1) * step + span
+    sums = entries.new_zeros(len(entries), size * (size + 1))
+    return sums.scatter_add_(1, places.expand_as(entries), entries).view(-1, size, size + 1)
 
 
-def _cholesky(upper: Tensor) -> Tensor:
-    """Of symmetric matrices, from one triangle. Only the gradient needs the other."""
-    matrices = upper.mT + upper.triu(1) if upper.requires_grad else upper.mT
-    return torch.linalg.cholesky_ex(matrices).L
+@cache
+@torch.inference_mode(False)
+def _places(
+    span: int, step: int, members: int, ends_last: bool, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """Where each entry of a stretch's systems lies in their sum, and as many systems x = 0."""
+    shared = span - step
+    size = members * step + shared
+    order = torch.arange(size, device=device)
+    if ends_last:
+        order[:-shared] = order[:-shared].roll(shared)
+    row = order.unfold(0, span, step)
+    column = pad(row, (0, 1), value=size)
+    places = row[:, :, None] * (size + 1) + column[:, None]
+    filler = torch.eye(span, span + 1, dtype=dtype, device=device)
+    return places.flatten(), filler.expand(members, -1, -1)
 
 
 def _solve_factorised(factor: Tensor, target: Tensor) -> Tensor:

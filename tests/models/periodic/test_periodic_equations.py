@@ -9,6 +9,8 @@ import torch
 
 from torchphase.models.periodic import Periodic, PeriodicFit
 from torchphase.models.periodic.constants import PeriodicConstants
+from torchphase.models.periodic.grid import Grid
+from torchphase.models.periodic.penalties import Penalties
 from torchphase.models.periodic.synthesis import Interpolation, Tones
 from torchphase.models.periodic.updates import (
     energy_amplitude,
@@ -17,19 +19,23 @@ from torchphase.models.periodic.updates import (
     next_warp,
     rate_limited,
 )
-from torchphase.models.periodic.voices import Grid, arrange
-from torchphase.optim.banded import solve_scalar_bands
-from torchphase.optim.chain import ChainSolver
+from torchphase.models.periodic.voices import Score, arrange
+from torchphase.optim.banded import solve_overlapping
 from torchphase.score import Notes
 
 RATE, HOP = 8000, 20
 
 
+def voices_of(batch, length, partials=4, dtype=torch.float64, release=0.01):
+    like = torch.zeros(0, dtype=dtype)
+    grid = Grid(RATE, HOP, (length,) * len(batch), like.device)
+    return arrange(Score.of(batch, grid, 0, release), grid, partials, like)
+
+
 def random_tones(frames=40, partials=4, dtype=torch.float64):
     """One note of 440 Hz, whose period is 18.18 samples, that fills the grid."""
-    grid, notes = Grid(RATE, HOP, frames * HOP), Notes.from_rows([(0, frames * HOP / RATE, 69, "")])
-    like = torch.zeros(0, dtype=dtype)
-    (voice,) = arrange(notes, grid, like, partials=partials, lead=0, release=0.01)
+    notes = Notes.from_rows([(0, frames * HOP / RATE, 69, "")])
+    (voice,) = voices_of([notes], frames * HOP, partials, dtype)
     knot = torch.arange(frames + 1, dtype=torch.float64)
     signature = torch.view_as_complex(torch.randn(1, partials, 2, dtype=dtype)) / voice.number**2
     amplitude = (1 + 0.5 * torch.sin(knot / 7)).to(dtype)
@@ -96,21 +102,21 @@ def test_without_misfit_the_amplitude_is_the_least_squares_of_section_5():
     matrix = torch.stack([replace(tones, amplitude=unit).frames().flatten() for unit in units], 1)
     literal = torch.linalg.solve(matrix.T @ matrix, matrix.T @ target.flatten())
     wave, _ = Interpolation(tones.voice, tones.warp).read(tones.signature)
-    start = replace(tones, amplitude=torch.ones_like(tones.amplitude))
-    found = least_squares_amplitude(
-        start, wave, target, torch.zeros_like(literal), PeriodicConstants()
-    )
+    none = torch.zeros_like(literal)
+    penalties = Penalties(tones.voice, PeriodicConstants())
+    found = least_squares_amplitude(tones.voice, wave, target, none, none, penalties)
     torch.testing.assert_close(found, literal, atol=2e-3, rtol=0)
 
 
 def test_steps_on_equation_13_find_the_warp():
     true, _ = random_tones()
     tones = replace(true, warp=torch.zeros_like(true.warp))
+    level = true.amplitude.square().mean()
+    penalties = Penalties(true.voice, PeriodicConstants())
     for _ in range(5):
         slope = tones.envelope() * tones.wave().slope
-        warp = next_warp(
-            tones, slope, true.frames() - tones.frames(), torch.zeros(41), PeriodicConstants()
-        )
+        error = true.frames() - tones.frames()
+        warp = next_warp(tones, slope, error, level, torch.zeros(41), penalties)
         tones = replace(tones, warp=warp)
     torch.testing.assert_close(tones.warp, true.warp, atol=1e-4, rtol=0)
 
@@ -127,17 +133,20 @@ def test_a_warp_within_the_limit_is_left_alone():
     torch.testing.assert_close(rate_limited(tones.voice, tones.warp, 0.01), tones.warp)
 
 
-@pytest.mark.parametrize("count", [2, 3, 8, 17, 256])
-def test_banded_solutions_equal_dense_ones(count):
-    weight, first, second, target = torch.rand(4, count, dtype=torch.float64)
-    first[-1], second[-2:] = 0, 0
-    near, far = first[:-1].diag(1), second[:-2].diag(2)
-    matrix = (4 + weight).diag() + near + near.T + far + far.T
-    torch.testing.assert_close(
-        matrix @ solve_scalar_bands([4 + weight, first, second], target), target
-    )
-    matrix = (weight + first + first.roll(1)).diag() - near - near.T
-    torch.testing.assert_close(matrix @ ChainSolver(weight, first.roll(1))(target), target)
+@pytest.mark.parametrize(("name", "order"), [("hann", 1), ("straight", 2)])
+@pytest.mark.parametrize("frames", [2, 17, 300])
+def test_the_normal_equations_leave_no_gradient_of_their_cost(name, order, frames):
+    voice = random_tones(frames)[0].voice
+    basis = getattr(voice, name)
+    regressor, target = torch.randn(2, frames + 1, HOP, dtype=torch.float64)
+    weight, ridge, stiffness, offset = torch.rand(4, frames + 1, dtype=torch.float64)
+    weight[-1:], stiffness[-order:] = 0, 0
+    terms = {"weight": weight, "ridge": ridge, "stiffness": stiffness, "offset": offset}
+    knots = solve_overlapping(basis.equations(regressor, target, **terms)).requires_grad_()
+    curve = torch.lerp(knots[:, None], knots.roll(-1)[:, None], basis.rising)
+    cost = weight @ (target - regressor * curve).square().mean(1) + ridge @ knots.square()
+    cost = cost + stiffness[:-order] @ (knots.diff(order) + offset[:-order]).square()
+    assert torch.autograd.grad(cost, knots)[0].abs().max() < 1e-12
 
 
 def test_notes_that_meet_go_to_different_voices_and_a_melody_stays_in_one():
@@ -149,7 +158,14 @@ def test_notes_that_meet_go_to_different_voices_and_a_melody_stays_in_one():
         (9, 10, 1, "b"),
     ]
     notes = Notes.from_rows(rows)
-    voices = arrange(
-        notes, Grid(RATE, HOP, 2 * RATE), torch.zeros(0), partials=4, lead=0, release=0
-    )
+    voices = voices_of([notes], 2 * RATE, release=0)
     assert [notes.pitch[voice.index].tolist() for voice in voices] == [[60, 62], [64], [48]]
+
+
+def test_legato_notes_of_all_recordings_are_one_voice_and_split_the_error_where_they_meet():
+    notes = Notes.from_rows([(0, 0.52, 60, "a"), (0.5, 0.55, 60, "a"), (0.55, 1, 62, "a")])
+    (voice,) = voices_of([notes, notes], RATE, release=0.3)
+    total = torch.zeros(2, voice.grid.padded, dtype=torch.float64)
+    voice.add(total, voice.share.expand(-1, HOP))
+    torch.testing.assert_close(total[:, :RATE], torch.ones_like(total[:, :RATE]))
+    assert voice.share[(voice.note == 0) & (voice.frame == 280)] < 0.05

@@ -8,21 +8,21 @@ from torch import Tensor
 
 from torchphase.dsp.delay import delay_and_gain, delay_and_sum, padded_size, steering
 from torchphase.gradients import steering_only
-from torchphase.models.periodic.constants import PeriodicConstants
-from torchphase.models.periodic.fit import PeriodicFit
+from torchphase.models.periodic.penalties import Penalties
+from torchphase.models.periodic.scene import Scene
 from torchphase.models.periodic.updates import SILENCE, refit
 from torchphase.progress import Progress, iterate
 
 
 class Sensor:
-    """What all sources leave of one channel. There is no position to estimate."""
+    """What all sources leave of recordings with one channel. There is no position to estimate."""
 
-    def __init__(self, audio: Tensor, fit: PeriodicFit, sources: Tensor) -> None:
-        self.grid, self.delay, self.gain = fit.grid, fit.delay, fit.gain
-        self._left = fit.grid.pad(audio[0] - sources.sum(0))
+    def __init__(self, audio: Tensor, scene: Scene, sources: Tensor) -> None:
+        self.delay, self.gain = scene.delay, scene.gain
+        self._left = scene.grid.pad(audio[:, 0] - sources.sum(0))
 
     def listen(self, part: int) -> Tensor:
-        """What is left, as it would sound at the part's source: ``[grid.padded]``."""
+        """What is left, as it would sound at the part's source: ``[recordings, grid.padded]``."""
         return self._left
 
     def cancel(self, part: int, left: Tensor, doubt: Tensor | float) -> None:
@@ -32,100 +32,118 @@ class Sensor:
         """
         self._left = left
 
-    def residual(self) -> Tensor:
-        return self._left.clone()  # it changes in place, and a gradient may need this state
+    def energy(self) -> Tensor:
+        """Of what is left, ``[recordings]``."""
+        return self._left.clone().square().sum(1)  # a gradient needs it unchanged
 
 
 class SensorArray:
-    """The same for several channels, kept as spectra, in which a delay is a product."""
+    """The same for several channels, kept as spectra, in which a delay is a product.
 
-    def __init__(self, audio: Tensor, fit: PeriodicFit, sources: Tensor) -> None:
-        self.grid, self.reach = fit.grid, fit.reach
-        self.size = padded_size(fit.grid.length, fit.reach)
-        self.delay, self.gain = fit.delay.clone(), fit.gain.clone()
+    Unless the scene is ``placed``, each part's position is first estimated from the mixture.
+    """
+
+    def __init__(self, audio: Tensor, scene: Scene, sources: Tensor, placed: bool) -> None:
+        self.grid = scene.grid
+        self.reach = scene.reach
+        self.size = padded_size(scene.grid.length, scene.reach)
+        self.delay, self.gain = scene.delay.clone(), scene.gain.clone()
         self._left = mixture = torch.fft.rfft(audio, self.size)
-        self._sources = list(torch.fft.rfft(sources, self.size))
-        for part in range(len(fit.gain)):
-            if fit.costs is None:  # no sweep has placed the part yet
-                image = self._placed(part, mixture, start=True)
-            else:
-                image = steering(fit.delay[part], fit.gain[part], self.size) * self._sources[part]
-            self._left = self._left - image
+        self._sources = list(torch.fft.rfft(sources[:, :, None], self.size))
+        for part, source in enumerate(self._sources):
+            if not placed:
+                self._place(part, mixture, start=True)
+            self._left = self._left - self._steering(part) * source
 
     def listen(self, part: int) -> Tensor:
-        self._response = steering(self.delay[part].clone(), self.gain[part].clone(), self.size)
-        self._beam = self._signal(delay_and_sum(self._left, self._response))
-        return self.grid.pad(self._beam)
+        self._response = self._steering(part)
+        self._beam = self._signal(delay_and_sum(self._left, self._response)[:, None])
+        return self.grid.pad(self._beam[:, 0])
 
     def cancel(self, part: int, left: Tensor, doubt: Tensor | float) -> None:
-        source = self._sources[part]
-        alone = torch.addcmul(self._left, self._response, source)
-        gained = self._beam - left[: self.grid.length]
-        self._sources[part] = source + torch.fft.rfft(gained, self.size)
-        self._left = alone - self._placed(part, alone, doubt)
+        alone = torch.addcmul(self._left, self._response, self._sources[part])
+        gained = self._beam - left[:, None, : self.grid.length]
+        self._sources[part] = self._sources[part] + torch.fft.rfft(gained, self.size)
+        self._place(part, alone, doubt)
+        self._left = torch.addcmul(alone, self._steering(part), self._sources[part], value=-1)
 
-    def residual(self) -> Tensor:
-        return self._signal(self._left)
+    def energy(self) -> Tensor:
+        return self._signal(self._left).square().sum((1, 2))
 
-    def _placed(
+    def _place(
         self, part: int, observed: Tensor, doubt: Tensor | float = 0.0, *, start: bool = False
-    ) -> Tensor:
-        """Estimate the part's delays and gains (Eq. 8, 9), and give its image."""
+    ) -> None:
+        """Estimate the part's delays (Eq. 8) and gains (Eq. 9)."""
         source = self._sources[part]
         with steering_only():
             delay, gain = delay_and_gain(observed, source, reach=self.reach, ridge=doubt)
         if start:  # the mixture holds more than the part's share of each partial
-            gain = gain / gain.abs().amax().clamp(min=SILENCE)
+            gain = gain / gain.abs().amax(1, keepdim=True).clamp(min=SILENCE)
         self.delay[part], self.gain[part] = delay, gain
-        return steering(delay, gain, self.size) * source
 
-    def _signal(self, spectrum: Tensor) -> Tensor:
-        return torch.fft.irfft(spectrum, self.size)[..., : self.grid.length]
+    def _steering(self, part: int) -> Tensor:
+        return steering(self.delay[part].clone(), self.gain[part].clone(), self.size)
+
+    def _signal(self, spectra: Tensor) -> Tensor:
+        return self.grid.cropped(torch.fft.irfft(spectra, self.size))
 
 
 def cancel_successively(
     audio: Tensor,
-    fit: PeriodicFit,
+    scene: Scene,
     stepped: Sequence[bool],
-    constants: PeriodicConstants,
+    penalties: Sequence[Penalties],
+    *,
     limit: float,
     steps: int,
+    placed: bool,
     progress: Progress,
-) -> PeriodicFit:
+) -> tuple[Scene, Tensor]:
     """Refit voice after voice to what the others leave, and each part's position after its voices.
 
     Args:
-        audio: ``[channels, samples]``.
-        fit: The start, or the result of earlier sweeps.
+        audio: ``[recordings, channels, samples]``.
+        scene: The start, or the result of earlier sweeps.
         stepped: For each sweep, whether it takes Eq. 12's amplitude.
-        constants: Of the updates.
+        penalties: Of each voice.
         limit: α_max of Eq. 13.
         steps: Of conjugate gradients, for each signature.
+        placed: Whether the scene's positions come from an earlier sweep.
         progress: Told the share done.
+
+    Returns:
+        The scene, and the share of the energy that is left, ``[sweeps + 1, recordings]``.
     """
-    waves = [one.wave() for one in fit.tones]
-    sensors = (Sensor if len(audio) == 1 else SensorArray)(audio, fit, fit.sources(waves))
-    tones, parts = list(fit.tones), [one.voice.part for one in fit.tones]
-    energies = [sensors.residual().square().sum()]
-    for turn in iterate(len(stepped) * len(tones), progress):
-        sweep, index = divmod(turn, len(tones))
-        voice = tones[index].voice
-        if index == 0 or parts[index - 1] != voice.part:
-            left, first = sensors.listen(voice.part), index
-        tones[index], waves[index], change = refit(
-            tones[index],
-            waves[index],
-            voice.cut(left),
-            constants,
-            stepped=stepped[sweep],
-            limit=limit,
-            steps=steps,
-        )
-        voice.add(left, change)
-        if index == len(tones) - 1 or parts[index + 1] != voice.part:
-            doubt = sum(tones[own].doubt(waves[own]) for own in range(first, index + 1))
-            sensors.cancel(voice.part, left, doubt)
-        if index == len(tones) - 1:
-            energies.append(sensors.residual().square().sum())
-    costs = torch.stack(energies) / (audio.square().sum() + SILENCE)
-    return replace(fit, tones=tuple(tones), delay=sensors.delay, gain=sensors.gain, costs=costs)
+    tones = list(scene.tones)
+    waves = [one.wave() for one in tones]
+    sensors = (
+        Sensor(audio, scene, scene.sources(waves))
+        if audio.shape[1] == 1
+        else SensorArray(audio, scene, scene.sources(waves), placed)
+    )
+    parts = [one.voice.part for one in tones]
+    turns = [(part, parts.index(part), parts.count(part)) for part in sorted(set(parts))]
+    energies = [sensors.energy()]
+    for turn in iterate(len(stepped) * len(turns), progress):
+        sweep, place = divmod(turn, len(turns))
+        part, first, count = turns[place]
+        left = sensors.listen(part)
+        doubt: Tensor | float = 0.0
+        for index in range(first, first + count):
+            voice = tones[index].voice
+            tones[index], waves[index], change = refit(
+                tones[index],
+                waves[index],
+                voice.cut(left),
+                penalties[index],
+                stepped=stepped[sweep],
+                limit=limit,
+                steps=steps,
+            )
+            voice.add(left, change)
+            doubt = doubt + tones[index].doubt(waves[index])
+        sensors.cancel(part, left, doubt)
+        if place == len(turns) - 1:
+            energies.append(sensors.energy())
+    costs = torch.stack(energies) / (audio.square().sum((1, 2)) + SILENCE)
+    return replace(scene, tones=tuple(tones), delay=sensors.delay, gain=sensors.gain), costs

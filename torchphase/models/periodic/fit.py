@@ -3,17 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
-from torchphase.dsp.delay import delayed
+from torchphase.models.periodic.grid import Grid
+from torchphase.models.periodic.scene import Scene
 from torchphase.models.periodic.synthesis import Tones, Wave
-from torchphase.models.periodic.voices import Grid
 from torchphase.models.results import Fit
 from torchphase.score import Notes
-
-UNHEARD = 0.03
-"""A channel with less than this of a part's largest gain (−30 dB) says nothing of its position."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,31 +40,20 @@ class PeriodicFit(Fit):
 
     def sources(self, waves: Sequence[Wave] | None = None) -> Tensor:
         """All parts' sources, ``[parts, samples]``. ``waves`` are the tones' own, if at hand."""
-        signals = [self.gain.new_zeros(self.grid.padded) for _ in self.gain]
-        for index, tones in enumerate(self.tones):
-            frames = tones.frames() if waves is None else tones.envelope() * waves[index].value
-            tones.voice.add(signals[tones.voice.part], tones.voice.admitted(frames))
-        return torch.stack(signals)[:, : self.grid.length]
+        return self._scene().sources(waves)[:, 0]
 
     def images(self, sources: Tensor) -> Tensor:
         """The sources as each sensor hears them (Eq. 5), ``[parts, channels, samples]``."""
-        if self.delay.shape[1] == 1:
-            return self.gain[..., None] * sources[:, None]
-        places = zip(sources, self.delay, self.gain, strict=True)
-        return torch.stack(
-            [gain[:, None] * delayed(one, delay, reach=self.reach) for one, delay, gain in places]
-        )
+        return self._scene().images(sources[:, None])[:, 0]
 
     def heard(self) -> Tensor:
         """Which ``[parts, channels]`` hold enough of the part to place it."""
-        return self.gain.abs() > UNHEARD * self.gain.abs().amax(1, keepdim=True)
+        return self._scene().heard()[:, 0]
 
     def positions(self) -> tuple[Tensor, Tensor]:
         """Delays in samples and gains, relative to the first channel that hears each part."""
-        heard = self.heard()
-        first = heard.int().argmax(1, keepdim=True)
-        unit = torch.where(heard, self.gain, 1.0).gather(1, first)
-        return torch.where(heard, self.delay - self.delay.gather(1, first), 0.0), self.gain / unit
+        delay, gain = self._scene().positions()
+        return delay[:, 0], gain[:, 0]
 
     def note(self, index: int) -> tuple[Tensor, Tensor, Tensor]:
         """The times in seconds, RMS amplitudes and frequencies in Hz of one note's frames."""
@@ -79,3 +64,7 @@ class PeriodicFit(Fit):
                 return time, amplitude, frequency
         empty = self.gain.new_zeros(0)
         return empty, empty, empty
+
+    def _scene(self) -> Scene:
+        """The fit as a batch of one."""
+        return Scene(self.grid, self.tones, self.delay[:, None], self.gain[:, None], self.reach)

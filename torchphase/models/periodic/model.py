@@ -1,25 +1,27 @@
 """Periodic source extraction with one or several microphones."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchphase.dsp import hz_to_midi
-from torchphase.dsp.waveform import peak_level
 from torchphase.errors import InputError, check_choice, check_number
 from torchphase.gradients import refuse_approximate
 from torchphase.models.base import SOLVERS, Model, nothing_separated
 from torchphase.models.periodic import panels
 from torchphase.models.periodic.constants import PeriodicConstants
 from torchphase.models.periodic.fit import PeriodicFit
+from torchphase.models.periodic.grid import Grid, peak_levels
 from torchphase.models.periodic.moves import STEPS_PER_SWEEP, moved, step_sizes
+from torchphase.models.periodic.scene import Scene
 from torchphase.models.periodic.sharing import with_shares
-from torchphase.models.periodic.solver import solve
+from torchphase.models.periodic.solver import low_hop, solve
 from torchphase.models.periodic.updates import SILENCE
-from torchphase.models.periodic.voices import Grid, Voice, arrange
+from torchphase.models.periodic.voices import Score, Voice, arrange
 from torchphase.models.results import Separation
 from torchphase.optim.descent import Moves
 from torchphase.optim.parameters import Constants
@@ -99,13 +101,21 @@ class Periodic(Model):
         check_number("max_glide", max_glide, 0, 100_000)
         check_number("lead", lead, 0, 1)
         check_number("release", release, 0, 5)
-        self.solver, self.iterations, self.amplitude = solver, iterations, amplitude
+        self.solver = solver
+        self.iterations = iterations
+        self.amplitude = amplitude
         self.frequencies = None if frequencies is None else _checked_frequencies(frequencies)
         self.needs_notes = frequencies is None
-        self.spacing, self.max_delay, self.hop, self.partials = spacing, max_delay, hop, partials
+        self.spacing = spacing
+        self.max_delay = max_delay
         self.share_residual = share_residual
-        self.max_glide, self.lead, self.release = max_glide, lead, release
+        self.hop = hop
+        self.partials = partials
+        self.max_glide = max_glide
+        self.lead, self.release = lead, release
         self.constants = Constants(PeriodicConstants())
+        # A shared pass calls no hook, so a subclass has to ask for it.
+        self.shares_passes = self.shares_passes or type(self) is Periodic
 
     def forward(self, fit: PeriodicFit) -> Tensor:
         """Each part's image (Eq. 4 and 5), ``[parts, channels, samples]``."""
@@ -117,8 +127,8 @@ class Periodic(Model):
         With notes that may be absent, it is the mean over their being there or not.
         """
         left = (fit.audio if audio is None else audio) - self(fit).sum(0)
-        doubts = (one.doubt() * fit.gain[one.voice.part].square().sum() for one in fit.tones)
-        return left.square().sum() + (0 if fit.notes.confidence is None else sum(doubts))
+        doubt = sum((one.doubt() * fit.gain[one.voice.part].square()).sum() for one in fit.tones)
+        return left.square().sum() + doubt
 
     def step_sizes(self, fit: PeriodicFit) -> Moves:
         return step_sizes(fit)
@@ -129,10 +139,7 @@ class Periodic(Model):
     def make_stems(self, fit: PeriodicFit) -> Tensor:
         if not self.share_residual:
             return self(fit)
-        level, audio = peak_level(fit.audio), torch.atleast_2d(fit.audio)
-        sources = fit.sources() / level
-        left = (audio - audio.mean(1, keepdim=True)) / level - fit.images(sources).sum(0)
-        return fit.images(with_shares(fit, sources, left, self.constants(level).reserve)) * level
+        return self._stems_of(fit._scene(), torch.atleast_2d(fit.audio)[None])[:, 0]
 
     def make_separation(
         self,
@@ -142,23 +149,14 @@ class Periodic(Model):
         dictionary: Dictionary | None,
         progress: Progress,
     ) -> Separation:
-        notes, voices = self._voices(audio, sample_rate, notes)
+        (notes,), voices = self._voices([audio], sample_rate, [notes])
         if not voices:
             return nothing_separated(audio, notes)
-        fit = self._solve(audio, notes, voices, progress)
-        stems = self.stems(fit)
-        residual = audio - stems.sum(0)
-        with torch.no_grad():
-            tables = panels.tables(fit, self.spacing)
-            figures = panels.panels(fit, stems, residual, self.spacing)
-        return Separation(
-            stems=stems,
-            residual=residual,
-            parts=notes.parts,
-            tables=tables,
-            panels=figures,
-            fit=fit,
-        )
+        fit = self._fit_of(audio, notes, voices, progress)
+        assert fit.costs is not None
+        stems = self.stems(fit)[:, None]
+        (result,) = self._results(fit._scene(), fit.costs[:, None], audio[None], stems, [notes])
+        return replace(result, fit=fit)
 
     def make_fit(
         self,
@@ -168,48 +166,130 @@ class Periodic(Model):
         dictionary: Dictionary | None,
         progress: Progress,
     ) -> PeriodicFit:
-        notes, voices = self._voices(audio, sample_rate, notes or Notes.from_rows([]))
+        (notes,), voices = self._voices([audio], sample_rate, [notes or Notes.from_rows([])])
         if not voices:
             raise InputError("there are no notes to fit")
-        return self._solve(audio, notes, voices, progress)
+        return self._fit_of(audio, notes, voices, progress)
 
-    def _voices(self, audio: Tensor, sample_rate: int, notes: Notes) -> tuple[Notes, list[Voice]]:
+    def _pass_kind(self, audio: Tensor, sample_rate: int, notes: Notes | None) -> Hashable:
+        """Recordings with the same low band share passes of the closed form."""
+        if self.solver != "closed_form":
+            return None
+        if self.frequencies is not None or notes is None:
+            return self.frequencies
+        return low_hop(notes, self._grid([audio], sample_rate))
+
+    def _shared_pass(
+        self,
+        recordings: Sequence[Tensor],
+        sample_rate: int,
+        batch: Sequence[Notes],
+        dictionary: Dictionary | None,
+        progress: Progress,
+    ) -> list[Separation]:
+        batch, voices = self._voices(recordings, sample_rate, batch)
+        if not voices:
+            return list(map(nothing_separated, recordings, batch))
+        length = voices[0].grid.length
+        audio = torch.stack([pad(own, (0, length - own.shape[1])) for own in recordings])
+        scene, costs = self._solve(audio, batch, voices, self.iterations, progress)
+        return self._results(scene, costs, audio, self._stems_of(scene, audio), batch)
+
+    def _grid(self, recordings: Sequence[Tensor], sample_rate: int) -> Grid:
+        lengths = tuple(audio.shape[-1] for audio in recordings)
+        return Grid(sample_rate, round(self.hop * sample_rate), lengths, recordings[0].device)
+
+    def _voices(
+        self, recordings: Sequence[Tensor], sample_rate: int, batch: Sequence[Notes]
+    ) -> tuple[Sequence[Notes], list[Voice]]:
+        """The notes to fit, and the voices of those that sound."""
+        grid = self._grid(recordings, sample_rate)
         if self.frequencies is not None:
-            if notes.parts:
+            if any(notes.parts for notes in batch):
                 log.warning("the list of frequencies is used, and the notes are not")
-            notes = _held_chord(self.frequencies, audio.shape[-1] / sample_rate)
-        grid = Grid(sample_rate, round(self.hop * sample_rate), audio.shape[-1])
-        return notes, arrange(
-            notes, grid, audio, partials=self.partials, lead=self.lead, release=self.release
-        )
+            batch = [_held_chord(self.frequencies, length / sample_rate) for length in grid.lengths]
+        score = Score.of(batch, grid, self.lead, self.release)
+        return batch, arrange(score, grid, self.partials, recordings[0])
 
     def _solve(
-        self, audio: Tensor, notes: Notes, voices: list[Voice], progress: Progress
-    ) -> PeriodicFit:
-        """The ``autograd`` solver starts from one sweep."""
-        grid, level, closed_form = voices[0].grid, peak_level(audio), self.solver == "closed_form"
-        scaled = audio / level
-        scaled = scaled - scaled.mean(1, keepdim=True)
-        fit = solve(
-            scaled,
-            notes,
+        self,
+        audio: Tensor,
+        batch: Sequence[Notes],
+        voices: list[Voice],
+        sweeps: int,
+        progress: Progress,
+    ) -> tuple[Scene, Tensor]:
+        """Table 1 for ``audio[recordings, channels, samples]`` of any level."""
+        grid = voices[0].grid
+        level = peak_levels(audio)
+        scene, costs = solve(
+            grid.centred(audio / level),
+            batch,
             voices,
-            self.iterations if closed_form else 1,
+            sweeps,
             self.constants(audio),
             by_energy=self.amplitude == "energy",
             limit=self._limit(grid),
-            reach=self._reach(len(audio)),
-            progress=progress if closed_form else no_progress,
+            reach=self._reach(audio.shape[1]),
+            progress=progress,
         )
-        tones = tuple(replace(one, amplitude=one.amplitude * level) for one in fit.tones)
-        fit = replace(fit, tones=tones, audio=audio)
+        tones = (
+            replace(one, amplitude=one.amplitude * level.flatten()[one.voice.recording])
+            for one in scene.tones
+        )
+        return replace(scene, tones=tuple(tones)), costs
+
+    def _fit_of(
+        self, audio: Tensor, notes: Notes, voices: list[Voice], progress: Progress
+    ) -> PeriodicFit:
+        """Of one recording. The ``autograd`` solver starts from one sweep."""
+        closed_form = self.solver == "closed_form"
+        sweeps, told = (self.iterations, progress) if closed_form else (1, no_progress)
+        scene, costs = self._solve(audio[None], [notes], voices, sweeps, told)
+        place = scene.delay[:, 0], scene.gain[:, 0], scene.reach
+        fit = PeriodicFit(notes, scene.grid, scene.tones, *place, audio=audio, costs=costs[:, 0])
         if closed_form:
             return fit
         refuse_approximate(confidence=notes.confidence)
         fit = self.descend(fit, STEPS_PER_SWEEP * self.iterations, progress=progress)
         assert fit.costs is not None
-        energy = (scaled.square().sum() + SILENCE) * level.double().square()
-        return replace(fit, costs=(fit.costs[::STEPS_PER_SWEEP] / energy).to(audio))
+        level = peak_levels(audio[None])
+        energy = fit.grid.centred(audio / level).square().sum() + SILENCE
+        costs = fit.costs[::STEPS_PER_SWEEP] / (energy * level.flatten().double().square())
+        return replace(fit, costs=costs.to(audio))
+
+    def _stems_of(self, scene: Scene, audio: Tensor) -> Tensor:
+        """``[parts, recordings, channels, samples]``."""
+        if not self.share_residual:
+            return scene.images(scene.sources())
+        level = peak_levels(audio)
+        sources = scene.sources() / level[:, 0]
+        left = scene.grid.centred(audio / level) - scene.images(sources).sum(0)
+        sources = with_shares(scene, sources, left, self.constants(audio).reserve)
+        return scene.images(sources) * level
+
+    def _results(
+        self, scene: Scene, costs: Tensor, audio: Tensor, stems: Tensor, batch: Sequence[Notes]
+    ) -> list[Separation]:
+        """Each recording's own parts and samples."""
+        residual = audio - stems.sum(0)
+        with torch.no_grad():
+            described = panels.described(scene, batch, costs, stems, residual, self.spacing)
+        results = []
+        for index, (notes, length) in enumerate(zip(batch, scene.grid.lengths, strict=True)):
+            if not len(described[index].tables["curves"]["time"]):  # none of its notes sounds
+                results.append(nothing_separated(audio[index, :, :length], notes))
+                continue
+            results.append(
+                Separation(
+                    stems=stems[: len(notes.parts), index, :, :length],
+                    residual=residual[index, :, :length],
+                    parts=notes.parts,
+                    tables=described[index].tables,
+                    panels=described[index].panels,
+                )
+            )
+        return results
 
     def _limit(self, grid: Grid) -> float:
         """α_max of Eq. 13."""

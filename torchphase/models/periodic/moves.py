@@ -41,7 +41,7 @@ def _moved(
     tones: Tones, signature: Tensor, amplitude: Tensor, warp: Tensor, *, limit: float
 ) -> Tones:
     voice = tones.voice
-    amplitude = voice.smooth(amplitude, SMOOTHING) * voice.expand(voice.mean(tones.amplitude))
+    amplitude = voice.smooth(amplitude, SMOOTHING) * voice.note_mean(tones.amplitude)
     warp = voice.smooth(warp.to(amplitude), SMOOTHING)
     tones = replace(
         tones,

@@ -7,40 +7,42 @@ from torchphase.dsp import Stft
 from torchphase.dsp.delay import delay_and_sum, padded_size, steering
 from torchphase.dsp.masks import soft_masks
 from torchphase.dsp.phasors import magnitude, power
-from torchphase.models.periodic.fit import PeriodicFit
+from torchphase.models.periodic.scene import Scene
 from torchphase.models.periodic.updates import SILENCE
 
 WINDOW = 0.093
 """Seconds. A longer window resolves low notes a little better, but smears their attacks."""
 
 
-def with_shares(fit: PeriodicFit, sources: Tensor, residual: Tensor, reserve: Tensor) -> Tensor:
-    """``sources[parts, samples]``, each with its share of ``residual[channels, samples]``.
+def with_shares(scene: Scene, sources: Tensor, residual: Tensor, reserve: Tensor) -> Tensor:
+    """The scene's sources, each with its share of ``residual[recordings, channels, samples]``.
 
     Table 1's non-parametric estimate adds all of the residual's beam to a source. Here each
     time-frequency bin of it is split by the magnitudes of the sources that reach that beam.
     Sharing each channel instead, as ``complex_basis`` does, loses 1 dB with two microphones.
     """
-    stft = Stft.from_seconds(fit.grid.sample_rate, window=WINDOW, hop=WINDOW / 3)
-    gain = fit.gain.abs()
-    leaks = gain @ gain.T / (power(gain).sum(1, keepdim=True) + SILENCE)
+    grid = scene.grid
+    stft = Stft.from_seconds(grid.sample_rate, window=WINDOW, hop=WINDOW / 3)
+    gain = scene.gain.abs().transpose(0, 1)
+    leaks = gain @ gain.mT / (power(gain).sum(2, keepdim=True) + SILENCE)
     leaks = leaks.triu(1) + leaks.tril(-1)
 
     def shares(spectra: Tensor, beams: Tensor) -> Tensor:
         claims = magnitude(spectra)
-        rivals = torch.tensordot(leaks, claims, 1) + reserve * magnitude(beams)
+        rivals = (leaks @ claims.flatten(2)).view_as(claims) + reserve * magnitude(beams)
         return beams * soft_masks(claims[None], rivals)[0]
 
-    operands = stft(sources), stft(_beams(fit, residual))
-    return sources + stft.inverse_of(shares, operands, fit.grid.length)
+    operands = stft(sources.transpose(0, 1)), stft(_beams(scene, residual))
+    gained = stft.inverse_of(shares, operands, grid.length, grid.ends[:, None])
+    return sources + gained.transpose(0, 1)
 
 
-def _beams(fit: PeriodicFit, residual: Tensor) -> Tensor:
+def _beams(scene: Scene, residual: Tensor) -> Tensor:
     """The residual as it would sound at each part's source; of one channel, only once."""
-    if len(residual) == 1:
+    if residual.shape[1] == 1:
         return residual
-    size = padded_size(fit.grid.length, fit.reach)
+    size = padded_size(scene.grid.length, scene.reach)
     spectra = torch.fft.rfft(residual, size)
-    responses = (steering(*place, size) for place in zip(fit.delay, fit.gain, strict=True))
-    beams = (torch.fft.irfft(delay_and_sum(spectra, response), size) for response in responses)
-    return torch.stack([beam[: fit.grid.length] for beam in beams])
+    responses = (steering(*place, size) for place in zip(scene.delay, scene.gain, strict=True))
+    beams = [torch.fft.irfft(delay_and_sum(spectra, response), size) for response in responses]
+    return scene.grid.cropped(torch.stack(beams, 1))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchphase.dsp import Stft
+from torchphase.dsp.linear import taken
 from torchphase.dsp.peaks import harmonic_sum
 from torchphase.dsp.phasors import angle, magnitude, power, wrap
 from torchphase.models.periodic.synthesis import Interpolation, Tones
@@ -19,7 +20,7 @@ from torchphase.models.periodic.updates import (
     rate_limited,
     with_signature,
 )
-from torchphase.models.periodic.voices import Voice
+from torchphase.models.periodic.voices import Knots, Voice
 
 WINDOW, HOP = 0.093, 0.02
 """Seconds of the spectrogram: long enough for bass partials, short enough for vibrato."""
@@ -43,44 +44,46 @@ in which that is settled."""
 
 def first_curves(
     audio: Tensor, voices: list[Voice], parts: int, limit: float
-) -> tuple[list[Tones], Tensor]:
-    """Each voice tracked in the channel in which its part is loudest, and those channels.
+) -> tuple[tuple[Tones, ...], Tensor]:
+    """Each note tracked in the channel in which its part is loudest, and those channels.
 
-    ``audio`` is ``[channels, grid.padded]``. In place of its signature, each note has the root of
-    its share of each partial, for `with_first_signature`.
+    ``audio`` is ``[recordings, channels, samples]``, and the channels are ``[parts, recordings]``.
+    In place of its signature, each note has the root of its share of each partial, for
+    `with_first_signature`.
     """
     grid = voices[0].grid
+    index = torch.cat([voice.index for voice in voices])
+    fine = Knots(voices[0].score, index, grid, len(voices[0].number), audio)
     stride = max(1, round(HOP / grid.period))
+    coarse = fine.coarser(stride)
     size = Stft.from_seconds(grid.sample_rate, window=WINDOW, hop=HOP).size
-    stft = Stft(grid.sample_rate, size, stride * grid.hop)
-    spectrogram = torch.stack([stft(channel) for channel in audio])
-    roots = magnitude(spectrogram.detach()).sqrt()  # they only choose among candidates
-    coarse = [voice.coarser(stride) for voice in voices]
-    shares = _shares(coarse, stft, spectrogram.shape[1])
+    stft = Stft(grid.sample_rate, size, coarse.grid.hop)
+    spectrogram = stft(grid.pad(audio))
+    _, channels, frames, _ = spectrogram.shape
+    shares = _shares(coarse, stft, frames)
+    tracked = shares[:, :TRACKED]
 
-    loudness = audio.new_zeros(parts, len(audio))
-    for voice, share in zip(coarse, shares, strict=True):
-        heard = power(spectrogram.flatten(1)[:, _nearest(voice, stft, voice.cycles)])
-        loudness[voice.part] += (heard * voice.admitted(share[:, :TRACKED])).sum((1, 2))
-    loudest = loudness.argmax(1)
+    part = coarse.expand(fine.score.notes.part[index].to(audio.device))
+    loudest = _loudest(coarse, stft, spectrogram.detach(), tracked.detach(), part, parts)
+    row = (coarse.recording * channels + loudest[part, coarse.recording]) * frames + coarse.frame
+    spectra = spectrogram.flatten(0, 2)
+    cycles = _search_pitch(coarse, stft, spectra, row, tracked)
+    partials = spectra[row[:, None], _nearest(coarse, stft, cycles)]
+    cycles, level = _follow_phases(coarse, partials, tracked, cycles)
 
-    result, channels = [], loudest.tolist()
-    for voice, rough, share in zip(voices, coarse, shares, strict=True):
-        spectrum = spectrogram[channels[voice.part]]
-        cycles = _search_pitch(rough, stft, roots[channels[voice.part]], share[:, :TRACKED])
-        cycles, level = _follow_phases(rough, stft, spectrum, share[:, :TRACKED], cycles)
-        bend = _refined(cycles / rough.cycles - 1, rough, voice, (stride - 1) / 2)
-        warp = voice.running_sum((bend * voice.cycles).roll(1))
-        # Centred, or the faint first frames would turn the whole note.
-        warp = rate_limited(voice, warp - voice.expand(voice.mean(warp)), limit)
-        level = _refined(level, rough, voice, 0)
-        root = rough.mean(share).clamp(min=SILENCE**2).sqrt()
-        result.append(Tones(voice, root, level / voice.expand(voice.mean(level)), warp))
-    return result, loudest
+    bend = _refined(cycles / coarse.cycles - 1, coarse, fine, (stride - 1) / 2)
+    warp = fine.running_sum((bend * fine.cycles).roll(1))
+    # Centred, or the faint first frames would turn the whole note.
+    warp = rate_limited(fine, warp - fine.note_mean(warp), limit)
+    level = _refined(level, coarse, fine, 0)
+    knots = [len(voice) for voice in voices]
+    roots = coarse.mean(shares).clamp(min=SILENCE**2).sqrt().split([len(v.index) for v in voices])
+    amplitudes = (level / fine.note_mean(level)).split(knots)
+    return tuple(map(Tones, voices, roots, amplitudes, warp.split(knots))), loudest
 
 
 def with_first_signature(tones: Tones, signal: Tensor) -> Tones:
-    """The voice fitted alone to ``signal[grid.padded]``.
+    """The voice fitted alone to ``signal[recordings, grid.padded]``.
 
     A partial that several notes claim is split, or the first to be fitted would keep all of it.
     """
@@ -89,71 +92,81 @@ def with_first_signature(tones: Tones, signal: Tensor) -> Tones:
     return with_signature(tones, alone * tones.signature)
 
 
-def _bins(voice: Voice, stft: Stft, cycles: Tensor, partials: int) -> Tensor:
-    """Where the partials of ``cycles[knots, ...]`` lie, in fractional bins on a new last axis."""
-    fundamental = (cycles * (stft.size / stft.hop)).to(voice.number)
-    return (fundamental[..., None] * voice.number[:partials]).clamp(0, stft.bins - 2)
+def _bins(knots: Knots, stft: Stft, cycles: Tensor, partials: int) -> Tensor:
+    """Where the partials of ``cycles[knots]`` lie, in fractional bins on a new last axis."""
+    fundamental = (cycles * (stft.size / stft.hop)).to(knots.number)
+    return (fundamental[:, None] * knots.number[:partials]).clamp(0, stft.bins - 2)
 
 
-def _nearest(voice: Voice, stft: Stft, cycles: Tensor) -> Tensor:
-    """The tracked partials' places in a flattened spectrogram, ``[knots, partials]``."""
-    return _bins(voice, stft, cycles, TRACKED).round().long() + voice.frame[:, None] * stft.bins
+def _nearest(knots: Knots, stft: Stft, cycles: Tensor) -> Tensor:
+    """The bins of the tracked partials, ``[knots, partials]``."""
+    return _bins(knots, stft, cycles, TRACKED).round().long()
 
 
-def _shares(voices: list[Voice], stft: Stft, frames: int) -> list[Tensor]:
+def _shares(knots: Knots, stft: Stft, frames: int) -> Tensor:
     """How much of the power at each ``[knots, partials]`` the written notes say is its own."""
-    total, claims = voices[0].link.new_zeros(frames * stft.bins), []
-    for voice in voices:
-        place = _bins(voice, stft, voice.cycles, len(voice.number))
-        index, upper = place.long() + voice.frame[:, None] * stft.bins, place.frac()
-        claim = voice.expand(voice.in_band) / voice.number * _written(voice)[:, None]
-        total.index_add_(0, index.flatten(), voice.admitted(claim * (1 - upper)).flatten())
-        total.index_add_(0, index.flatten() + 1, voice.admitted(claim * upper).flatten())
-        claims.append((index, claim, voice.withheld(claim) + SILENCE))
-    return [claim / (total[index] + total[index + 1] + rest) for index, claim, rest in claims]
+    place = _bins(knots, stft, knots.cycles, len(knots.number))
+    below = place.long() + (knots.recording * frames + knots.frame)[:, None] * stft.bins
+    claim = knots.expand(knots.in_band / knots.number) * knots.written[:, None]
+    total = claim.new_zeros(len(knots.grid.lengths) * frames * stft.bins)
+    total.index_add_(0, below.flatten(), knots.admitted(claim * (1 - place.frac())).flatten())
+    total[1:].index_add_(0, below.flatten(), knots.admitted(claim * place.frac()).flatten())
+    return claim / (taken(total, below) + taken(total[1:], below) + knots.withheld(claim) + SILENCE)
 
 
-def _written(voice: Voice) -> Tensor:
-    """1 within the written span, fading outside it."""
-    return 1 / (1 + (voice.outside / HOP).square())
+def _loudest(
+    knots: Knots, stft: Stft, spectrogram: Tensor, share: Tensor, part: Tensor, parts: int
+) -> Tensor:
+    """The channel that has most power at the written partials, ``[parts, recordings]``."""
+    recordings, channels = spectrogram.shape[:2]
+    bins = _nearest(knots, stft, knots.cycles)
+    heard = power(spectrogram[knots.recording[:, None], :, knots.frame[:, None], bins])
+    own = (heard * knots.admitted(share)[..., None]).sum(1)
+    loudness = own.new_zeros(parts * recordings, channels)
+    loudness.index_add_(0, part * recordings + knots.recording, own)
+    return loudness.argmax(1).view(parts, recordings)
 
 
-def _search_pitch(voice: Voice, stft: Stft, roots: Tensor, share: Tensor) -> Tensor:
-    """Cycles per frame at each knot: the candidate with the largest sum over its partials."""
+def _search_pitch(knots: Knots, stft: Stft, spectra: Tensor, row: Tensor, share: Tensor) -> Tensor:
+    """Cycles per frame at each knot: the candidate with the largest sum over its partials.
+
+    ``row`` is each knot's in ``spectra[rows, bins]``.
+    """
+    roots = magnitude(spectra.detach()).sqrt_()  # they only choose among candidates
     cents = torch.linspace(-REACH, REACH, CANDIDATES, dtype=share.dtype, device=share.device)
-    place, ratios = _bins(voice, stft, voice.cycles, TRACKED), torch.exp2(cents / 1200)
-    salience = harmonic_sum(roots, voice.frame, place, ratios, share)
-    salience = salience * _written(voice)[:, None]
-    overall = voice.total(salience) * torch.exp(-(cents / NOTE_SPREAD).square() / 2)
-    centre = voice.expand(cents[overall.argmax(1)])
+    place = _bins(knots, stft, knots.cycles, TRACKED)
+    salience = harmonic_sum(roots, row, place, torch.exp2(cents / 1200), share)
+    salience = salience * knots.written[:, None]
+    overall = knots.total(salience) * torch.exp(-(cents / NOTE_SPREAD).square() / 2)
+    centre = knots.expand(cents[overall.argmax(1)])
     prior = torch.exp(-((cents - centre[:, None]) / FRAME_SPREAD).square() / 2)
-    chosen = cents[(voice.smooth(salience, SMOOTHING) * prior).argmax(1)]
-    return voice.cycles * torch.exp2(voice.smooth(chosen, SMOOTHING) / 1200)
+    chosen = cents[(knots.smooth(salience, SMOOTHING) * prior).argmax(1)]
+    return knots.cycles * torch.exp2(knots.smooth(chosen, SMOOTHING) / 1200)
 
 
 def _follow_phases(
-    voice: Voice, stft: Stft, spectrum: Tensor, share: Tensor, cycles: Tensor
+    knots: Knots, partials: Tensor, share: Tensor, cycles: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The cycles in each frame by the partials' advance in phase, and the level at each knot."""
-    partials = spectrum.flatten()[_nearest(voice, stft, cycles)]
-    number, link = voice.number[:TRACKED], voice.link > 0
-    cycles = torch.where(link, (cycles + cycles.roll(-1)) / 2, cycles)
+    number = knots.number[:TRACKED]
+    cycles = cycles + knots.steps(cycles) / 2
     advance = partials.roll(-1, 0) * partials.conj()
     expected = (cycles[:, None] * number).remainder(1).to(number) * math.tau
     heard = power(partials) > SILENCE  # the phase of silence would jump with the slightest noise
-    gained = wrap(angle(advance) - expected) / (math.tau * number) * (heard & heard.roll(-1, 0))
+    known = (heard & heard.roll(-1, 0)) * knots.link[:, None]
+    gained = wrap(angle(advance) - expected) / (math.tau * number) * known
     trust = magnitude(advance).sqrt() * (share * number).square() + SILENCE**2
     weight = trust
     for _ in range(REWEIGHTINGS):
         mean = (weight * gained).sum(1, keepdim=True) / weight.sum(1, keepdim=True)
         stray = ((gained - mean) * number / AGREEMENT).square()
-        weight = trust / (1 + stray) / (1 + voice.expand(voice.mean(stray)))
+        weight = trust / (1 + stray) / (1 + knots.expand(knots.mean(stray)))
     cycles = cycles + mean[:, 0]
-    level = ((power(partials) * share.square()).sum(1) + SILENCE).sqrt() * _written(voice)
-    return torch.where(link, cycles, cycles.roll(1)), level
+    level = ((power(partials) * share.square()).sum(1) + SILENCE).sqrt() * knots.written
+    return torch.where(knots.link > 0, cycles, cycles.roll(1)), level
 
 
-def _refined(values: Tensor, coarse: Voice, fine: Voice, lag: float) -> Tensor:
+def _refined(values: Tensor, coarse: Knots, fine: Knots, lag: float) -> Tensor:
     """Values at the knots of ``fine``, from those ``lag`` such knots after each of ``coarse``."""
     stride = coarse.grid.hop // fine.grid.hop
     first = fine.expand(coarse.start)

@@ -50,43 +50,49 @@ class Tones:
 
     def envelope(self) -> Tensor:
         """The diagonal of A: P·a of §5, as ``[knots, hop]``, or ``[knots, 1]`` if stepped."""
-        held = (self.amplitude * self.voice.link)[:, None]
+        link = self.voice.link[:, None]
         if self.stepped:
-            return held
-        return (self.voice.steps(self.amplitude)[:, None] * self.voice.glide).add_(held)
+            return self.amplitude[:, None] * link
+        ends = torch.stack([self.amplitude, self.amplitude.roll(-1)], 1)
+        return (ends * link) @ self.voice.hann.weights
 
     def doubt(self, wave: Wave | None = None) -> Tensor | float:
-        """p·(1 − p) times the energy of each note of presence p: the variance of its sound."""
+        """The variance of the sound, ``[recordings, 1]``: Σ p·(1 − p)·energy at presence p."""
         if self.voice.presence is None:
             return 0.0
         frames = self.frames() if wave is None else self.envelope() * wave.value
-        return (self.voice.admitted(frames) * self.voice.withheld(frames)).sum()
+        variance = (self.voice.admitted(frames) * self.voice.withheld(frames)).sum(1, keepdim=True)
+        total = variance.new_zeros(len(self.voice.grid.lengths), 1)
+        return total.index_add_(0, self.voice.recording, variance)
 
     def curves(self) -> tuple[Tensor, Tensor, Tensor]:
         """Seconds, amplitude and Hz in the middle of each frame, ``[knots]``."""
-        voice, period = self.voice, self.voice.grid.period
+        voice = self.voice
         amplitude = self.amplitude + (0 if self.stepped else voice.steps(self.amplitude) / 2)
         amplitude = voice.admitted(amplitude[:, None])[:, 0]
-        frequency = (voice.cycles + voice.steps(self.warp)) / period
-        return (voice.frame.double() + 0.5) * period, amplitude, frequency
+        frequency = (voice.cycles + voice.steps(self.warp)) / voice.period
+        return (voice.frame.double() + 0.5) * voice.period, amplitude, frequency
 
 
 class Interpolation:
     """F of Eq. 4, as a gather from a table that holds one period of each note."""
 
     def __init__(self, voice: Voice, warp: Tensor) -> None:
-        self.voice, self.partials = voice, len(voice.number)
+        self.voice = voice
+        self.partials = len(voice.number)
         self.size = 1 << (OVERSAMPLING * self.partials - 1).bit_length()
         # Whole cycles go in float64, so that a long note keeps its precision in float32.
-        start = ((voice.frame * voice.cycles + warp).remainder(1) * self.size).to(voice.link)
+        start = (warp.addcmul(voice.frame, voice.cycles).remainder(1) * self.size).to(voice.link)
         speed = ((voice.cycles + voice.steps(warp)) * self.size).to(voice.link)
-        place = (speed[:, None] * voice.ramp).add_(start[:, None])
-        index, self.fraction = place.long().bitwise_and_(self.size - 1), place.frac()
-        self.index = index.add_(voice.note[:, None] * self.size).flatten()
+        place = (speed[:, None] * voice.straight.rising).add_(start[:, None])
+        entry = place.long().bitwise_and_(self.size - 1)
+        self.index = entry.add_(voice.note[:, None], alpha=self.size).flatten()
+        self.fraction = place.frac()
 
     def table(self, signature: Tensor) -> Tensor:
         """One period of each note, ``[notes, size]``."""
-        return torch.fft.irfft(pad(signature / 2, (1, 0)), self.size, norm="forward")
+        spectrum = pad(signature / 2, (1, self.size // 2 - self.partials))
+        return torch.fft.irfft(spectrum, norm="forward")
 
     def partials_of(self, table: Tensor) -> Tensor:
         """The transpose of `table`, for the partials in band."""

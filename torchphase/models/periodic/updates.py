@@ -13,12 +13,10 @@ import torch
 from torch import Tensor
 
 from torchphase.dsp.phasors import power
-from torchphase.models.periodic.constants import PeriodicConstants
-from torchphase.models.periodic.equations import normal_equations
+from torchphase.models.periodic.penalties import Penalties
 from torchphase.models.periodic.synthesis import Interpolation, Tones, Wave
-from torchphase.models.periodic.voices import Voice
-from torchphase.optim.banded import solve_scalar_bands
-from torchphase.optim.chain import ChainSolver
+from torchphase.models.periodic.voices import Knots, Voice
+from torchphase.optim.banded import solve_overlapping
 from torchphase.optim.conjugate_gradients import conjugate_gradients
 
 SILENCE = 1e-14
@@ -41,7 +39,7 @@ def refit(
     tones: Tones,
     wave: Wave,
     error: Tensor,
-    c: PeriodicConstants,
+    penalties: Penalties,
     *,
     stepped: bool,
     limit: float,
@@ -51,14 +49,18 @@ def refit(
 
     A note that may be absent is fitted as if it were certain, and only its presence is subtracted.
     """
-    voice, envelope = tones.voice, tones.envelope()
+    voice = tones.voice
+    envelope = tones.envelope()
+    before = envelope * wave.value
     if voice.presence is not None:
-        error = error - voice.withheld(envelope) * wave.value
-    target = torch.addcmul(error, envelope, wave.value)
-    level = voice.mean(tones.amplitude.square()) + SILENCE
-    misfit = voice.expand((voice.mean(error.square().mean(1)) / level).clamp(*MISFITS))
+        error = error - voice.withheld(before)
+    level = voice.note_mean(tones.amplitude.square()) + SILENCE
+    misfit = (voice.note_mean(error.square().mean(1)) / level).clamp(*MISFITS)
+    haste = (voice.steps(tones.amplitude) * penalties.attack).square() / level
+    error = error * voice.share
+    target = error + before
 
-    warp = next_warp(tones, envelope * wave.slope, error, misfit, c)
+    warp = next_warp(tones, envelope * wave.slope, error, level, misfit, penalties)
     tones = replace(tones, warp=rate_limited(voice, warp, limit))
     interpolation = Interpolation(voice, tones.warp)
     tones = with_signature(tones, least_squares_signature(interpolation, envelope, target, steps))
@@ -66,10 +68,9 @@ def refit(
     if stepped:
         amplitude = energy_amplitude(voice, target, tones.envelope() * wave.value)
     else:
-        amplitude = least_squares_amplitude(tones, wave.value, target, misfit, c)
+        amplitude = least_squares_amplitude(voice, wave.value, target, haste, misfit, penalties)
     tones = replace(tones, amplitude=amplitude, stepped=stepped)
-    change = (target - error).addcmul_(tones.envelope(), wave.value, value=-1)
-    return tones, wave, voice.admitted(change)
+    return tones, wave, voice.admitted(before.addcmul(tones.envelope(), wave.value, value=-1))
 
 
 def with_signature(tones: Tones, signature: Tensor) -> Tones:
@@ -86,14 +87,16 @@ def least_squares_signature(
 
     On the table, GᵀG ties each entry only to its neighbours, so the steps never touch the samples.
     """
-    fraction, collect = interpolation.fraction, interpolation.collect
+    fraction = interpolation.fraction
+    collect = interpolation.collect
     weighted = envelope * target
     above = collect(weighted * fraction)
     left = interpolation.partials_of(collect(weighted) - above + above.roll(1, 1))
     weight = envelope.square().expand_as(fraction)
     upper = weight * fraction
     first, second = collect(upper), collect(upper * fraction)
-    diagonal, beside = collect(weight) - 2 * first + second + second.roll(1, 1), first - second
+    beside = first - second
+    diagonal = collect(weight) - first - beside + second.roll(1, 1)
 
     def curvature(direction: Tensor) -> Tensor:
         table = interpolation.table(direction)
@@ -111,54 +114,48 @@ def energy_amplitude(voice: Voice, target: Tensor, estimate: Tensor) -> Tensor:
 
 
 def least_squares_amplitude(
-    tones: Tones, wave: Tensor, target: Tensor, misfit: Tensor, c: PeriodicConstants
+    voice: Voice, wave: Tensor, target: Tensor, haste: Tensor, misfit: Tensor, penalties: Penalties
 ) -> Tensor:
     """§5: the knots a for which (F·θ)·(P·a) is nearest to the target, and not negative.
 
-    The paper's window of varying length is a penalty on the slope here. It gives way where the
-    amplitude already moves fast, so attacks stay sharp wherever they fall.
+    The penalty on the slope gives way where the amplitude already moves with ``haste``, so attacks
+    stay sharp wherever they fall.
     """
-    voice, amplitude, period = tones.voice, tones.amplitude, tones.voice.grid.period
-    pull, diagonal, beside = normal_equations(voice, voice.glide, wave, target)
-    steps, level = voice.steps(amplitude), voice.mean(amplitude.square()) + SILENCE
-    haste = steps.square() * (c.attack / period) ** 2 / voice.expand(level)
-    ease = 1 - (1 - c.edge_stiffness) * torch.exp(-(voice.inside / c.edge).square())
-    stiffness = voice.link * misfit * (c.amplitude_span / period) ** 2 * ease / (1 + haste) - beside
-    weight = diagonal + beside + beside.roll(1) + AMPLITUDE_RIDGE
-    weight = weight + misfit * (voice.outside / c.margin).square()
-    tension = stiffness * steps
-    pull = pull - weight * amplitude + tension - tension.roll(1)
-    return (amplitude + ChainSolver(weight, stiffness.roll(1))(pull)).clamp(min=0)
+    equations = voice.hann.equations(
+        wave,
+        target,
+        weight=voice.link,
+        ridge=misfit * penalties.margin + AMPLITUDE_RIDGE,
+        stiffness=misfit * penalties.slope / (1 + haste),
+    )
+    return solve_overlapping(equations).to(wave).clamp(min=0)
 
 
 def next_warp(
-    tones: Tones, slope: Tensor, error: Tensor, misfit: Tensor, c: PeriodicConstants
+    tones: Tones, slope: Tensor, error: Tensor, level: Tensor, misfit: Tensor, penalties: Penalties
 ) -> Tensor:
     """A Gauss-Newton step on Eq. 13 for all frames at once, with a penalty on changes of pitch.
 
-    ``slope`` is the change of the model per cycle of warp.
+    ``slope`` is the change of the model per cycle of warp, and ``level`` the note's mean power.
     """
-    voice, period = tones.voice, tones.voice.grid.period
-    pull, diagonal, beside = normal_equations(voice, voice.ramp, slope, error)
-    level = voice.expand(voice.mean(tones.amplitude.square()) + SILENCE)
-    pull, diagonal, beside = (values.double() / level for values in (pull, diagonal, beside))
-    radians = voice.expand(
-        math.tau * (power(tones.signature * voice.number).sum(1) / 2 + 1e-6).sqrt()
+    voice = tones.voice
+    # The mean square of the slope of θ: (2π)² for a sine, and 0 only for a silent note.
+    steepness = power(tones.signature) @ voice.number.square() * (math.tau**2 / 2)
+    steepness = voice.expand(steepness.clamp(min=1))
+    steps = tones.warp.roll(-1) - tones.warp
+    equations = voice.straight.equations(
+        slope,
+        error,
+        weight=voice.link / level,
+        ridge=penalties.damping * steepness,
+        stiffness=misfit * penalties.curvature,
+        offset=steps.roll(-1) - steps,
     )
-    stiffness = misfit * (c.warp_stiffness / period**3) / voice.cycles
-    stiffness = stiffness * voice.link * voice.link.roll(1)
-    steps = voice.steps(tones.warp)
-    bend = stiffness * (steps - steps.roll(1))
-    pull = pull - (bend.roll(1) - 2 * bend + bend.roll(-1))
-    following = stiffness.roll(-1)
-    diagonal = diagonal + c.warp_damping * radians.square()
-    diagonal = diagonal + stiffness.roll(1) + 4 * stiffness + following
-    step = solve_scalar_bands([diagonal, beside - 2 * (stiffness + following), following], pull)
-    longest = c.longest_step / radians
-    return tones.warp + longest * torch.tanh(step / longest)
+    longest = penalties.longest_step * steepness.rsqrt()
+    return tones.warp.addcmul(longest, torch.tanh(solve_overlapping(equations) / longest))
 
 
-def rate_limited(voice: Voice, warp: Tensor, limit: float) -> Tensor:
+def rate_limited(voice: Knots, warp: Tensor, limit: float) -> Tensor:
     """Eq. 13's constraint: from frame to frame the frequency changes by at most ``limit``·f₀.
 
     A curve that keeps to it is unchanged. Any other becomes the mean of the nearest such curves
@@ -166,10 +163,11 @@ def rate_limited(voice: Voice, warp: Tensor, limit: float) -> Tensor:
     """
     bend = (voice.steps(warp) / voice.cycles).clamp(-WIDEST_BEND, WIDEST_BEND)
     bend = torch.where(voice.link > 0, bend, bend.roll(1))
-    distance = torch.arange(len(bend), dtype=bend.dtype, device=bend.device) * limit + voice.note
+    place = torch.arange(len(bend), dtype=bend.dtype, device=bend.device)
+    distance = voice.note.add(place, alpha=limit)  # from note to note it is too far to matter
     both = torch.stack([bend, -bend])
     forward = (both - distance).cummin(1).values + distance
     backward = (both + distance).flip(1).cummin(1).values.flip(1) - distance
     below, above = torch.minimum(forward, backward)
-    change = voice.running_sum(((below - above) / 2 * voice.cycles).roll(1)) - warp
-    return warp + change - voice.expand(voice.mean(change))
+    limited = voice.running_sum(((below - above) / 2 * voice.cycles).roll(1))
+    return limited + voice.note_mean(warp - limited)

@@ -1,12 +1,16 @@
-"""Notes laid out in voices, so that all notes that never meet are fitted in one batch."""
+"""Notes laid out in voices, so that a melody of every recording is fitted in one batch."""
 
-import math
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchphase.dsp import midi_to_hz
+from torchphase.models.periodic.equations import Basis
+from torchphase.models.periodic.grid import Grid
 from torchphase.score import Notes
 from torchphase.score.factors import ABSENT
 from torchphase.score.layout import Layout, spans
@@ -14,94 +18,105 @@ from torchphase.score.layout import Layout, spans
 HIGHEST_PARTIAL = 0.48
 """In cycles per sample. The gap to the Nyquist frequency leaves room for the warp."""
 
+FADE = 0.02
+"""Seconds outside its written span at which a note's claim on the sound is halved."""
+
+LEGATO = 0.05
+"""Seconds by which the written notes of one voice may overlap."""
+
 
 @dataclass(frozen=True)
-class Grid:
-    """Knots every ``hop`` samples over ``length`` samples. A frame runs from one to the next."""
-
-    sample_rate: float
-    hop: int
-    length: int
-
-    @property
-    def frames(self) -> int:
-        return -(-self.length // self.hop)
-
-    @property
-    def period(self) -> float:
-        """Seconds from knot to knot."""
-        return self.hop / self.sample_rate
-
-    @property
-    def padded(self) -> int:
-        """Samples of a signal in which the last knot starts a whole frame too."""
-        return (self.frames + 1) * self.hop
-
-    def pad(self, signal: Tensor) -> Tensor:
-        return torch.nn.functional.pad(signal, (0, self.padded - self.length))
-
-    def resampled(self, hop: int) -> "Grid":
-        """The same knots, at the sample rate that puts ``hop`` samples between them."""
-        return Grid(self.sample_rate * hop / self.hop, hop, -(-self.length * hop // self.hop))
-
-
-class Voice(Layout):
-    """Notes of one part that never sound together. Their knots are its slots.
+class Score:
+    """The notes of all recordings, one after another, on the CPU.
 
     Attributes:
-        index: ``[notes]``, their places among all notes, on the CPU.
-        part: The part's index.
-        frame: ``[knots]``, each knot's place on the grid.
+        notes: Their parts are numbered as in their own recordings, and have no names.
+        recording: ``[notes]``, whose each note is.
+        span: ``[notes, 2]``, its first and last knots.
+    """
+
+    notes: Notes
+    recording: Tensor
+    span: Tensor
+
+    @classmethod
+    def of(cls, batch: Sequence[Notes], grid: Grid, lead: float, release: float) -> "Score":
+        names = ["onset", "offset", "pitch", "part"]
+        names += ["confidence"] * any(own.confidence is not None for own in batch)
+        columns = {name: torch.cat([own.column(name) for own in batch]) for name in names}
+        notes = Notes(**columns, parts=())
+        recording, _ = spans(torch.tensor([len(own) for own in batch], device="cpu"))
+        frames = -(-torch.tensor(grid.lengths, device="cpu") // grid.hop)
+        first = ((notes.onset - lead) / grid.period).floor()
+        last = ((notes.offset + release) / grid.period).ceil()
+        span = torch.stack([first, last], 1).clamp(min=0).minimum(frames[recording, None])
+        return cls(notes, recording, span.long())
+
+
+class Knots(Layout):
+    """Some notes of a score. The knots of their curves are the slots.
+
+    Attributes:
+        index: ``[notes]``, their places in the score, on the CPU.
+        recording: ``[knots]``, whose each knot is.
+        frame: ``[knots]``, its place on the grid.
         presence: ``[knots]``, that of the note, or None if no confidence is given.
         link: ``[knots]``, 1 where the next knot is of the same note, so that the frame sounds.
         inside: ``[knots]``, seconds from the nearer end of the written span, negative outside it.
         outside: ``[knots]``, seconds before the written onset or after the offset, else 0.
+        written: ``[knots]``, 1 within the written span, fading outside it.
         cycles: ``[knots]``, periods of the written pitch in one frame, float64.
         number: ``[partials]``, 1, 2, ...
         in_band: ``[notes, partials]``, 1 for partials below the Nyquist frequency.
-        ramp: ``[hop]``, the share of a frame that has passed at each of its samples.
-        glide: ``[hop]``, the rising half of the Hann window that interpolates the amplitude.
     """
 
     def __init__(
-        self, notes: Notes, index: Tensor, span: Tensor, grid: Grid, partials: int, like: Tensor
+        self, score: Score, index: Tensor, grid: Grid, partials: int, like: Tensor
     ) -> None:
-        """``span[notes, 2]`` holds the first and last knots; ``like`` gives type and device."""
-        self.index, self.grid, self._notes, self._span = index, grid, notes, span
-        own, (first, last), device = notes[index], span.T, like.device
+        """``like`` gives the type and the device."""
+        own = score.notes[index]
+        first, last = score.span[index].T
         super().__init__(last - first + 1, grid.period, like)
-        note, step = spans(last - first + 1)
-        self.part, frame = int(own.part[0]), first[note] + step
-        time, hertz = frame.double() * grid.period, midi_to_hz(own.pitch)
-        self.frame = frame.to(device)
-        self.presence = None if own.confidence is None else own.presence()[note].to(like)
-        self.link = (frame < last[note]).to(like)
-        outside = torch.maximum(own.onset[note] - time, time - own.offset[note])
-        self.inside = (-outside).to(like)
-        self.outside = outside.clamp(min=0).to(like)
-        self.cycles = (hertz[note] * grid.period).to(device)
-        self.number = torch.arange(1, partials + 1, dtype=like.dtype, device=device)
-        top = (HIGHEST_PARTIAL * grid.sample_rate / hertz).to(like)
-        self.in_band = (self.number <= top[:, None]).to(like)
-        self.ramp = torch.arange(grid.hop, dtype=like.dtype, device=device) / grid.hop
-        self.glide = torch.sin(self.ramp * (torch.pi / 2)).square()
 
-    def on(self, grid: Grid) -> "Voice":
-        """The same notes and knots at a lower sample rate, where their tables can be smaller."""
-        lowest = float(midi_to_hz(self._notes.pitch[self.index].min()))
-        partials = min(len(self.number), math.ceil(grid.sample_rate / lowest))
-        return Voice(self._notes, self.index, self._span, grid, partials, self.link)
+        def at_knots(values: Tensor) -> Tensor:
+            return self.expand(values.to(like.device))
 
-    def coarser(self, stride: int) -> "Voice":
+        self.score = score
+        self.index = index
+        self.grid = grid
+        self.recording = at_knots(score.recording[index])
+        self.frame = at_knots(first) + self.step
+        self.presence = None if own.confidence is None else at_knots(own.presence()).to(like)
+        self.link = (self.frame < at_knots(last)).to(like)
+        time = self.frame.double() * grid.period
+        self.inside = torch.minimum(time - at_knots(own.onset), at_knots(own.offset) - time).to(
+            like
+        )
+        self.outside = (-self.inside).clamp(min=0)
+        self.written = 1 / (1 + (self.outside / FADE).square())
+        self._hertz = midi_to_hz(own.pitch).to(like.device)
+        self.cycles = self.expand(self._hertz * grid.period)
+        self.number = torch.arange(1, partials + 1, dtype=like.dtype, device=like.device)
+        self.in_band = self._in_band()
+
+    def _in_band(self) -> Tensor:
+        top = HIGHEST_PARTIAL * self.grid.sample_rate
+        return (self._hertz[:, None] * self.number <= top).to(self.number)
+
+    def coarser(self, stride: int) -> "Knots":
         """The same notes on every ``stride``-th knot, reaching past both of their ends."""
-        grid = Grid(self.grid.sample_rate, self.grid.hop * stride, self.grid.length)
-        span = self._span // stride
+        span = self.score.span // stride
         span[:, 1] += 1
-        return Voice(self._notes, self.index, span, grid, len(self.number), self.link)
+        grid = replace(self.grid, hop=self.grid.hop * stride)
+        return Knots(replace(self.score, span=span), self.index, grid, len(self.number), self.link)
 
     def steps(self, values: Tensor) -> Tensor:
         """The change of ``[knots]`` over each frame; 0 at a note's last knot."""
         return (values.roll(-1) - values) * self.link
+
+    def note_mean(self, values: Tensor) -> Tensor:
+        """The mean of ``[knots]`` over each note, at each of its knots."""
+        return self.expand(self.total(values) / self.count)
 
     def admitted(self, values: Tensor) -> Tensor:
         """``[knots, any]`` times the presence."""
@@ -111,34 +126,83 @@ class Voice(Layout):
         """The rest of them."""
         return 0.0 if self.presence is None else values * (1 - self.presence[:, None])
 
+
+class Voice(Knots):
+    """A melody of one part from each recording. Its notes are refitted together.
+
+    Attributes:
+        part: The part's index.
+        share: ``[knots, 1]``, how much of the error in its frame each note tries to explain. Where
+            one's release meets the next, both would otherwise take all of a common partial.
+        straight: How the warp goes from knot to knot.
+        hann: How the amplitude does: by the halves of a Hann window.
+    """
+
+    def __init__(
+        self, score: Score, index: Tensor, part: int, grid: Grid, partials: int, like: Tensor
+    ) -> None:
+        super().__init__(score, index, grid, partials, like)
+        self.part = part
+        self._row = self.recording * (grid.frames + 1) + self.frame
+        self.straight, self.hann = self._bases()
+        self.share = self._share()
+
+    def _share(self) -> Tensor:
+        claim = self.written[:, None]
+        total = claim.new_zeros(len(self.grid.lengths) * (self.grid.frames + 1), 1)
+        total.index_add_(0, self._row, self.admitted(claim))
+        return claim / (total[self._row] + self.withheld(claim))
+
+    def _bases(self) -> tuple[Basis, Basis]:
+        ramp = torch.arange(self.grid.hop, dtype=self.link.dtype, device=self.link.device)
+        ramp = ramp / self.grid.hop
+        return Basis(ramp, 2), Basis(torch.sin(ramp * (torch.pi / 2)).square(), 1)
+
+    def on(self, grid: Grid) -> "Voice":
+        """The same notes and knots at another sample rate."""
+        voice = copy(self)
+        voice.grid = grid
+        voice.in_band = voice._in_band()
+        voice.straight, voice.hann = voice._bases()
+        return voice
+
     def cut(self, signal: Tensor) -> Tensor:
-        """The frames ``[knots, hop]`` of a signal of ``grid.padded`` samples."""
-        return signal.view(-1, self.grid.hop).index_select(0, self.frame)
+        """The frames ``[knots, hop]`` of ``signal[recordings, grid.padded]``."""
+        return signal.view(-1, self.grid.hop).index_select(0, self._row)
 
-    def add(self, signal: Tensor, frames: Tensor) -> Tensor:
-        """Add ``frames`` to such a signal in place. Past the recording's end it stays silent."""
-        signal.view(-1, self.grid.hop).index_add_(0, self.frame, frames)
-        signal[self.grid.length :] = 0
-        return signal
+    def add(self, signal: Tensor, frames: Tensor) -> None:
+        """Add ``frames`` to such a signal in place. Past a recording's end it stays silent."""
+        signal.view(-1, self.grid.hop).index_add_(0, self._row, frames)
+        signal.masked_fill_(self.grid.beyond, 0)
 
 
-def arrange(
-    notes: Notes, grid: Grid, like: Tensor, *, partials: int, lead: float, release: float
-) -> list[Voice]:
-    """The fewest voices that hold the notes, part after part, without silent or absent notes."""
-    first = ((notes.onset - lead) / grid.period).floor()
-    last = ((notes.offset + release) / grid.period).ceil()
-    span = torch.stack([first, last], 1).clamp(0, grid.frames).long()
-    ends, parts, presence = span.tolist(), notes.part.tolist(), notes.presence().tolist()
-    members: dict[int, list[list[int]]] = {}
+def arrange(score: Score, grid: Grid, partials: int, like: Tensor) -> list[Voice]:
+    """The voices of part after part. The n-th of a part holds its n-th melody in each recording."""
+    members: dict[tuple[int, int], list[int]] = defaultdict(list)
+    for (_, part), melodies in sorted(_melodies(score).items()):
+        for rank, melody in enumerate(melodies):
+            members[part, rank] += melody
+    return [
+        Voice(score, torch.tensor(index, device="cpu"), part, grid, partials, like)
+        for (part, _), index in sorted(members.items())
+    ]
+
+
+def _melodies(score: Score) -> dict[tuple[int, int], list[list[int]]]:
+    """The notes that sound, in the fewest melodies of each recording and part."""
+    notes = score.notes
+    onset, offset = notes.onset.tolist(), notes.offset.tolist()
+    first, last = score.span.T.tolist()
+    presence = notes.presence().tolist()
+    players = list(zip(score.recording.tolist(), notes.part.tolist(), strict=True))
+
+    melodies: dict[tuple[int, int], list[list[int]]] = defaultdict(list)
     for note in notes.onset.argsort(stable=True).tolist():
-        start, end = ends[note]
-        if start < end and presence[note] > ABSENT:
-            voices = members.setdefault(parts[note], [])
-            free = next((voice for voice in voices if ends[voice[-1]][1] <= start), None)
-            if free is None:
-                voices.append([note])
+        if first[note] < last[note] and presence[note] > ABSENT:
+            own = melodies[players[note]]
+            free = (each for each in own if offset[each[-1]] - LEGATO <= onset[note])
+            if melody := next(free, None):
+                melody.append(note)
             else:
-                free.append(note)
-    indices = [torch.tensor(v, device="cpu") for part in sorted(members) for v in members[part]]
-    return [Voice(notes, index, span[index], grid, partials, like) for index in indices]
+                own.append([note])
+    return melodies
