@@ -141,6 +141,17 @@ def test_the_notes_of_a_part_share_a_position_through_a_piece():
     assert result.fit.positions()[0][:, 1].tolist() == pytest.approx([2.6, -1.3], abs=0.1)
 
 
+def test_repeated_notes_whose_releases_overlap_do_not_diverge():
+    onsets = [0.06 * step for step in range(15)]
+    repeated = sum(pluck(220, onset, end=onset + 0.06, seconds=1) for onset in onsets)
+    stems = torch.stack([repeated, pluck(139, seconds=1)])
+    rows = [*((on, on + 0.06, 57, "a") for on in onsets), (0, 1, pitch(139), "b")]
+    model = Periodic(release=1, iterations=20)
+    result = model.separate(stems.sum(0), RATE, Notes.from_rows(rows))
+    assert len(result.fit.tones) == 2
+    assert si_sdr(result.stems, stems).min() > 20
+
+
 @pytest.mark.parametrize("gains", [(1, 1), (1, 0), (0, 1), (1, -1)])
 def test_identical_silent_and_inverted_channels(gains, mono):
     audio, notes, _ = scene(1)

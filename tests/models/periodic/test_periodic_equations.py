@@ -162,10 +162,7 @@ def test_notes_that_meet_go_to_different_voices_and_a_melody_stays_in_one():
     assert [notes.pitch[voice.index].tolist() for voice in voices] == [[60, 62], [64], [48]]
 
 
-def test_legato_notes_of_all_recordings_are_one_voice_and_split_the_error_where_they_meet():
+def test_the_legato_notes_of_all_recordings_are_one_voice():
     notes = Notes.from_rows([(0, 0.52, 60, "a"), (0.5, 0.55, 60, "a"), (0.55, 1, 62, "a")])
     (voice,) = voices_of([notes, notes], RATE, release=0.3)
-    total = torch.zeros(2, voice.grid.padded, dtype=torch.float64)
-    voice.add(total, voice.share.expand(-1, HOP))
-    torch.testing.assert_close(total[:, :RATE], torch.ones_like(total[:, :RATE]))
-    assert voice.share[(voice.note == 0) & (voice.frame == 280)] < 0.05
+    assert voice.recording[voice.start].tolist() == [0, 0, 0, 1, 1, 1]

@@ -41,6 +41,10 @@ AGREEMENT, REWEIGHTINGS = 0.03, 3
 """A partial whose advance in a hop is so many cycles off the others' counts half, and the rounds
 in which that is settled."""
 
+LEAST_STRAY = 0.1
+"""A partial also counts less the more it strays over its whole note, in squares of `AGREEMENT`.
+Under this it is as good as any."""
+
 
 def first_curves(
     audio: Tensor, voices: list[Voice], parts: int, limit: float
@@ -107,11 +111,16 @@ def _shares(knots: Knots, stft: Stft, frames: int) -> Tensor:
     """How much of the power at each ``[knots, partials]`` the written notes say is its own."""
     place = _bins(knots, stft, knots.cycles, len(knots.number))
     below = place.long() + (knots.recording * frames + knots.frame)[:, None] * stft.bins
-    claim = knots.expand(knots.in_band / knots.number) * knots.written[:, None]
+    claim = knots.expand(knots.in_band / knots.number) * _written(knots)[:, None]
     total = claim.new_zeros(len(knots.grid.lengths) * frames * stft.bins)
     total.index_add_(0, below.flatten(), knots.admitted(claim * (1 - place.frac())).flatten())
     total[1:].index_add_(0, below.flatten(), knots.admitted(claim * place.frac()).flatten())
     return claim / (taken(total, below) + taken(total[1:], below) + knots.withheld(claim) + SILENCE)
+
+
+def _written(knots: Knots) -> Tensor:
+    """1 within the written span, fading outside it."""
+    return 1 / (1 + (knots.outside / HOP).square())
 
 
 def _loudest(
@@ -136,7 +145,7 @@ def _search_pitch(knots: Knots, stft: Stft, spectra: Tensor, row: Tensor, share:
     cents = torch.linspace(-REACH, REACH, CANDIDATES, dtype=share.dtype, device=share.device)
     place = _bins(knots, stft, knots.cycles, TRACKED)
     salience = harmonic_sum(roots, row, place, torch.exp2(cents / 1200), share)
-    salience = salience * knots.written[:, None]
+    salience = salience * _written(knots)[:, None]
     overall = knots.total(salience) * torch.exp(-(cents / NOTE_SPREAD).square() / 2)
     centre = knots.expand(cents[overall.argmax(1)])
     prior = torch.exp(-((cents - centre[:, None]) / FRAME_SPREAD).square() / 2)
@@ -160,9 +169,9 @@ def _follow_phases(
     for _ in range(REWEIGHTINGS):
         mean = (weight * gained).sum(1, keepdim=True) / weight.sum(1, keepdim=True)
         stray = ((gained - mean) * number / AGREEMENT).square()
-        weight = trust / (1 + stray) / (1 + knots.expand(knots.mean(stray)))
+        weight = trust / (1 + stray) / (LEAST_STRAY + knots.expand(knots.mean(stray)))
     cycles = cycles + mean[:, 0]
-    level = ((power(partials) * share.square()).sum(1) + SILENCE).sqrt() * knots.written
+    level = ((power(partials) * share.square()).sum(1) + SILENCE).sqrt() * _written(knots)
     return torch.where(knots.link > 0, cycles, cycles.roll(1)), level
 
 

@@ -54,11 +54,10 @@ def refit(
     before = envelope * wave.value
     if voice.presence is not None:
         error = error - voice.withheld(before)
+    target = error + before
     level = voice.note_mean(tones.amplitude.square()) + SILENCE
     misfit = (voice.note_mean(error.square().mean(1)) / level).clamp(*MISFITS)
     haste = (voice.steps(tones.amplitude) * penalties.attack).square() / level
-    error = error * voice.share
-    target = error + before
 
     warp = next_warp(tones, envelope * wave.slope, error, level, misfit, penalties)
     tones = replace(tones, warp=rate_limited(voice, warp, limit))

@@ -18,9 +18,6 @@ from torchphase.score.layout import Layout, spans
 HIGHEST_PARTIAL = 0.48
 """In cycles per sample. The gap to the Nyquist frequency leaves room for the warp."""
 
-FADE = 0.02
-"""Seconds outside its written span at which a note's claim on the sound is halved."""
-
 LEGATO = 0.05
 """Seconds by which the written notes of one voice may overlap."""
 
@@ -64,7 +61,6 @@ class Knots(Layout):
         link: ``[knots]``, 1 where the next knot is of the same note, so that the frame sounds.
         inside: ``[knots]``, seconds from the nearer end of the written span, negative outside it.
         outside: ``[knots]``, seconds before the written onset or after the offset, else 0.
-        written: ``[knots]``, 1 within the written span, fading outside it.
         cycles: ``[knots]``, periods of the written pitch in one frame, float64.
         number: ``[partials]``, 1, 2, ...
         in_band: ``[notes, partials]``, 1 for partials below the Nyquist frequency.
@@ -93,7 +89,6 @@ class Knots(Layout):
             like
         )
         self.outside = (-self.inside).clamp(min=0)
-        self.written = 1 / (1 + (self.outside / FADE).square())
         self._hertz = midi_to_hz(own.pitch).to(like.device)
         self.cycles = self.expand(self._hertz * grid.period)
         self.number = torch.arange(1, partials + 1, dtype=like.dtype, device=like.device)
@@ -130,10 +125,11 @@ class Knots(Layout):
 class Voice(Knots):
     """A melody of one part from each recording. Its notes are refitted together.
 
+    They meet only where one's release or lead reaches into another, and there the penalty on the
+    amplitude outside the written span keeps both from taking the same sound.
+
     Attributes:
         part: The part's index.
-        share: ``[knots, 1]``, how much of the error in its frame each note tries to explain. Where
-            one's release meets the next, both would otherwise take all of a common partial.
         straight: How the warp goes from knot to knot.
         hann: How the amplitude does: by the halves of a Hann window.
     """
@@ -145,13 +141,6 @@ class Voice(Knots):
         self.part = part
         self._row = self.recording * (grid.frames + 1) + self.frame
         self.straight, self.hann = self._bases()
-        self.share = self._share()
-
-    def _share(self) -> Tensor:
-        claim = self.written[:, None]
-        total = claim.new_zeros(len(self.grid.lengths) * (self.grid.frames + 1), 1)
-        total.index_add_(0, self._row, self.admitted(claim))
-        return claim / (total[self._row] + self.withheld(claim))
 
     def _bases(self) -> tuple[Basis, Basis]:
         ramp = torch.arange(self.grid.hop, dtype=self.link.dtype, device=self.link.device)
