@@ -50,39 +50,39 @@ class SensorArray:
         self.delay, self.gain = scene.delay.clone(), scene.gain.clone()
         self._left = mixture = torch.fft.rfft(audio, self.size)
         self._sources = list(torch.fft.rfft(sources[:, :, None], self.size))
+        self._responses = []
         for part, source in enumerate(self._sources):
-            if not placed:
-                self._place(part, mixture, start=True)
-            self._left = self._left - self._steering(part) * source
+            delay, gain = scene.delay[part], scene.gain[part]
+            if not placed:  # the mixture holds more than the part's share of each partial
+                delay, gain = self._position(mixture, source)
+                gain = gain / gain.abs().amax(1, keepdim=True).clamp(min=SILENCE)
+                self.delay[part], self.gain[part] = delay, gain
+            self._responses.append(steering(delay, gain, self.size))
+            self._left = torch.addcmul(self._left, self._responses[part], source, value=-1)
 
     def listen(self, part: int) -> Tensor:
-        self._response = self._steering(part)
-        self._beam = self._signal(delay_and_sum(self._left, self._response)[:, None])
+        self._beam = self._signal(delay_and_sum(self._left, self._responses[part])[:, None])
         return self.grid.pad(self._beam[:, 0])
 
     def cancel(self, part: int, left: Tensor, doubt: Tensor | float) -> None:
-        alone = torch.addcmul(self._left, self._response, self._sources[part])
+        alone = torch.addcmul(self._left, self._responses[part], self._sources[part])
         gained = self._beam - left[:, None, : self.grid.length]
-        self._sources[part] = self._sources[part] + torch.fft.rfft(gained, self.size)
-        self._place(part, alone, doubt)
-        self._left = torch.addcmul(alone, self._steering(part), self._sources[part], value=-1)
+        source = self._sources[part] + torch.fft.rfft(gained, self.size)
+        delay, gain = self._position(alone, source, doubt)
+        self.delay[part], self.gain[part] = delay, gain
+        self._sources[part] = source
+        self._responses[part] = steering(delay, gain, self.size)
+        self._left = torch.addcmul(alone, self._responses[part], source, value=-1)
 
     def energy(self) -> Tensor:
         return self._signal(self._left).square().sum((1, 2))
 
-    def _place(
-        self, part: int, observed: Tensor, doubt: Tensor | float = 0.0, *, start: bool = False
-    ) -> None:
-        """Estimate the part's delays (Eq. 8) and gains (Eq. 9)."""
-        source = self._sources[part]
+    def _position(
+        self, observed: Tensor, source: Tensor, doubt: Tensor | float = 0.0
+    ) -> tuple[Tensor, Tensor]:
+        """The source's delays (Eq. 8) and gains (Eq. 9), each ``[recordings, channels]``."""
         with steering_only():
-            delay, gain = delay_and_gain(observed, source, reach=self.reach, ridge=doubt)
-        if start:  # the mixture holds more than the part's share of each partial
-            gain = gain / gain.abs().amax(1, keepdim=True).clamp(min=SILENCE)
-        self.delay[part], self.gain[part] = delay, gain
-
-    def _steering(self, part: int) -> Tensor:
-        return steering(self.delay[part].clone(), self.gain[part].clone(), self.size)
+            return delay_and_gain(observed, source, reach=self.reach, ridge=doubt)
 
     def _signal(self, spectra: Tensor) -> Tensor:
         return self.grid.cropped(torch.fft.irfft(spectra, self.size))
@@ -121,15 +121,14 @@ def cancel_successively(
         if audio.shape[1] == 1
         else SensorArray(audio, scene, scene.sources(waves), placed)
     )
-    parts = [one.voice.part for one in tones]
-    turns = [(part, parts.index(part), parts.count(part)) for part in sorted(set(parts))]
+    parts = sorted({one.voice.part for one in tones})
     energies = [sensors.energy()]
-    for turn in iterate(len(stepped) * len(turns), progress):
-        sweep, place = divmod(turn, len(turns))
-        part, first, count = turns[place]
+    for turn in iterate(len(stepped) * len(parts), progress):
+        sweep = turn // len(parts)
+        part = parts[turn % len(parts)]
         left = sensors.listen(part)
         doubt: Tensor | float = 0.0
-        for index in range(first, first + count):
+        for index in [i for i, one in enumerate(tones) if one.voice.part == part]:
             voice = tones[index].voice
             tones[index], waves[index], change = refit(
                 tones[index],
@@ -143,7 +142,7 @@ def cancel_successively(
             voice.add(left, change)
             doubt = doubt + tones[index].doubt(waves[index])
         sensors.cancel(part, left, doubt)
-        if place == len(turns) - 1:
+        if part == parts[-1]:
             energies.append(sensors.energy())
     costs = torch.stack(energies) / (audio.square().sum((1, 2)) + SILENCE)
     return replace(scene, tones=tuple(tones), delay=sensors.delay, gain=sensors.gain), costs
