@@ -36,6 +36,7 @@ plugins:
             show_source: false
 nav:
   - Home: index.md
+  - Start: [musicians.md, researchers.md]
   - Examples: [examples/README.md]
   - Use:
       - commands.md
@@ -54,6 +55,7 @@ nav:
       - extending.md
       - gradients.md
       - architecture.md
+      - contributing.md
   - Models:
       - models/complex_basis.md
       - models/nmf.md
@@ -66,4 +68,5 @@ nav:
   - Figures:
       - results.md
       - weights.md
+      - credits.md
   - API reference: [api.md]

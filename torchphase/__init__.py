@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from torchphase.models import ComplexBasis, Dictionary, Model
     from torchphase.score import Notes
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ComplexBasis",
     "Dictionary",

@@ -43,13 +43,15 @@ def test_notes_are_scored_too(cli, mode, least):
 
 def test_the_demo_prints_what_it_measured(cli):
     row = next(line for line in cli("demo", "report=false").out.splitlines() if line[:4] == "bass")
-    ours, nmf, *_ = map(float, row.split()[1:])
+    ours, unaided, nmf, *_ = map(float, row.split()[1:])
     piece = Synthetic(1)[0]
     true = piece.stems[piece.notes.parts.index("bass")]
     assert ours == pytest.approx(
         si_sdr(load_audio("outputs/demo/bass.wav")[0], true).item(), abs=0.01
     )
-    assert ours > nmf + 2
+    heard = load_audio("outputs/without-notes/demo/bass.wav")[0]
+    assert unaided == pytest.approx(si_sdr(heard, true).item(), abs=0.01)
+    assert min(ours, unaided) > nmf + 2
     assert Path("outputs/demo.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -1,8 +1,9 @@
-"""``demo``: a generated chorale, separated by the real command and scored beside NMF."""
+"""``demo``: a generated chorale, separated by the real command without its notes and with them."""
 
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 from torchphase.cli import inference
 from torchphase.cli.instantiation import Config, output_of
@@ -16,6 +17,7 @@ from torchphase.models import NMF
 from torchphase.report.comparison import comparison_figure
 
 NAME = "demo"
+WITHOUT_NOTES = "without-notes"
 SHOWN_PART = "soprano"
 
 
@@ -24,18 +26,27 @@ def run(command: str, config: Config) -> Outcome:
     assert piece.stems is not None
     recording, notes = _write_inputs(piece, output, config["overwrite"])
     print(f"Made a synthetic four-voice chorale: {recording}")
-    inference.run("separate", {**config, "input": recording.as_posix(), "notes": notes.as_posix()})
     parts, rate = piece.notes.parts, piece.sample_rate
+
+    def separated(folder: Path, **given: str) -> Tensor:
+        paths = {"input": recording.as_posix(), "output": folder.as_posix()}
+        inference.run("separate", config | paths | given)
+        return torch.stack([load_audio(folder / NAME / f"{part}.wav")[0] for part in parts])
+
+    print("Separating it from the recording alone, as four singers")
+    heard = separated(output / WITHOUT_NOTES, ensemble="satb")
+    print("Separating it with its notes")
     stems = {
-        "torchphase": torch.stack([load_audio(output / NAME / f"{p}.wav")[0] for p in parts]),
-        "NMF": NMF().separate(piece.audio, rate, piece.notes).stems,
+        "with notes": separated(output, notes=notes.as_posix()),
+        "without notes": heard,
+        "NMF with notes": NMF().separate(piece.audio, rate, piece.notes).stems,
         "oracle mask": wiener_oracle(piece.audio, piece.stems, rate),
         "mixture": piece.audio.expand_as(piece.stems),
     }
     scores = {name: si_sdr(estimate, piece.stems) for name, estimate in stems.items()}
     columns = {name: [*row.tolist(), row.mean().item()] for name, row in scores.items()}
     print_table({"SI-SDR (dB)": [*parts, "mean"], **columns})
-    shown = {name: stems[name] for name in ("torchphase", "NMF")}
+    shown = {"torchphase": stems["with notes"], "NMF": stems["NMF with notes"]}
     with ownership.writing(output / f"{NAME}.png") as scratch:
         scratch.write_bytes(comparison_figure(piece, shown, SHOWN_PART))
     print(f"Look at {output / f'{NAME}.png'}, and listen in {output / NAME / 'report.html'}")

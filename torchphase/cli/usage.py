@@ -16,7 +16,7 @@ class Usage(NamedTuple):
 
 COMMANDS = {
     "demo": Usage(
-        "Separate a generated chorale, and score it beside NMF",
+        "Separate a generated chorale with and without its notes, and score it",
         "[-o DIR]",
         ("", "-o first-try", "--seed 1 --overwrite"),
         "output overwrite",

@@ -1,12 +1,13 @@
-"""Scores of stems by fast_bss_eval and of notes by mir_eval, and the stems to compare with."""
+"""Scores of stems by fast_bss_eval and of notes by mir_eval, and the stems to compare with.
+
+Both libraries load on first use, since mir_eval takes a second to import.
+"""
 
 import math
 import warnings
 from collections.abc import Iterator
 from itertools import pairwise
 
-import fast_bss_eval
-import mir_eval
 import numpy as np
 import torch
 from torch import Tensor
@@ -32,11 +33,15 @@ Scores = dict[str, float | None]
 
 def si_sdr(estimates: Tensor, references: Tensor) -> Tensor:
     """``[parts]`` in dB from ``[parts, ...]``, with the channels laid end to end."""
+    import fast_bss_eval
+
     return -fast_bss_eval.si_sdr_loss(_rows(estimates), _rows(references), clamp_db=LIMIT_DB)
 
 
 def stem_scores(estimates: Tensor, references: Tensor) -> list[Scores]:
     """Each part's `STEM_MEASURES`. They are None where its true stem is silent."""
+    import fast_bss_eval
+
     sounding = references.flatten(1).any(1)
     scores: list[Scores] = [dict.fromkeys(STEM_MEASURES) for _ in references]
     if sounding.any():
@@ -68,6 +73,8 @@ def note_scores(found: Notes, true: Notes) -> Scores:
 
     For ``note_offset_f`` a note must also end within 50 ms, or a fifth of its length.
     """
+    import mir_eval
+
     end = max(float(notes.offset.max()) if len(notes) else 0.0 for notes in (found, true))
     time = torch.arange(0, end + FRAME_PERIOD, FRAME_PERIOD, dtype=torch.float64)
     with warnings.catch_warnings():
@@ -87,6 +94,8 @@ def note_scores(found: Notes, true: Notes) -> Scores:
 
 def matched_notes(found: Notes, true: Notes, offsets: bool = False) -> int:
     """How many agree in pitch and onset, one to one, by the rules of `note_scores`."""
+    import mir_eval
+
     if not (len(found) and len(true)):
         return 0
     rules = {"onset_tolerance": ONSET_TOLERANCE, "offset_ratio": 0.2 if offsets else None}

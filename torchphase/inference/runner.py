@@ -18,7 +18,7 @@ from torchphase.io.audio import Recording
 from torchphase.models import Analysis, ComplexBasis, Dictionary, Model, Separation, Transcription
 from torchphase.models.base import BYTES_PER_SAMPLE
 from torchphase.models.results import Curves, Panel, Series, Table
-from torchphase.optim.parameters import full_precision
+from torchphase.optim.precision import full_precision
 from torchphase.priors.dictionary import Templates
 from torchphase.progress import Progress, no_progress
 from torchphase.score.alignment.recording import aligned

@@ -26,7 +26,7 @@ from torchphase.models.results import (
     cost_panels,
 )
 from torchphase.optim.descent import Moves, descend
-from torchphase.optim.parameters import full_precision
+from torchphase.optim.precision import full_precision
 from torchphase.priors.dictionary import Dictionary, Templates
 from torchphase.progress import Progress, no_progress
 from torchphase.score import Notes

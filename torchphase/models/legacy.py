@@ -1,5 +1,6 @@
 """Subclasses that were written for earlier releases, whose hooks began with an underscore."""
 
+import warnings
 from collections.abc import Callable
 from functools import wraps
 from inspect import signature
@@ -43,6 +44,9 @@ def adopt_released_hooks(kind: Any, base: Any) -> None:
             setattr(kind, name, found[0])
     if kind is base:
         return
+    if old := [f"{name} is now {new}" for name, new in RENAMED.items() if name in own]:
+        message = f"{kind.__name__} overrides hooks by their old names, which keep working: "
+        warnings.warn(message + ", ".join(old), DeprecationWarning, stacklevel=3)
     if "tasks" not in own and (tasks := {TASKS[name] for name in own & TASKS.keys()}):
         separates = (kind._stems, kind._separate) != (base._stems, base._separate)
         kind.tasks = tasks | set(kind.tasks if separates or kind.tasks is not base.tasks else ())

@@ -8,8 +8,6 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchphase.optim.precision import full_precision  # noqa
-
 Values = TypeVar("Values", bound=Any)
 Module = TypeVar("Module", bound=nn.Module)
 

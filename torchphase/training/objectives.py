@@ -16,7 +16,7 @@ from torchphase.errors import InputError, blaming, check_choice, check_number
 from torchphase.evaluation.metrics import note_scores, piano_roll_f
 from torchphase.losses import si_sdr
 from torchphase.models import Model, Separation
-from torchphase.optim.parameters import full_precision
+from torchphase.optim.precision import full_precision
 from torchphase.score import Notes
 from torchphase.transcription import Transcriber
 from torchphase.transcription.base import notes_of

@@ -14,7 +14,7 @@ from torchphase.dsp.phasors import phasor, power, wrap
 from torchphase.dsp.reassignment import instantaneous_frequency
 from torchphase.dsp.stft import HANN_ENERGY, Stft
 from torchphase.dsp.waveform import downmix, peak_level, resampled
-from torchphase.optim.parameters import full_precision
+from torchphase.optim.precision import full_precision
 
 RATE, HOP = 16000, 320
 FRAME_PERIOD = HOP / RATE

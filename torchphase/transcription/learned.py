@@ -9,7 +9,8 @@ from torch.nn.functional import pad
 
 from torchphase.dsp.waveform import checked_batch
 from torchphase.errors import check_choice, check_number
-from torchphase.optim.parameters import full_precision, placed
+from torchphase.optim.parameters import placed
+from torchphase.optim.precision import full_precision, networks, working_type
 from torchphase.score import Notes
 from torchphase.transcription.base import Candidates, Transcriber
 from torchphase.transcription.features import HOP, LONG, PHASES, PITCHES, RATE, Spectra, mixed_down
@@ -98,14 +99,16 @@ class LearnedTranscriber(Transcriber):
         """
         spectra, counts = _spectra(checked_batch(recordings, sample_rate), sample_rate, self.phase)
         own, like = placed(self, spectra.tuning), spectra.tuning
-        mixed = torch.is_autocast_enabled(like.device.type)
-        dtype = torch.get_autocast_dtype(like.device.type) if mixed else like.dtype
+        with networks(like):
+            dtype = working_type(like)
         state = like.new_zeros(*like.shape, PITCHES, self.width, dtype=dtype)
         for rows, seen, kept in _tiles(counts, _tile(like)):
             some = spectra[rows, seen]
             spans = _cut(seen.stop - seen.start, _tile(like) // INPUT_SPANS // len(some.live), 1)
             live = some.live if min(counts[rows]) < seen.stop else None
-            hidden = own.network(some.stacked(spans, dtype), live)
+            inputs = some.stacked(spans, dtype)
+            with networks(like):
+                hidden = own.network(inputs, live)
             state[rows, kept] = hidden[:, kept.start - seen.start : kept.stop - seen.start]
         outputs = (own.activity.weight @ state.flatten(0, 2).T).to(like)
         outputs = (outputs + own.activity.bias[:, None]).unflatten(1, state.shape[:3])

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchphase.optim.parameters import full_precision
+from torchphase.optim.precision import full_precision
 from torchphase.transcription.features import PITCHES, TIMBRE_FEATURES
 from torchphase.transcription.maps import EMBEDDING, TIMBRES, Maps, cells_of, pooled
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
 
-from torchphase.optim.parameters import full_precision
+from torchphase.optim.precision import full_precision
 from torchphase.score import Notes
 from torchphase.score.instruments import instruments_of
 from torchphase.transcription.features import FRAME_PERIOD, LOWEST, PITCHES

@@ -33,7 +33,8 @@ from torchphase.models.complex_basis.start import Initialiser
 from torchphase.models.complex_basis.stems import Sharing
 from torchphase.models.results import Analysis, Table, Transcription
 from torchphase.optim.descent import Moves
-from torchphase.optim.parameters import Constants, full_precision, placed
+from torchphase.optim.parameters import Constants, placed
+from torchphase.optim.precision import full_precision
 from torchphase.priors import PretrainedPrior, Prior, Series, StiffString
 from torchphase.priors.dictionary import Dictionary, Templates
 from torchphase.priors.pretrained import shipped
