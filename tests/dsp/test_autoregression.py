@@ -17,7 +17,7 @@ def test_the_filter_is_scipys_and_has_its_adjoint(length, order):
     error = ar.prediction_error(signal, alpha)
     expected = scipy.signal.lfilter(np.r_[1, -alpha.numpy()], [1], signal.numpy())
     np.testing.assert_allclose(error, expected, atol=1e-12)
-    back = ar.prediction_error_adjoint(other, alpha)
+    back = ar.Whitening.of(alpha).adjoint(other)
     torch.testing.assert_close((error * other).sum(), (signal * back).sum())
 
 

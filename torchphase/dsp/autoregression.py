@@ -1,5 +1,7 @@
 """Autoregressive noise: v(t) = Σ α_m·v(t − m) + ε(t), Eq. 4.9 of Morioka (2003)."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -9,41 +11,82 @@ from torchphase.dsp.phasors import phasor, power
 BLOCK = 32
 """Samples filtered by one row of a matrix product, which is quicker than a convolution."""
 
+LAG_BLOCK = 16
+"""Likewise for the products at each lag."""
+
 LARGEST_REFLECTION = 0.99999
 """Keeps the poles inside the unit circle after rounding to float32."""
 
 
-def prediction_error(signal: Tensor, coefficients: Tensor) -> Tensor:
-    """ε = A·v of Eq. 4.10 for ``signal[..., samples]``, which is zero before its start.
+@dataclass(frozen=True)
+class Whitening:
+    """The filter A of Eq. 4.10, for signals ``[..., samples]`` that are zero before their start.
 
-    ``coefficients`` are α_1 to α_M. There may be none.
+    Attributes:
+        forward: ``[..., BLOCK + order, BLOCK]``, the stretch of Aᵀ that gives one block of A·v.
+        backward: Likewise for Aᵀ·ε. The leading axes of both broadcast against a signal's.
     """
-    order, length = len(coefficients), signal.shape[-1]
-    taps = pad(_error_filter(coefficients), (BLOCK - 1, BLOCK - 1))
-    toeplitz = taps.unfold(0, BLOCK, 1).flip(0)
-    blocks = pad(signal, (order, -length % BLOCK)).unfold(-1, BLOCK + order, BLOCK)
-    return (blocks.flatten(0, -2) @ toeplitz).reshape(*signal.shape[:-1], -1)[..., :length]
+
+    forward: Tensor
+    backward: Tensor
+
+    @classmethod
+    def of(cls, coefficients: Tensor) -> "Whitening":
+        """From α_1 to α_M as ``[..., order]``. There may be none."""
+        taps = pad(pad(-coefficients, (1, 0), value=1.0), (BLOCK - 1, BLOCK - 1))
+        hankel = taps.unfold(-1, BLOCK, 1)
+        return cls(hankel.flip(-2), hankel.flip(-1))
+
+    def split(self, counts: list[int]) -> list["Whitening"]:
+        """Groups of so many filters along the first axis."""
+        return list(map(Whitening, self.forward.split(counts), self.backward.split(counts)))
+
+    def __call__(self, signal: Tensor) -> Tensor:
+        """ε = A·v."""
+        return _filtered(signal, self.forward, causal=True)
+
+    def adjoint(self, error: Tensor) -> Tensor:
+        """Aᵀ·ε: the same filter, run backward in time."""
+        return _filtered(error, self.backward, causal=False)
 
 
-def prediction_error_adjoint(error: Tensor, coefficients: Tensor) -> Tensor:
-    """Aᵀ·ε: the same filter, run backward in time."""
-    return prediction_error(error.flip(-1), coefficients).flip(-1)
+def _filtered(signal: Tensor, toeplitz: Tensor, *, causal: bool) -> Tensor:
+    length = signal.shape[-1]
+    order = toeplitz.shape[-2] - BLOCK
+    before, after = (order, 0) if causal else (0, order)
+    blocks = pad(signal, (before, after + -length % BLOCK)).unfold(-1, BLOCK + order, BLOCK)
+    return (blocks.contiguous() @ toeplitz).flatten(-2)[..., :length]
+
+
+def prediction_error(signal: Tensor, coefficients: Tensor) -> Tensor:
+    """ε = A·v of Eq. 4.10, for a filter that is used once."""
+    return Whitening.of(coefficients)(signal)
 
 
 def whitening_gain(coefficients: Tensor, frequency: Tensor) -> Tensor:
-    """|A(ω)|² at ``frequency`` in radians per sample. The noise's spectrum is σ² over this."""
+    """|A(ω)|² at ``frequency`` in radians per sample. The noise's spectrum is σ² over this.
+
+    The leading axes of ``coefficients[..., order]`` broadcast against ``frequency``.
+    """
     turn = phasor(frequency)
     response = torch.zeros_like(turn)
-    for coefficient in coefficients.flip(0):
-        response = (response + coefficient) * turn
-    return power(1 - response)
+    for tap in reversed(pad(coefficients, (1, 0), value=-1.0).to(turn.dtype).unbind(-1)):
+        response = torch.addcmul(tap, response, turn)
+    return power(response)
+
+
+def lagged_products(signal: Tensor, order: int) -> Tensor:
+    """Σ_t v(t)·v(t + m) for m from 0 to ``order``, as ``[..., order + 1]`` in float64."""
+    # For speed, one matrix product sums over blocks, and its diagonals then sum within them.
+    padded = pad(signal, (0, order + -signal.shape[-1] % LAG_BLOCK))
+    blocks = padded.unfold(-1, LAG_BLOCK + order, LAG_BLOCK).double().contiguous()
+    products = blocks[..., :LAG_BLOCK].mT @ blocks
+    return products.unfold(-1, order + 1, 1).diagonal(dim1=-3, dim2=-2).sum(-1)
 
 
 def autocorrelation(signal: Tensor, order: int) -> Tensor:
     """The biased estimate at lags 0 to ``order``, pooled over leading axes, in float64."""
-    flat = pad(signal.double(), (0, order)).flatten()
-    products = [flat[lag:] @ flat[: len(flat) - lag] for lag in range(order + 1)]
-    return torch.stack(products) / signal.numel()
+    return lagged_products(signal, order).reshape(-1, order + 1).sum(0) / signal.numel()
 
 
 def levinson(correlation: Tensor) -> tuple[Tensor, Tensor]:
@@ -57,10 +100,10 @@ def levinson(correlation: Tensor) -> tuple[Tensor, Tensor]:
     reflections = [forward[..., :0]]
     for _ in range(forward.shape[-1]):  # Schur's form, which needs no inner products
         reflection = (forward[..., :1] / variance).clamp(-LARGEST_REFLECTION, LARGEST_REFLECTION)
-        variance = variance * (1 - reflection.square())
+        variance = variance.addcmul(variance * reflection, reflection, value=-1)
         forward, backward = (
-            (forward - reflection * backward)[..., 1:],
-            (backward - reflection * forward)[..., :-1],
+            forward.addcmul(reflection, backward, value=-1)[..., 1:],
+            backward.addcmul(reflection, forward, value=-1)[..., :-1],
         )
         reflections.append(reflection)
     return torch.cat(reflections, -1), variance[..., 0]
@@ -73,7 +116,3 @@ def coefficients_of(reflections: Tensor) -> Tensor:
         earlier = torch.addcmul(coefficients, reflection, coefficients.flip(-1), value=-1)
         coefficients = torch.cat([earlier, reflection], -1)
     return coefficients
-
-
-def _error_filter(coefficients: Tensor) -> Tensor:
-    return pad(-coefficients, (1, 0), value=1.0)

@@ -10,6 +10,7 @@ from tests.models.harmonic_ar.signals import RATE, held, in_noise, tone
 from torchphase import InputError
 from torchphase.models.harmonic_ar import HarmonicAR, updates
 from torchphase.models.harmonic_ar.fit import normalised
+from torchphase.models.harmonic_ar.noise import NoiseFilter
 
 
 def dense(fit):
@@ -62,10 +63,13 @@ def test_the_matrix_is_the_same_when_built_in_pieces(monkeypatch):
 
 def test_conjugate_gradients_reach_the_exact_mean():
     model, fit, audio = fitted((500, 830))
-    exact, atoms, y = model.posterior(fit, audio)[0], fit.atoms(), normalised(audio)[None]
+    exact = model.posterior(fit, audio)[0]
+    operators = fit.atoms(), NoiseFilter(fit.coefficients, fit.grid)
+    y = fit.grid.tiles.of([normalised(audio)[None]])
     fit = replace(fit, amplitude=torch.zeros_like(exact))
+    covariance = updates.local_covariance(fit, *operators)
     for _ in range(5):
-        fit = updates.with_nearer_amplitudes(fit, atoms, y, updates.local_covariance(fit, atoms))
+        fit = updates.with_nearer_amplitudes(fit, *operators, y, covariance)
     assert (fit.amplitude - exact).norm() < 1e-3 * exact.norm()
 
 

@@ -1,7 +1,7 @@
 """The unknowns of the model."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -29,6 +29,9 @@ def normalised(audio: Tensor, level: Tensor | None = None) -> Tensor:
 @dataclass(frozen=True, eq=False)
 class HarmonicFit(Fit):
     """Eq. 4.14 and 4.9 for one recording. A slot is one note under one basis.
+
+    Within the solver it holds all recordings of a pass. The level and the noise then have a
+    leading axis for them, and the audio is that of the first.
 
     Attributes:
         grid: Each slot's note and time.
@@ -58,24 +61,24 @@ class HarmonicFit(Fit):
         audio: Tensor,
         grid: Grid,
         packing: Packing,
+        level: Tensor,
         f0: Tensor,
         inharmonicity: Tensor,
         order: int,
     ) -> "HarmonicFit":
         """No amplitudes, a flat prior and white noise: step 1 of §4.3.1."""
         flat = audio.new_zeros(packing.target.shape)
-        amplitude = torch.complex(flat, flat).expand(len(audio), -1, -1)
-        noise = audio.new_zeros(order), audio.new_ones(())
         return cls(
-            grid,
-            packing,
-            peak_level(audio),
-            f0,
-            inharmonicity,
-            amplitude,
-            flat,
-            *noise,
             audio=audio,
+            grid=grid,
+            packing=packing,
+            level=level,
+            f0=f0,
+            inharmonicity=inharmonicity,
+            amplitude=torch.complex(flat, flat).expand(len(audio), -1, -1),
+            precision=flat,
+            reflections=level.new_zeros(len(level), order),
+            variance=torch.ones_like(level),
         )
 
     @property
@@ -92,12 +95,15 @@ class HarmonicFit(Fit):
     @property
     def intensity(self) -> Tensor:
         """φ_n of Eq. 4.19 as ``[slots, partials]``, in the audio's unit, averaged over channels."""
-        return magnitude(self.amplitude).mean(0) * self.level * self.packing.fitted
+        return (
+            magnitude(self.amplitude).mean(0) * self.grid.at_slots(self.level) * self.packing.fitted
+        )
 
     @property
     def note_f0(self) -> Tensor:
         """Each note's mean pitch in Hz, under the parabolic weights of a fit to its phase."""
-        grid, time = self.grid, self.grid.knot.double()
+        grid = self.grid
+        time = grid.knot.double()
         count = grid.count.clamp(min=1)
         centred = (time - (grid.total(time) / count)[grid.note]) / count[grid.note]
         weight = 1 - 4 * centred.square()
@@ -112,8 +118,19 @@ class HarmonicFit(Fit):
         """The ridge under which a lone atom of presence p takes p of what it hears."""
         if self.grid.presence is None:
             return 0.0
-        energy = atom_energy(self._turn(), self.grid.hop, self.coefficients)
+        energy = atom_energy(self._turn(), self.grid, self.coefficients)
         return energy * (1 / self.grid.presence - 1) * self.packing.fitted
 
     def _turn(self) -> Tensor:
         return self.frequency * (2 * math.pi / self.grid.sample_rate)
+
+
+def alone(fit: HarmonicFit) -> HarmonicFit:
+    """The fit of a pass of one recording, without the axis for recordings."""
+    return replace(
+        fit,
+        level=fit.level[0],
+        reflections=fit.reflections[0],
+        variance=fit.variance[0],
+        costs=None if fit.costs is None else fit.costs[:, 0],
+    )

@@ -4,13 +4,17 @@ A knot is the centre of one Hann basis. A slot is one note at one knot.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchphase.dsp.tuning import midi_to_hz
+from torchphase.models.harmonic_ar.tiles import Tiles
 from torchphase.score import Notes
 from torchphase.score.factors import ABSENT
 from torchphase.score.layout import Layout
@@ -25,50 +29,102 @@ MOST_ATOMS, MOST_COUPLINGS = 192, 2**24
 """Atoms at one knot, and pairs of them over all knots. The highest partials give way."""
 
 
+class Sizes(NamedTuple):
+    """Samples, hop, knots and slots, each as ``[recordings]``."""
+
+    length: Tensor
+    hop: Tensor
+    knots: Tensor
+    slots: Tensor
+
+
 class Grid(Layout):
-    """The slots of a recording. An absent note has none.
+    """The slots of the recordings of a pass, one after another. An absent note has none.
+
+    Args:
+        recordings: Each is ``[channels, samples]``.
+        sample_rate: In Hz.
+        hops: Samples from knot to knot in each; knot 0 is on sample 0. A basis spans two hops.
+        batch: The notes of each.
+        margins: For each, the seconds before and after a note whose knots it gets too.
 
     Attributes:
-        sample_rate: In Hz.
-        length: Samples of the recording.
-        hop: Samples from knot to knot; knot 0 is on sample 0. A basis spans two hops.
-        notes: The notes.
-        knot: Each slot's knot.
+        lengths: Samples of each recording.
+        knot_counts: Knots of each recording.
+        slot_counts: Slots of each recording.
+        length: Samples of the longest recording.
+        hop: The longest hop.
+        knots: Those of all recordings together.
+        notes: The first recording's.
+        pitch: ``[notes]``, as written.
+        recording: ``[slots]``, its index.
+        part: ``[slots]``, the index among that recording's parts.
+        knot: ``[slots]``, counted from that recording's start.
+        row: ``[slots]``, the knot counted through all recordings.
+        slot_hop: ``[slots, 1]``, the hop of that recording, as a float.
+        tiles: The bases, and the form in which signals are kept.
+        sizes: The recordings' numbers, on the device.
         presence: ``[slots, 1]``, that of the note, or None if no confidence is given.
     """
 
     def __init__(
-        self, audio: Tensor, sample_rate: int, hop: int, notes: Notes, first: Tensor, count: Tensor
+        self,
+        recordings: Sequence[Tensor],
+        sample_rate: int,
+        hops: list[int],
+        batch: Sequence[Notes],
+        margins: Sequence[tuple[float, float]],
     ) -> None:
-        """Each note has ``count`` slots from the knot ``first``. Both are on the CPU."""
-        super().__init__(count, hop / sample_rate, audio)
-        self.sample_rate, self.length = sample_rate, audio.shape[-1]
-        self.hop, self.notes = hop, notes
-        self.knot = self.expand(first.to(audio.device)) + self.step
+        like = recordings[0]
+        self.sample_rate = sample_rate
+        self.hops = hops
+        self.batch = batch
+        self.lengths = [audio.shape[-1] for audio in recordings]
+        self.knot_counts = list(map(count_knots, self.lengths, hops))
+        self.length = max(self.lengths)
+        self.hop = max(hops)
+        self.knots = sum(self.knot_counts)
+        self.notes = batch[0]
+
+        notes = Notes.concatenated(batch)
+        numbers = [index for index, own in enumerate(batch) for _ in range(len(own))]
+        owner = notes.part.new_tensor(numbers)
+        sizes = owner.new_tensor([self.lengths, hops, self.knot_counts])
+        length, hop, knots = sizes[:, owner].double()
+        lead, release = notes.onset.new_tensor(margins)[owner].T
+        first = ((notes.onset - lead) * (sample_rate / hop)).ceil().clamp(min=0).minimum(knots)
+        end = ((notes.offset + release) * (sample_rate / hop)).ceil().clamp(min=0).minimum(knots)
+        end = end.where(notes.offset + release < length / sample_rate, knots)
+        presence = notes.presence()
+        count = (end - first).long() * (presence > ABSENT)
+        super().__init__(count, self.hop / sample_rate, like)
+
+        slot_counts = owner.new_zeros(len(batch)).index_add_(0, owner, count)
+        self.slot_counts: list[int] = slot_counts.tolist()
+        self.pitch = notes.pitch
+        part = torch.cat([own.part for own in batch])
+        of_notes = torch.stack([owner, part, first.long()]).to(like.device)
+        self.recording, self.part, first_knot = of_notes[:, self.note]
+        self.knot = first_knot + self.step
+        self.sizes = Sizes(*sizes.to(like.device), slot_counts.to(like.device))
+        self.row = self.knot + (self.sizes.knots.cumsum(0) - self.sizes.knots)[self.recording]
+        self.slot_hop = self.at_slots(self.sizes.hop).to(like)
+        self.tiles = Tiles(self.lengths, hops, self.knot_counts, self.slot_counts, self.row, like)
         weighed = notes.confidence is not None
-        self.presence = self.expand(notes.presence().to(audio))[:, None] if weighed else None
+        self.presence = self.expand(presence.to(like))[:, None] if weighed else None
 
-    @classmethod
-    def of(
-        cls, audio: Tensor, sample_rate: int, hop: int, notes: Notes, lead: float, release: float
-    ) -> "Grid":
-        """Give each note its knots, and those within ``lead`` and ``release`` seconds of it."""
-        length, rate = audio.shape[-1], sample_rate / hop
-        knots = count_knots(length, hop)
-        first = ((notes.onset - lead) * rate).ceil().clamp(0, knots).long()
-        end = ((notes.offset + release) * rate).ceil().clamp(0, knots).long()
-        end = end.masked_fill(notes.offset + release >= length / sample_rate, knots)
-        count = (end - first) * (notes.presence() > ABSENT)
-        return cls(audio, sample_rate, hop, notes, first, count)
+    def at_slots(self, values: Tensor) -> Tensor:
+        """``[slots, 1]``, from a value for each recording."""
+        return values.reshape(-1, 1).index_select(0, self.recording)
 
-    @property
-    def knots(self) -> int:
-        return count_knots(self.length, self.hop)
+    def by_recording(self, values: Tensor) -> Tensor:
+        """Sum ``[slots]`` over each recording."""
+        return values.new_zeros(len(self.hops)).index_add_(0, self.recording, values)
 
     @property
     def time(self) -> Tensor:
         """Each slot's centre in seconds, float64."""
-        return self.knot.double() * self.period
+        return self.knot * (self.slot_hop[:, 0].double() / self.sample_rate)
 
     @property
     def continues(self) -> Tensor:
@@ -86,14 +142,20 @@ def tied_basis(notes: Notes, periods: float) -> float:
 
     The partials' main lobes then fill a fixed share of the spectrum: all of it at 4 periods.
     """
-    notes = notes[notes.presence() > ABSENT]
-    if not len(notes):
+    # NumPy, because the notes are on the host and each recording asks this by itself.
+    present = notes.presence().numpy(force=True) > ABSENT
+    if not present.any():
         return SHORTEST_BASIS
-    period = 1 / midi_to_hz(notes.pitch)
-    time, order = torch.cat([notes.onset, notes.offset]).sort()
-    summed, rank = torch.cat([period, -period])[order].cumsum(0)[:-1].sort()
-    lasting = (time.diff()[rank] * (summed > period.min() / 2)).cumsum(0)
-    crowded = float(summed[torch.searchsorted(lasting, CROWDED * lasting[-1])])
+    columns = notes.onset, notes.offset, midi_to_hz(notes.pitch)
+    onset, offset, frequency = (column.numpy(force=True)[present] for column in columns)
+    period = 1 / frequency
+    time = np.concatenate([onset, offset])
+    order = time.argsort(kind="stable")
+    summed = np.concatenate([period, -period])[order].cumsum()[:-1]
+    lasting = np.diff(time[order]) * (summed > period.min() / 2)
+    rank = summed.argsort()
+    so_far = lasting[rank].cumsum()
+    crowded = float(summed[rank[so_far.searchsorted(CROWDED * so_far[-1])]])
     return min(max(periods * crowded, SHORTEST_BASIS), LONGEST_BASIS)
 
 
@@ -104,24 +166,30 @@ class Packing:
     Attributes:
         source: ``[knots, atoms]``, flat indices into the first; one past its end for no atom.
         target: ``[slots, partials]``, flat indices into the second; likewise.
+        atoms: For each recording, the most that it has at one knot.
     """
 
     source: Tensor
     target: Tensor
+    atoms: list[int]
 
     @classmethod
     def of(cls, grid: Grid, wanted: Tensor) -> "Packing":
         """Make room for the partials in the mask ``wanted[slots, partials]``."""
         partial, slot = wanted.T.nonzero().T
-        knot, order = grid.knot[slot].sort(stable=True)
-        place = torch.arange(len(knot), device=knot.device) - torch.searchsorted(knot, knot)
-        limit = min(MOST_ATOMS, max(16, math.isqrt(MOST_COUPLINGS // grid.knots)))
-        atoms, kept = min(limit, int(place.max()) + 1 if len(place) else 1), place < limit
+        row, order = grid.row[slot].sort(stable=True)
+        place = torch.arange(len(row), device=row.device) - torch.searchsorted(row, row)
+        recording = grid.recording[slot[order]]
+        limit = (MOST_COUPLINGS / grid.sizes.knots.double()).sqrt().long().clamp(16, MOST_ATOMS)
+        most = torch.ones_like(limit).scatter_reduce_(0, recording, place + 1, "amax")
+        atoms = most.minimum(limit).tolist()
+        width = max(atoms)
+        kept = place < limit[recording]
         origin = (slot * wanted.shape[1] + partial)[order][kept]
-        goal = (knot * atoms + place)[kept]
-        source = knot.new_full((grid.knots * atoms,), wanted.numel()).index_put_((goal,), origin)
-        target = knot.new_full((wanted.numel(),), len(source)).index_put_((origin,), goal)
-        return cls(source.view(grid.knots, atoms), target.view(wanted.shape))
+        goal = (row * width + place)[kept]
+        source = row.new_full((grid.knots * width,), wanted.numel()).index_put_((goal,), origin)
+        target = row.new_full((wanted.numel(),), len(source)).index_put_((origin,), goal)
+        return cls(source.view(grid.knots, width), target.view(wanted.shape), atoms)
 
     @property
     def fitted(self) -> Tensor:

@@ -1,5 +1,7 @@
 """The model's settings and tasks."""
 
+import math
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import torch
@@ -7,7 +9,7 @@ from torch import Tensor
 
 from torchphase.dsp.pitch import yin
 from torchphase.dsp.tuning import midi_to_hz, partial_ratios
-from torchphase.dsp.waveform import checked_audio, downmix
+from torchphase.dsp.waveform import checked_audio, downmix, peak_level
 from torchphase.errors import InputError, check_choice, check_number
 from torchphase.gradients import refuse_approximate
 from torchphase.losses.likelihoods import (
@@ -17,16 +19,18 @@ from torchphase.losses.likelihoods import (
     LogComplex,
     checked_likelihood,
 )
-from torchphase.models.base import SOLVERS, Model
+from torchphase.models.base import SOLVERS, Model, required
 from torchphase.models.harmonic_ar import panels, solver, updates
-from torchphase.models.harmonic_ar.fit import HarmonicFit, normalised
-from torchphase.models.harmonic_ar.grid import Grid, Packing, tied_basis
+from torchphase.models.harmonic_ar.fit import HarmonicFit, alone, normalised
+from torchphase.models.harmonic_ar.grid import LONGEST_BASIS, Grid, Packing, tied_basis
 from torchphase.models.harmonic_ar.melody import Melody
+from torchphase.models.harmonic_ar.noise import NoiseFilter
 from torchphase.models.harmonic_ar.pitch_sampling import PITCHED, Sampler, cut_into_excerpts
 from torchphase.models.harmonic_ar.prior import PriorConstants
 from torchphase.models.harmonic_ar.sampler import PitchPosterior
+from torchphase.models.harmonic_ar.tiles import Signals
 from torchphase.models.harmonic_ar.tuning import Comb
-from torchphase.models.results import Analysis, Panel, Table, cost_panels
+from torchphase.models.results import Analysis, Panel, Separation, Table, cost_panels
 from torchphase.optim.descent import Moves
 from torchphase.optim.parameters import Constants, placed
 from torchphase.priors.dictionary import Dictionary
@@ -135,10 +139,12 @@ class HarmonicAR(Model):
                 "the log_complex likelihood needs a spectrogram, and this model has none"
             )
         self.constants = Constants(PriorConstants())
+        # A shared pass calls no hook, so a subclass has to ask for it.
+        self.shares_passes = self.shares_passes or type(self) is HarmonicAR
 
     def forward(self, fit: HarmonicFit) -> Tensor:
         """Dθ of Eq. 4.6: all partials of all notes, ``[channels, samples]``."""
-        return updates.synthesis(fit, fit.atoms()) * fit.level
+        return _synthesis(fit) * fit.level
 
     def cost(self, fit: HarmonicFit, audio: Tensor | None = None) -> Tensor:
         """The negative logarithm of Eq. 4.10 and of the prior, for the audio over ``fit.level``.
@@ -155,9 +161,11 @@ class HarmonicAR(Model):
             The mean, shaped as ``fit.amplitude``, and the variance E|θ − μ|² as
             ``[slots, partials]``. Both are in units of ``fit.level``.
         """
-        atoms, target = fit.atoms(), _target_of(fit, audio)
-        matrix = updates.normal_matrix(fit, atoms)
-        mean = updates.posterior_mean(fit, atoms, target, matrix)
+        atoms = fit.atoms()
+        noise = NoiseFilter(fit.coefficients, fit.grid)
+        target = fit.grid.tiles.of([_target_of(fit, audio)])
+        matrix = updates.normal_matrix(fit, atoms, noise)
+        mean = updates.posterior_mean(fit, atoms, noise, target, matrix)
         return mean, updates.posterior_variance(fit, matrix)
 
     @torch.no_grad()
@@ -197,9 +205,9 @@ class HarmonicAR(Model):
         tables["intensities"] = panels.intensity_table(fit)
         tables["tuning"] = panels.tuning_table(fit)
         with torch.no_grad():
-            mean = updates.synthesis(fit, fit.atoms())
+            mean = _synthesis(fit)
             figures = [
-                *panels.density_maps(fit),
+                *panels.density_maps(fit)[0],
                 panels.pitch_panel(fit),
                 *panels.close_ups(fit, normalised(audio), mean),
                 *cost_panels(fit.costs),
@@ -227,16 +235,60 @@ class HarmonicAR(Model):
         return solver.moved(fit, moves)
 
     def make_stems(self, fit: HarmonicFit) -> Tensor:
-        atoms, notes = fit.atoms(), fit.grid.notes
-        part = notes.part.to(fit.f0.device)[fit.grid.note, None]
-        alone = (
-            replace(fit, amplitude=fit.amplitude * (part == i)) for i in range(len(notes.parts))
-        )
-        return torch.stack([updates.synthesis(one, atoms) * fit.level for one in alone])
+        return _stems(fit)[0]
 
     @torch.no_grad()
     def make_panels(self, fit: HarmonicFit) -> list[Panel]:
-        return [*panels.density_maps(fit), *cost_panels(fit.costs)]
+        return [*panels.density_maps(fit)[0], *cost_panels(fit.costs)]
+
+    def _pass_kind(self, audio: Tensor, sample_rate: int, notes: Notes | None) -> Hashable:
+        """The octave of the basis, since the longest basis of a pass sets the cost of all."""
+        if self._by_gradient():
+            return None
+        return math.ceil(math.log2(self._basis_for(required(notes)) / LONGEST_BASIS))
+
+    def _shared_pass(
+        self,
+        recordings: Sequence[Tensor],
+        sample_rate: int,
+        batch: Sequence[Notes],
+        dictionary: Dictionary | None,
+        progress: Progress,
+    ) -> list[Separation]:
+        guess, target = self._guess(recordings, sample_rate, batch, None)
+        excerpts = updates.excerpts(guess)
+        if len(batch) > 1 and any(excerpts):
+            longer = [index for index, excerpt in enumerate(excerpts) if not excerpt]
+            groups = [[index] for index, excerpt in enumerate(excerpts) if excerpt] + [longer]
+            found: dict[int, Separation] = {}
+            for group in filter(None, groups):
+                told = part_of(
+                    progress, len(found) / len(batch), (len(found) + len(group)) / len(batch)
+                )
+                audio, notes = [recordings[i] for i in group], [batch[i] for i in group]
+                results = self._shared_pass(audio, sample_rate, notes, dictionary, told)
+                found.update(zip(group, results, strict=True))
+            return [found[index] for index in range(len(batch))]
+        fit = self._settled(guess, target, progress)
+        assert fit.costs is not None
+        with torch.no_grad():
+            maps = panels.density_maps(fit)
+        return [
+            Separation(
+                stems=stems,
+                residual=recordings[index] - stems.sum(0),
+                parts=batch[index].parts,
+                panels=[*maps[index], *cost_panels(fit.costs[:, index])],
+            )
+            for index, stems in enumerate(_stems(fit))
+        ]
+
+    def _by_gradient(self) -> bool:
+        gaussian = type(self.likelihood).forward in (ARNoise.forward, Gaussian.forward)
+        return self.solver == "autograd" or not gaussian
+
+    def _basis_for(self, notes: Notes) -> float:
+        return self.basis or tied_basis(notes, self.periods)
 
     def _melody(
         self, audio: Tensor, sample_rate: int, progress: Progress
@@ -265,44 +317,80 @@ class HarmonicAR(Model):
         melody: Melody | None,
         progress: Progress,
     ) -> HarmonicFit:
-        target = normalised(audio)
+        guess, target = self._guess([audio], sample_rate, [notes], melody)
+        fit = alone(self._settled(guess, target, progress))
+        if not self._by_gradient():
+            return fit
+        refuse_approximate(confidence=notes.confidence)
+        steps = solver.ADAM_STEPS * self.iterations
+        return self.descend(fit, steps, progress=part_of(progress, 0.6, 1))
+
+    def _settled(self, guess: HarmonicFit, target: Signals, progress: Progress) -> HarmonicFit:
+        """The fit of a pass after all steps that have a closed form."""
         fit = solver.started(
-            self._guess(audio, sample_rate, notes, melody),
+            guess,
             target,
             max(self.rounds, self.solver == "autograd"),  # Adam cannot start from silence
             pitch=self.pitch,
             inharmonic=self.inharmonic,
-            constants=self.constants(audio) if self.prior == "learned" else None,
+            constants=self.constants(guess.audio) if self.prior == "learned" else None,
             progress=part_of(progress, 0, 0.6),
         )
-        told = part_of(progress, 0.6, 1)
-        if self.solver == "closed_form":
-            fit, costs = solver.alternated(fit, target, self.iterations, told)
-            if type(self.likelihood).forward in (ARNoise.forward, Gaussian.forward):
-                return replace(fit, costs=costs)
-        refuse_approximate(confidence=notes.confidence)
-        return self.descend(fit, solver.ADAM_STEPS * self.iterations, progress=told)
+        if self.solver == "autograd":
+            return fit
+        fit, costs = solver.alternated(fit, target, self.iterations, part_of(progress, 0.6, 1))
+        return replace(fit, costs=costs)
 
     def _guess(
-        self, audio: Tensor, sample_rate: int, notes: Notes, melody: Melody | None
-    ) -> HarmonicFit:
-        """A silent fit whose frequencies lie within a lobe of the truth."""
-        basis = self.basis or tied_basis(notes, self.periods)
-        hop = max(1, self.order, round(basis * sample_rate / 2))
-        margins = (0.0, 0.0) if melody else (self.lead + basis / 4, self.release + basis / 4)
-        grid = Grid.of(audio, sample_rate, hop, notes, *margins)
+        self,
+        recordings: Sequence[Tensor],
+        sample_rate: int,
+        batch: Sequence[Notes],
+        melody: Melody | None,
+    ) -> tuple[HarmonicFit, Signals]:
+        """A silent fit whose frequencies lie within a lobe of the truth, and the y to be fitted."""
+        like = recordings[0]
+        levels = [peak_level(audio) for audio in recordings]
+        signals = list(map(normalised, recordings, levels))
+        bases = [self._basis_for(notes) for notes in batch]
+        hops = [max(1, self.order, round(basis * sample_rate / 2)) for basis in bases]
+        margins = [(self.lead + basis / 4, self.release + basis / 4) for basis in bases]
+        grid = Grid(recordings, sample_rate, hops, batch, [(0, 0)] if melody else margins)
+
         tracked = melody if self.f0 == "yin" and self.pitch == "moving" else None
-        written = midi_to_hz(notes.pitch).to(audio.device)[grid.note]
-        f0 = (tracked.at(grid.time) if tracked else written).to(audio.dtype)
-        stiffness = audio.new_zeros(len(notes))
+        written = midi_to_hz(grid.pitch).to(like.device)[grid.note]
+        f0 = (tracked.at(grid.time) if tracked else written).to(like.dtype)
+        stiffness = like.new_zeros(len(grid.pitch))
         top = min(self.bandwidth, HIGHEST * sample_rate)
         if self.pitch != "fixed" and len(f0):  # a choice among candidates, which has no gradient
-            comb = Comb(normalised(downmix(audio.detach())), grid, self.partials, top)
+            comb = Comb([downmix(signal.detach()) for signal in signals], grid, self.partials, top)
             f0, stiffness = comb.tuned_notes(f0, stiff=self.inharmonic)
             if self.pitch == "moving" and not tracked:
                 f0 = comb.tuned_slots(f0, stiffness)
         wanted = f0[:, None] * partial_ratios(stiffness, self.partials)[grid.note] < top
-        return HarmonicFit.silent(audio, grid, Packing.of(grid, wanted), f0, stiffness, self.order)
+        packing = Packing.of(grid, wanted)
+        level = torch.stack(levels)
+        fit = HarmonicFit.silent(like, grid, packing, level, f0, stiffness, self.order)
+        return fit, grid.tiles.of(signals)
+
+
+def _synthesis(fit: HarmonicFit) -> Tensor:
+    """Dθ of Eq. 4.6 for one recording, in units of its level."""
+    (tile,) = fit.atoms().synthesize(fit.amplitude)
+    return tile[:, 0]
+
+
+def _stems(fit: HarmonicFit) -> list[Tensor]:
+    """``[parts, channels, samples]`` of each recording."""
+    grid = fit.grid
+    atoms = fit.atoms()
+    parts = [len(notes.parts) for notes in grid.batch]
+    by_part = [
+        atoms.synthesize(fit.amplitude * (grid.part == part)[:, None]) for part in range(max(parts))
+    ]
+    stems = grid.tiles.apart(map(torch.stack, zip(*by_part, strict=True)))
+    levels = fit.level.reshape(-1)
+    return [own[:count] * level for own, count, level in zip(stems, parts, levels, strict=True)]
 
 
 def _target_of(fit: HarmonicFit, audio: Tensor) -> Tensor:

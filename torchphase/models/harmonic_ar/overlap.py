@@ -1,6 +1,6 @@
 """How the atoms of a knot overlap, taking their lobes for Gaussians.
 
-Only atoms that are near in frequency do, so they are sorted by knot and frequency first.
+Only atoms that are near in frequency do, so they are sorted by recording, knot and frequency first.
 """
 
 import math
@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchphase.dsp.linear import Linear
 from torchphase.dsp.masks import masked
 from torchphase.models.harmonic_ar.atoms import HANN_SPREAD, Atoms
+from torchphase.models.harmonic_ar.grid import Grid
 from torchphase.optim.banded import inverse_of_definite
 
 FAINTEST = 1e-6
@@ -22,43 +24,55 @@ NEIGHBOURS = 12
 CLUSTER, SLACK = 24, 4
 """Atoms that are inverted together, and by how many each end may move to find a wide gap."""
 
+CPU_CLUSTERS = 2048
+"""Clusters that a CPU inverts at once, for speed: their matrices then stay in its cache."""
+
 APART = 100.0
 """Lobe widths that stand for no overlap at all."""
 
 
 class Overlaps:
-    """Of some `Atoms`. Values are ``[..., slots, partials]``."""
+    """Of some `Atoms`. Values are ``[..., slots, partials]``.
+
+    Attributes:
+        place: Where each atom lies, in lobe widths and in rising order. Knots lie far apart, and
+            so do the atoms that are not fitted, which follow the others of their recording.
+    """
 
     def __init__(self, atoms: Atoms) -> None:
-        grid, self._shape = atoms.grid, atoms.turn.shape
-        scale = 2 * grid.hop * HANN_SPREAD
-        span = math.pi * scale + APART
-        place = atoms.turn.double() * scale + grid.knot[:, None] * span
-        idle = torch.arange(place.numel(), dtype=place.dtype, device=place.device).view_as(place)
-        place = place.where(atoms.fitted, grid.knots * span + APART * idle)
-        self._presence = grid.presence
-        self.place, self._order = place.flatten().sort(stable=True)
-        self._rank = torch.empty_like(self._order).scatter_(0, self._order, idle.flatten().long())
+        grid = atoms.grid
+        self.grid = grid
+        self.shape = atoms.turn.shape
+        span = 2 * math.pi * grid.hop * HANN_SPREAD + APART
+        number = torch.arange(atoms.turn.numel(), device=atoms.turn.device)
+        atoms_before = grid.at_slots(grid.sizes.slots.cumsum(0) - grid.sizes.slots) * self.shape[1]
+        origin = span * grid.row[:, None].double() + APART * atoms_before.double()
+        place = origin + atoms.turn.double() * grid.slot_hop * (2 * HANN_SPREAD)
+        past_last_knot = span * grid.at_slots(grid.sizes.knots.cumsum(0)).double()
+        idle = past_last_knot + APART * number.view_as(place).double()
+        self.place, self._order = place.where(atoms.fitted, idle).flatten().sort(stable=True)
+        self._rank = torch.empty_like(number).scatter_(0, self._order, number)
 
     def sorted(self, values: Tensor) -> Tensor:
         return _selected(values.flatten(-2), self._order)
 
     def unsorted(self, values: Tensor) -> Tensor:
-        return _selected(values, self._rank).unflatten(-1, self._shape)
+        return _selected(values, self._rank).unflatten(-1, self.shape)
 
-    def spread(self, values: Tensor, width: Tensor | float) -> Tensor:
-        """The sum over the other atoms of ``values`` times the cosine of lobes so much wider.
+    def spreading(self, width: Tensor | float) -> Linear:
+        """The sum over the other atoms of their values times the cosine of lobes so much wider.
 
         Each counts by its presence.
         """
-        values, count = self.sorted(masked(values, self._presence)), len(self.place)
-        near = [
-            pad(each, (NEIGHBOURS, NEIGHBOURS + 1)).unfold(0, 2 * NEIGHBOURS + 1, 1)[:count]
-            for each in (self.place, values)
-        ]
-        distance = (near[0] - self.place[:, None]).to(values)
-        distance[:, NEIGHBOURS] = APART
-        return self.unsorted((_cosines(distance / width) * near[1]).sum(1))
+        distance = (_neighbours(self.place) - self.place).to(self.grid.live)
+        distance[NEIGHBOURS] = APART
+        cosines = _cosines(distance / width)
+
+        def spread(values: Tensor) -> Tensor:
+            near = _neighbours(self.sorted(masked(values, self.grid.presence)))
+            return self.unsorted((cosines * near).sum(0))
+
+        return spread
 
 
 class LocalCovariance:
@@ -71,13 +85,12 @@ class LocalCovariance:
     """
 
     def __init__(self, overlaps: Overlaps, energy: Tensor, total: Tensor) -> None:
-        self._overlaps, place, size = overlaps, overlaps.place, CLUSTER + 2 * SLACK
-        count, device = len(place), place.device
-        end = torch.arange(CLUSTER, count + CLUSTER + 1, CLUSTER, device=device)
-        gaps = pad(place.diff().clamp(max=APART).round(decimals=3), (1, 2 * size), value=APART)
-        near = end[:, None] + torch.arange(-SLACK, SLACK + 1, device=device)
-        end = (end - SLACK + gaps[near].argmax(1)).clamp(max=count)
-        end[-1:] = count
+        self._overlaps = overlaps
+        place = overlaps.place
+        count = len(place)
+        device = place.device
+        size = CLUSTER + 2 * SLACK
+        end = _cluster_ends(place, overlaps.grid, overlaps.shape[1])
         start = pad(end[:-1], (1, 0))
         member = start[:, None] + torch.arange(size, device=device)
         self._member = member.where(member < end[:, None], count)
@@ -89,12 +102,9 @@ class LocalCovariance:
             overlaps.sorted(torch.stack([energy.sqrt(), torch.ones_like(total)]) * total.rsqrt())
         )
         place = self._clustered(place)
-        matrix = _cosines((place[:, :, None] - place[:, None]).to(share))
-        matrix = matrix * share[:, :, None] * share[:, None]
-        matrix.diagonal(dim1=1, dim2=2).fill_(1)
-        self._inverse = (
-            inverse_of_definite(matrix.add_(FAINTEST)) * scale[:, :, None] * scale[:, None]
-        )
+        step = CPU_CLUSTERS if place.is_cpu else len(place)
+        tiles = (values.split(step) for values in (place, share, scale))
+        self._inverse = torch.cat(list(map(_inverse, *tiles)))
 
     def diagonal(self) -> Tensor:
         return self._unclustered(self._inverse.diagonal(dim1=1, dim2=2))
@@ -113,10 +123,39 @@ class LocalCovariance:
         return self._overlaps.unsorted(_selected(values.flatten(-2), self._seat))
 
 
+def _inverse(place: Tensor, share: Tensor, scale: Tensor) -> Tensor:
+    """Of each cluster's matrix, which is inverted with a diagonal of ones and then scaled."""
+    cosines = _cosines((place[:, :, None] - place[:, None]).to(share))
+    matrix = cosines * (share[:, :, None] * share[:, None])
+    matrix.diagonal(dim1=1, dim2=2).fill_(1)
+    return inverse_of_definite(matrix.add_(FAINTEST)) * (scale[:, :, None] * scale[:, None])
+
+
+def _cluster_ends(place: Tensor, grid: Grid, partials: int) -> Tensor:
+    """The widest gap near every so many atoms, which are counted from their recording's first."""
+    atoms = grid.sizes.slots * partials
+    clusters = (atoms + SLACK + CLUSTER - 1) // CLUSTER
+    total = sum(math.ceil((slots * partials + SLACK) / CLUSTER) for slots in grid.slot_counts)
+    number = torch.arange(total, device=place.device)
+    recording = torch.bucketize(number, clusters.cumsum(0), right=True)
+    last = atoms.cumsum(0)
+    origin = last - atoms - CLUSTER * (clusters.cumsum(0) - clusters)
+    nominal = origin[recording] + CLUSTER * (number + 1)
+    near = nominal[:, None] + torch.arange(-SLACK, SLACK + 1, device=place.device)
+    near = near.minimum(last[recording, None])
+    gaps = pad(place.diff().clamp(max=APART).round(decimals=3), (1, 1), value=APART)
+    return near.gather(1, gaps[near].argmax(1, keepdim=True))[:, 0]
+
+
+def _neighbours(values: Tensor) -> Tensor:
+    """``[2 * NEIGHBOURS + 1, atoms]``: those around each of the sorted ``values[atoms]``."""
+    return pad(values, (NEIGHBOURS, NEIGHBOURS)).unfold(0, len(values), 1)
+
+
 def _selected(values: Tensor, index: Tensor) -> Tensor:
     return values.gather(-1, index.expand(*values.shape[:-1], -1))
 
 
 def _cosines(distance: Tensor) -> Tensor:
-    exponent = (distance.square() / -2).clamp(min=math.log(FAINTEST) - 1)
-    return (exponent.exp() - FAINTEST).relu()
+    exponent = distance.square().div_(-2).clamp_(min=math.log(FAINTEST) - 1)
+    return (exponent.exp_() - FAINTEST).relu_()

@@ -63,29 +63,30 @@ def tuning_table(fit: HarmonicFit) -> Table:
     }
 
 
-def density_maps(fit: HarmonicFit) -> list[Panel]:
-    """Each part's intensities by basis and partial, as in Fig. 4.7."""
-    grid, intensity = fit.grid, fit.intensity / fit.level
-    part = grid.notes.part.to(grid.note.device)[grid.note]
-    step, partials = grid.hop / grid.sample_rate, intensity.shape[1]
-    maps: list[Panel] = []
-    for index, name in enumerate(grid.notes.parts[:MOST_MAPS]):
-        summed = intensity.new_zeros(grid.knots, partials)
-        summed.index_add_(0, grid.knot, intensity.square() * (part == index)[:, None])
-        decibels = _decibels(summed)
-        maps.append(
+def density_maps(fit: HarmonicFit) -> list[list[Panel]]:
+    """For each recording, each part's intensities by basis and partial, as in Fig. 4.7."""
+    grid = fit.grid
+    squares = (fit.intensity / grid.at_slots(fit.level)).square()
+    partials = squares.shape[1]
+    summed = squares.new_zeros((MOST_MAPS + 1) * grid.knots, partials)
+    summed.index_add_(0, grid.part.clamp(max=MOST_MAPS) * grid.knots + grid.row, squares)
+    maps = _decibels(summed).view(-1, grid.knots, partials).split(grid.knot_counts, 1)
+    return [
+        [
             Heatmap(
-                "Harmonic density" + (f": {name}" if len(grid.notes.parts) > 1 else ""),
+                "Harmonic density" + (f": {name}" if len(notes.parts) > 1 else ""),
                 "time (s)",
                 "partial",
                 decibels,
-                (-step / 2, (grid.knots - 0.5) * step),
+                (-0.5 * hop / grid.sample_rate, (len(decibels) - 0.5) * hop / grid.sample_rate),
                 (0.5, partials + 0.5),
                 "dB re peak",
                 limits=(-RANGE, 0),
             )
-        )
-    return maps
+            for name, decibels in zip(notes.parts[:MOST_MAPS], own, strict=False)
+        ]
+        for notes, hop, own in zip(grid.batch, grid.hops, maps, strict=True)
+    ]
 
 
 def pitch_panel(fit: HarmonicFit) -> Panel:

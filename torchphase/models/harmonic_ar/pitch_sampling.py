@@ -78,15 +78,16 @@ class Sampler:
         """The thesis's score: Eq. 4.10 at its highest over θ, α and σ², against white noise."""
         hop = max(1, self.order, round((self.basis or SHORTEST_BASIS) * sample_rate / 2))
         notes = Notes.from_rows([(0, excerpts.shape[1] / sample_rate, 69, DEFAULT_PART)])
-        grid = Grid.of(excerpts, sample_rate, hop, notes, 0, 0)
+        grid = Grid([excerpts], sample_rate, [hop], [notes], [(0, 0)])
         packing = Packing.of(grid, excerpts.new_ones(grid.knots, self.partials, dtype=torch.bool))
+        level = excerpts.new_ones(1)
         nothing = excerpts.new_zeros(grid.knots), excerpts.new_zeros(1)
-        start = HarmonicFit.silent(excerpts[:1], grid, packing, *nothing, self.order)
+        start = HarmonicFit.silent(excerpts[:1], grid, packing, level, *nothing, self.order)
 
         def one(excerpt: Tensor, f0: Tensor) -> Tensor:
-            variance = excerpt.square().mean() + QUIETEST_NOISE
+            variance = excerpt.square().mean()[None] + QUIETEST_NOISE
             fit = replace(start, f0=f0.expand(grid.knots), variance=variance)
-            costs = alternated(fit, excerpt[None], THESIS_ALTERNATIONS)[1]
+            costs = alternated(fit, [excerpt[None, None]], THESIS_ALTERNATIONS)[1]
             return costs[0] - costs[-1]
 
         def score(f0: Tensor) -> Tensor:

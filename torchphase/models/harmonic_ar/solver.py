@@ -10,6 +10,8 @@ from torchphase.dsp.phasors import power
 from torchphase.gradients import steering_only
 from torchphase.models.harmonic_ar import prior, updates
 from torchphase.models.harmonic_ar.fit import QUIETEST_NOISE, HarmonicFit
+from torchphase.models.harmonic_ar.noise import NoiseFilter
+from torchphase.models.harmonic_ar.tiles import Signals
 from torchphase.models.harmonic_ar.tuning import with_new_pitch
 from torchphase.optim.descent import Moves
 from torchphase.progress import Progress, iterate
@@ -23,7 +25,7 @@ FILTER_STEP, VARIANCE_STEP, AMPLITUDE_STEP = 0.01, 0.05, 0.3
 
 def started(
     fit: HarmonicFit,
-    target: Tensor,
+    target: Signals,
     rounds: int,
     *,
     pitch: str,
@@ -35,42 +37,45 @@ def started(
 
     Without ``constants`` the prior stays flat.
     """
-    atoms, key = fit.atoms(), prior.keys_of(fit)
+    atoms = fit.atoms()
+    noise = NoiseFilter(fit.coefficients, fit.grid)
+    key = prior.keys_of(fit.grid)
     if constants:
-        fit = prior.with_first_prior(fit, atoms, target, key, constants)
-    for _ in iterate(rounds, progress):
-        covariance = updates.local_covariance(fit, atoms)
-        fit = updates.with_nearer_amplitudes(fit, atoms, target, covariance)
-        uncertainty = 2 * covariance.diagonal() * fit.packing.fitted
-        noise_before = fit.variance
-        fit = updates.with_new_noise(fit, target - updates.synthesis(fit, atoms))
-        uncertainty = uncertainty * torch.minimum(noise_before, fit.variance)
+        fit = prior.with_first_prior(fit, atoms, noise, target, key, constants)
+    for _round in iterate(rounds, progress):
+        covariance = updates.local_covariance(fit, atoms, noise)
+        fit = updates.with_nearer_amplitudes(fit, atoms, noise, target, covariance)
+        variance_before = fit.variance
+        fit, noise, _ = updates.with_new_noise(fit, atoms, noise, target)
+        variance = fit.grid.at_slots(torch.minimum(variance_before, fit.variance))
+        uncertainty = 2 * variance * covariance.diagonal() * fit.packing.fitted
         expected = power(fit.amplitude).mean(0) + uncertainty
         if pitch != "fixed":
             with steering_only():
                 fit = with_new_pitch(fit, uncertainty, moving=pitch == "moving", stiff=inharmonic)
             atoms = fit.atoms()
         if constants:
-            fit = prior.with_new_prior(fit, atoms, target, expected, key, constants)
+            fit = prior.with_new_prior(fit, atoms, noise, target, expected, key, constants)
     return fit
 
 
 def alternated(
-    fit: HarmonicFit, target: Tensor, iterations: int, progress: Progress | None = None
+    fit: HarmonicFit, target: Signals, iterations: int, progress: Progress | None = None
 ) -> tuple[HarmonicFit, Tensor]:
-    """Steps 2 to 6 of §4.3.1. Returns the fit, and the cost at the start and after each pass."""
+    """Steps 2 to 6 of §4.3.1. The fit comes with its costs, ``[iterations + 1, recordings]``."""
     atoms = fit.atoms()
-    costs = [updates.cost_of(fit, target, updates.synthesis(fit, atoms))]
+    noise = NoiseFilter(fit.coefficients, fit.grid)
+    costs = [updates.costs_of(fit, noise.excitation(updates.leftover(fit, atoms, target)))]
     for _ in iterate(iterations, progress):
-        fit = updates.with_new_amplitudes(fit, atoms, target)
-        mean = updates.synthesis(fit, atoms)
-        fit = updates.with_new_noise(fit, target - mean)
-        costs.append(updates.cost_of(fit, target, mean))
+        fit = updates.with_new_amplitudes(fit, atoms, noise, target)
+        fit, noise, excitation = updates.with_new_noise(fit, atoms, noise, target)
+        costs.append(updates.costs_of(fit, excitation))
     return fit, torch.stack(costs)
 
 
 def step_sizes(fit: HarmonicFit) -> Moves:
-    variance = updates.local_covariance(fit, fit.atoms()).diagonal() * fit.variance
+    noise = NoiseFilter(fit.coefficients, fit.grid)
+    variance = updates.local_covariance(fit, fit.atoms(), noise).diagonal() * fit.variance
     deviation = (variance.detach() * fit.packing.fitted).sqrt().to(fit.amplitude)
     return {
         "amplitude": AMPLITUDE_STEP * deviation.repeat(len(fit.amplitude), 1, 1),

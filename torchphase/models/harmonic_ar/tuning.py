@@ -1,6 +1,7 @@
 """Pitch and inharmonicity: a search over magnitudes, then corrections from the phases."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -46,20 +47,35 @@ CLEAR = 10.0
 
 
 class Comb:
-    """Sums the roots of a signal's spectral magnitudes at the partials of candidate pitches."""
+    """Sums the roots of spectral magnitudes at the partials of candidate pitches.
 
-    def __init__(self, signal: Tensor, grid: Grid, partials: int, top: float) -> None:
-        hop = max(grid.hop, round(SEARCH_WINDOW / 2 * grid.sample_rate))
-        size = fast_size(8 * hop)
-        window = torch.hann_window(2 * hop, dtype=signal.dtype, device=signal.device)
-        frames = pad(signal, (hop, 3 * hop)).unfold(0, 2 * hop, hop) * window
-        self._per_hz, self._grid, self._partials = size / grid.sample_rate, grid, partials
-        spectra = power(torch.fft.rfft(frames, size)[:, : int(top * self._per_hz)])
-        self._spectra = pad(spectra.sqrt_().sqrt_(), (0, 2))
-        self._frame = (grid.knot * grid.hop + hop // 2) // hop
-        self._cents = torch.linspace(
-            -REACH, REACH, OFFSETS, dtype=signal.dtype, device=signal.device
-        )
+    Args:
+        signals: One channel of each recording.
+        grid: The slots.
+        partials: How many count.
+        top: Hz above which none does.
+    """
+
+    def __init__(self, signals: Sequence[Tensor], grid: Grid, partials: int, top: float) -> None:
+        like = signals[0]
+        self._grid = grid
+        self._partials = partials
+        hops = [max(hop, round(SEARCH_WINDOW / 2 * grid.sample_rate)) for hop in grid.hops]
+        sizes = [fast_size(8 * hop) for hop in hops]
+        highest = top / grid.sample_rate
+        width = int(highest * max(sizes)) + 2
+        spectra = [
+            _powers(signal, hop, size, int(highest * size), width)
+            for signal, hop, size in zip(signals, hops, sizes, strict=True)
+        ]
+        self._spectra = torch.cat(spectra).sqrt_().sqrt_()
+        hop, size, frames = grid.knot.new_tensor([hops, sizes, list(map(len, spectra))])
+        first = (frames.cumsum(0) - frames)[grid.recording]
+        hop = hop[grid.recording]
+        self._frame = first + (grid.knot * grid.sizes.hop[grid.recording] + hop // 2) // hop
+        self._per_hz = grid.at_slots(size.to(like) / grid.sample_rate)
+        self._cents = torch.linspace(-REACH, REACH, OFFSETS, dtype=like.dtype, device=like.device)
+        self._ratios = torch.exp2(self._cents / 1200)
         self._trust = 1 - OFFSET_MARGIN * (self._cents / REACH).square()
 
     def tuned_notes(self, f0: Tensor, *, stiff: bool) -> tuple[Tensor, Tensor]:
@@ -77,10 +93,13 @@ class Comb:
         )
         stiffnesses = pad(stiffnesses, (1, 0))
         ratios = partial_ratios(stiffnesses, self._partials)
-        scores = torch.stack([self._scores(probes, f0[probes, None] * r).sum(1) for r in ratios], 1)
-        scores[:, 0] *= 1 + STIFFNESS_MARGIN
-        voices = torch.bincount(grid.knot)[grid.knot[probes]].amin(1)
-        scores[:, 1:] *= (voices == 1)[:, None, None]
+        scores = f0.new_zeros(len(probes), len(ratios), OFFSETS)
+        scores[:, 0] = self._note_scores(f0, probes, ratios[0]) * (1 + STIFFNESS_MARGIN)
+        voices = torch.bincount(grid.row)[grid.row[probes]].amin(1)
+        solo = (voices == 1).nonzero()[:, 0]
+        if stiff and len(solo):
+            own = probes[solo]
+            scores[solo, 1:] = torch.stack([self._note_scores(f0, own, r) for r in ratios[1:]], 1)
         best = scores.flatten(1).argmax(1)
         cents = self._cents[best % OFFSETS] * (scores.amax((1, 2)) > 0)
         return f0 * torch.exp2(cents / 1200)[grid.note], stiffnesses[best // OFFSETS]
@@ -93,10 +112,21 @@ class Comb:
         scores = scores + linked * scores.roll(-1, 0) + (linked * scores).roll(1, 0)
         return f0 * torch.exp2(self._cents[scores.argmax(1)] * (scores.amax(1) > 0) / 1200)
 
+    def _note_scores(self, f0: Tensor, probes: Tensor, ratios: Tensor) -> Tensor:
+        """``[notes, offsets]`` for partials at ``ratios`` times the pitch of each probe."""
+        return self._scores(probes, f0[probes, None] * ratios).sum(1)
+
     def _scores(self, slots: Tensor, frequency: Tensor) -> Tensor:
         """From ``frequency[..., partials]`` at ``slots[...]`` to ``[..., offsets]``."""
-        position, ratios = frequency * self._per_hz, torch.exp2(self._cents / 1200)
-        return harmonic_sum(self._spectra, self._frame[slots], position, ratios) * self._trust
+        position = frequency * self._per_hz[slots]
+        return harmonic_sum(self._spectra, self._frame[slots], position, self._ratios) * self._trust
+
+
+def _powers(signal: Tensor, hop: int, size: int, bins: int, width: int) -> Tensor:
+    """``[frames, width]``: the first ``bins`` of spectra of that ``size``, and then zeros."""
+    window = torch.hann_window(2 * hop, dtype=signal.dtype, device=signal.device)
+    frames = pad(signal, (hop, 3 * hop)).unfold(0, 2 * hop, hop) * window
+    return pad(power(torch.fft.rfft(frames, size)[:, :bins]), (0, width - bins))
 
 
 def with_new_pitch(
@@ -113,14 +143,14 @@ def with_new_pitch(
         stiff: Whether to correct the inharmonicity.
     """
     grid = fit.grid
-    advance = fit.frequency.double() * (2 * math.pi * grid.hop / grid.sample_rate)
+    advance = fit.frequency.double() * grid.slot_hop * (2 * math.pi / grid.sample_rate)
     amplitude = fit.amplitude.to(torch.complex128)
     turned = (amplitude.roll(-1, 1) * amplitude.conj()).sum(0)
     slip = angle(turned * phasor(-(advance + advance.roll(-1, 0)) / 2))
 
     ratio = power(amplitude).sum(0) / uncertainty.double().clamp(min=1e-30)
     ratio = (ratio - BY_CHANCE).relu()
-    whole = (grid.knot > 0) & ((grid.knot + 1) * grid.hop <= grid.length)
+    whole = (grid.knot > 0) & (grid.knot < (grid.sizes.length // grid.sizes.hop)[grid.recording])
     weight = ratio.square() / (ratio + CLEAR) / (1 + JITTER * ratio)
     weight = weight * torch.where(whole, 1.0, 0.1)[:, None]
 
@@ -148,7 +178,8 @@ def _note_corrections(
     A weighted line through each partial's unwrapped phase gives its frequency, and a line through
     the partials gives both changes.
     """
-    grid, tiny = fit.grid, 1e-12
+    grid = fit.grid
+    tiny = 1e-12
     time = grid.knot.double()[:, None]
     centre = grid.total(weight * time) / (grid.total(weight) + tiny)
     # The slope of a weighted line is a weighted mean of the steps between its points.
@@ -160,7 +191,8 @@ def _note_corrections(
     stiffness = fit.inharmonicity.double()[:, None]
     square = torch.arange(1, error.shape[1] + 1, device=error.device).square()
     stretch = (square / (1 + stiffness * square) - 1 / (1 + stiffness)) / 2  # ∂ ln f_n / ∂B
-    trust, prior = information, (REACH * CENT) ** -2
+    trust = information
+    prior = (REACH * CENT) ** -2
     for _ in range(3):  # reweighted, so that a partial whose phase slipped counts little
         total = trust.sum(1, keepdim=True) + prior
         mean_stretch = (trust * stretch).sum(1, keepdim=True) / total
