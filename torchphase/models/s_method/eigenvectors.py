@@ -17,6 +17,7 @@ from torchphase.dsp import linear
 from torchphase.dsp.phasors import least_divisor
 from torchphase.models.s_method.peaks import Levels, Peaks, find_peaks
 from torchphase.models.s_method.segments import Segments
+from torchphase.models.s_method.tiles import in_tiles
 from torchphase.progress import Progress, iterate
 
 POWER_STEPS = 4
@@ -52,8 +53,10 @@ def leading_eigenvector(power: Tensor, terms: int) -> tuple[Tensor, Tensor]:
     """
     index = torch.arange(len(power), device=power.device)
     band = ((index[:, None] - index).abs() <= 2 * terms).to(power.dtype)
-    total, least = power.sum(0), least_divisor(power)
-    share, gain = power / (total + least), torch.ones_like(power)
+    total = power.sum(0)
+    least = least_divisor(power)
+    share = power / (total + least)
+    gain = torch.ones_like(power)
     for _ in range(POWER_STEPS):
         gain = band @ (share * gain)
     weighted = share * gain
@@ -83,7 +86,8 @@ def extract(
         dynamic_range: Decibels through which the rounds must go.
         progress: Told the share done.
     """
-    peaks, half = find_peaks(levels, segments), segments.half_band
+    peaks = find_peaks(levels, segments)
+    half = segments.half_band
     floor = peaks.read(levels.floor) * segments.core
     offset = torch.arange(-half, half + 1, device=power.device)[:, None]
     centre = peaks.segment * (power.shape[1] + 2 * half) + peaks.bin + half
@@ -93,18 +97,27 @@ def extract(
     gap = pad(centre.diff(), (1, 1), value=2 * half + 1)[: len(centre) + 1]
     below, above = offset + gap[:-1] > half, gap[1:] - offset > half
     cuts = torch.stack([torch.ones_like(below), below, above, below & above], 1)
-    with torch.no_grad():
-        outcomes = leading_eigenvector((blocks[:, None] * cuts).flatten(1), segments.terms)[0]
-    taken, cut = torch.zeros_like(centre, dtype=torch.bool), torch.zeros_like(centre)
+
+    def eigenvalues(band: Tensor, kept: Tensor) -> Tensor:
+        """From ``[peaks, band]`` and ``[peaks, 4, band]`` to ``[peaks, 4]``."""
+        cut_bands = (band.T[:, None] * kept.permute(2, 1, 0)).flatten(1)
+        return leading_eigenvector(cut_bands, segments.terms)[0].view(4, -1).T
+
+    outcomes = in_tiles(
+        eigenvalues, blocks.detach().T, cuts.permute(2, 1, 0), width=4 * len(offset)
+    )
+    taken = torch.zeros_like(centre, dtype=torch.bool)
+    cut = torch.zeros_like(centre)
     for _ in iterate(math.ceil(dynamic_range / ROUND_DEPTH) + 1, progress):
         cut = cut.where(taken, taken.roll(1) + 2 * taken.roll(-1))
-        waiting = outcomes.view(4, -1).gather(0, cut[None])[0] * ~taken
+        waiting = outcomes.gather(1, cut[:, None])[:, 0] * ~taken
         strongest = power.new_zeros(len(power)).scatter_reduce(0, peaks.segment, waiting, "amax")
         least = strongest.index_select(0, peaks.segment) / 10 ** (ROUND_DEPTH / 10)
         taken = taken | (waiting > torch.maximum(least, floor))
     found = taken.nonzero()[:, 0]
     left = cuts.flatten(1).index_select(1, cut[found] * len(centre) + found)
-    blocks, peaks = blocks.index_select(1, found) * left, peaks[found]
+    blocks = blocks.index_select(1, found) * left
+    peaks = peaks[found]
     value, gain = leading_eigenvector(blocks, segments.terms)
     centre = centre_frequency((blocks * gain.square()).detach(), peaks.bin + offset)
     return Eigenvectors(peaks, value.detach(), centre, (gain * left).T)

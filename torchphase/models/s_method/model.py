@@ -1,5 +1,6 @@
 """The S-method decomposition as a model."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import torch
@@ -9,14 +10,17 @@ from torchphase.dsp.phasors import power
 from torchphase.dsp.waveform import checked_audio, peak_level
 from torchphase.errors import InputError, check_choice, check_number
 from torchphase.models.base import Model
-from torchphase.models.results import Analysis, Separation, Table
-from torchphase.models.s_method.edges import extended
+from torchphase.models.results import Analysis, Panel, Separation, Table
+from torchphase.models.s_method.edges import context_of, extended
 from torchphase.models.s_method.eigenvectors import extract
-from torchphase.models.s_method.fit import Decomposition, Shares
+from torchphase.models.s_method.fit import Decomposition, Shares, fit_of
+from torchphase.models.s_method.measures import Measured, measured
 from torchphase.models.s_method.panels import component_panels, distribution_panels, track_panels
-from torchphase.models.s_method.peaks import Levels
+from torchphase.models.s_method.peaks import Levels, has_few
 from torchphase.models.s_method.segments import Segments
-from torchphase.models.s_method.sharing import share_out
+from torchphase.models.s_method.sharing import PassShares, share_out
+from torchphase.models.s_method.tiles import in_tiles
+from torchphase.models.s_method.timeline import Timeline
 from torchphase.models.s_method.tracks import Points, Tracks
 from torchphase.optim.descent import Moves
 from torchphase.priors.dictionary import Dictionary
@@ -89,6 +93,8 @@ class SMethod(Model):
         self.resolution, self.segment, self.max_components = resolution, segment, max_components
         self.noise_floor, self.dynamic_range = noise_floor, dynamic_range
         self.gap, self.skirts = gap, skirts
+        # A shared pass calls no hook, so a subclass has to ask for it.
+        self.shares_passes = self.shares_passes or type(self) is SMethod
 
     def forward(self, fit: Shares) -> Tensor:
         """The components' waveforms, ``[components, channels, samples]``."""
@@ -106,7 +112,8 @@ class SMethod(Model):
         All channels share one set of components. The waveforms are differentiable in the signal.
         """
         channels = _checked_signal(signal, sample_rate)
-        result = Decomposition.of(channels, self._shares(channels, sample_rate, progress))
+        shares, (found,) = measured([channels], self._shares([channels], sample_rate, progress))
+        result = Decomposition(*found, fit=fit_of(channels, shares))
         if signal.dim() == 1:
             return replace(result, components=result.components[:, 0], residual=result.residual[0])
         return result
@@ -127,32 +134,59 @@ class SMethod(Model):
     def make_stems(self, fit: Shares) -> Tensor:
         return self(fit)
 
-    def _shares(self, signal: Tensor, sample_rate: int, progress: Progress | None) -> Shares:
-        segments = Segments.fitting(signal, sample_rate, self.resolution, self.segment)
-        scale, length = peak_level(signal), signal.shape[-1]
-        scaled = signal / scale
-        if not signal.is_complex():  # at baseband, 0 Hz is a frequency like any other
-            scaled = scaled - scaled.mean(-1, keepdim=True)
-        spectra = segments(extended(scaled, segments.margin))
-        density = power(spectra).mean(0)
+    def _shares(
+        self, signals: Sequence[Tensor], sample_rate: int, progress: Progress | None
+    ) -> PassShares:
+        segments = Segments.fitting(signals[0], sample_rate, self.resolution, self.segment)
+        timeline = Timeline(segments, [signal.shape[1] for signal in signals], signals[0].device)
+        scale = torch.stack([peak_level(signal) for signal in signals])
+        spectra = segments(extended(list(map(_normalised, signals, scale)), timeline))[:, :-1]
+        width = len(spectra) * segments.stft.size
+        density = in_tiles(_density, spectra.transpose(0, 1), timeline.live, width=width)
         weakest = None if self.noise_floor is None else 10 ** (self.noise_floor / 20) / scale
-        levels = Levels.of(density, segments, self.dynamic_range, weakest)
+        levels = Levels.of(density, timeline, self.dynamic_range, weakest)
         vectors = extract(density, levels, segments, self.dynamic_range, progress)
 
-        peaks, inside = vectors.peaks, segments.centred_within(length)
+        peaks = vectors.peaks
         # What was predicted beyond the ends is no evidence of a component.
-        measured = (peaks.segment >= inside.start) & (peaks.segment < inside.stop)
+        measured = timeline.inside[peaks.segment]
         evidence = (peaks.read(levels.level.detach()) / peaks.read(levels.floor)).log() * measured
-        points = Points(peaks.segment, vectors.centre, peaks.width, evidence)
+        recording = timeline.recording[peaks.segment]
+        points = Points(recording, peaks.segment, vectors.centre, peaks.width, evidence)
         gap = round(self.gap / segments.stft.frame_period)
-        tracks = Tracks.linking(points, vectors.value, gap, density.shape)
+        tracks = Tracks.linking(points, vectors.value, gap, timeline)
 
-        owner, gain = share_out(vectors, tracks, levels, segments, skirts=self.skirts)
-        most = self.max_components or min(max(USUAL_SAMPLES // signal.numel(), 1), USUAL_COMPONENTS)
-        owner = owner.masked_fill(owner >= most, -1)
-        return Shares(
-            spectra * gain, owner, tracks.spans(most), scale, segments, length, audio=signal
+        most = recording.new_tensor([self._most_components(signal) for signal in signals])
+        cells = share_out(
+            spectra, vectors, tracks, levels, segments, most[timeline.recording], skirts=self.skirts
         )
+        spans, counts = tracks.spans(most, timeline)
+        return PassShares(cells, spans, scale, counts, timeline)
+
+    def _most_components(self, signal: Tensor) -> int:
+        return self.max_components or min(max(USUAL_SAMPLES // signal.numel(), 1), USUAL_COMPONENTS)
+
+    def _pass_kind(self, audio: Tensor, sample_rate: int, notes: Notes | None) -> Hashable:
+        """All recordings of more than 16 segments' length are of one kind."""
+        segments = Segments.fitting(audio, sample_rate, self.resolution, self.segment)
+        length = audio.shape[-1]
+        return segments, context_of(length, segments.margin), has_few(segments.count(length))
+
+    def _shared_pass(
+        self,
+        recordings: Sequence[Tensor],
+        sample_rate: int,
+        batch: Sequence[Notes],
+        dictionary: Dictionary | None,
+        progress: Progress,
+    ) -> list[Separation]:
+        shares, found = measured(recordings, self._shares(recordings, sample_rate, progress))
+        timeline = shares.timeline
+        each = zip(found, shares.contours(), shares.scale, timeline.lengths, strict=True)
+        return [
+            _separation(own, track_panels(contours, scale, timeline.segments, length))
+            for own, contours, scale, length in each
+        ]
 
     def make_separation(
         self,
@@ -163,16 +197,7 @@ class SMethod(Model):
         progress: Progress,
     ) -> Separation:
         result = self.decompose(audio, sample_rate, progress=progress)
-        with torch.no_grad():
-            panels = track_panels(result.fit)
-        return Separation(
-            stems=result.components,
-            residual=result.residual,
-            parts=None,
-            tables={"components": _table(result)},
-            panels=panels,
-            fit=result.fit,
-        )
+        return replace(_separation(result, _track_panels(result.fit)), fit=result.fit)
 
     def make_analysis(
         self, audio: Tensor, sample_rate: int, notes: Notes | None, progress: Progress
@@ -181,14 +206,40 @@ class SMethod(Model):
         with torch.no_grad():
             panels = [
                 *distribution_panels(audio, result.fit),
-                *track_panels(result.fit),
+                *_track_panels(result.fit),
                 *component_panels(result),
             ]
         return Analysis(tables={"components": _table(result)}, panels=panels, fit=result.fit)
 
 
-def _table(result: Decomposition) -> Table:
-    names, numbers = ("start", "end", "frequency", "energy"), list(range(1, len(result.energy) + 1))
+def _normalised(signal: Tensor, scale: Tensor) -> Tensor:
+    """A real signal loses its offset. At baseband, 0 Hz is a frequency like any other."""
+    scaled = signal / scale
+    return scaled if signal.is_complex() else scaled - scaled.mean(-1, keepdim=True)
+
+
+def _density(spectra: Tensor, live: Tensor) -> Tensor:
+    """|X(k)|² from ``[segments, channels, bins]``, and 0 in the spare segments."""
+    return power(spectra).mean(1) * live[:, None]
+
+
+def _separation(result: Decomposition | Measured, panels: list[Panel]) -> Separation:
+    return Separation(
+        stems=result.components,
+        residual=result.residual,
+        parts=None,
+        tables={"components": _table(result)},
+        panels=panels,
+    )
+
+
+def _track_panels(fit: Shares) -> list[Panel]:
+    return track_panels(fit.contours(), fit.scale, fit.segments, fit.length)
+
+
+def _table(result: Decomposition | Measured) -> Table:
+    names = "start", "end", "frequency", "energy"
+    numbers = list(range(1, len(result.energy) + 1))
     return {**{name: getattr(result, name).detach() for name in names}, "component": numbers}
 
 

@@ -9,6 +9,7 @@ from torchphase.dsp.phasors import least_divisor
 from torchphase.dsp.wigner import s_method
 from torchphase.models.results import Curves, Heatmap, Panel, Series
 from torchphase.models.s_method.fit import Decomposition, Shares
+from torchphase.models.s_method.segments import Segments
 
 SHOWN_RANGE = 80.0
 """Decibels from the top of a picture's scale to its bottom."""
@@ -30,22 +31,25 @@ def distribution_panels(audio: Tensor, fit: Shares) -> list[Panel]:
     ]
 
 
-def track_panels(fit: Shares) -> list[Panel]:
-    """The frequency and the level of every component through time."""
-    if not len(fit.spans):
+def track_panels(
+    contours: tuple[Tensor, Tensor], scale: Tensor, segments: Segments, length: int
+) -> list[Panel]:
+    """The frequency and the level of every component through time, from `Shares.contours`."""
+    inside = segments.centred_within(length)
+    squared, hertz = (values[:, inside].detach() for values in contours)
+    if not len(squared):
         return []
-    inside = fit.segments.centred_within(fit.length)
-    squared, hertz = (values[:, inside] for values in fit.contours())
-    time = fit.segments.seconds(torch.arange(inside.start, inside.stop, device=squared.device))
+    time = segments.seconds(torch.arange(inside.start, inside.stop, device=squared.device))
+    silent = squared == 0
 
     def curves(title: str, unit: str, values: Tensor) -> Curves:
-        rows = enumerate(values.masked_fill(squared == 0, math.nan), 1)
+        rows = enumerate(values.masked_fill(silent, math.nan), 1)
         series = [Series(f"component {number}", time, row) for number, row in rows]
         return Curves(title, "time (s)", unit, series)
 
     return [
         curves("Frequency of each component", "frequency (Hz)", hertz),
-        curves("Level of each component", "level (dB)", _decibels(squared, fit)),
+        curves("Level of each component", "level (dB)", _decibels(squared, scale.detach())),
     ]
 
 
@@ -66,7 +70,7 @@ def component_panels(result: Decomposition) -> list[Panel]:
 
 def _picture(title: str, spectra: Tensor, first_bin: int, terms: int, fit: Shares) -> Heatmap:
     inside = fit.segments.centred_within(fit.length)
-    values = _decibels(s_method(spectra[:, inside], terms).mean(0), fit)
+    values = _decibels(s_method(spectra[:, inside], terms).mean(0), fit.scale)
     top, bins = float(values.amax()), values.shape[1]
     start, end = fit.segments.seconds(values.new_tensor([inside.start, inside.stop]) - 0.5).tolist()
     low, high = fit.segments.hertz(values.new_tensor([-0.5, bins - 0.5]) + first_bin).tolist()
@@ -82,5 +86,5 @@ def _picture(title: str, spectra: Tensor, first_bin: int, terms: int, fit: Share
     )
 
 
-def _decibels(squared: Tensor, fit: Shares) -> Tensor:
-    return 10 * squared.clamp(min=least_divisor(squared)).log10() + 20 * fit.scale.log10()
+def _decibels(squared: Tensor, scale: Tensor) -> Tensor:
+    return 10 * squared.clamp(min=least_divisor(squared)).log10() + 20 * scale.log10()

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,6 +11,8 @@ from torch.nn.functional import max_pool1d, pad
 from torchphase.dsp.phasors import least_divisor
 from torchphase.dsp.stft import HANN_ENERGY
 from torchphase.models.s_method.segments import Segments
+from torchphase.models.s_method.tiles import in_tiles
+from torchphase.models.s_method.timeline import Timeline
 
 NOISE_QUANTILE = 0.25
 """Low enough to fall between components that lie as close as the resolution allows."""
@@ -50,25 +53,29 @@ class Levels:
 
     @classmethod
     def of(
-        cls, power: Tensor, segments: Segments, dynamic_range: float, weakest: Tensor | None
+        cls, power: Tensor, timeline: Timeline, dynamic_range: float, weakest: Tensor | None
     ) -> "Levels":
-        """``power`` is |X(k)|² of a signal that peaks at 1.
+        """``power`` is |X(k)|² of signals that peak at 1, and 0 in the spare segments.
 
-        The floor is the level of a steady component of amplitude ``weakest``, or else follows the
-        noise. It is never more than ``dynamic_range`` dB under the peak, nor under rounding errors.
+        The floor is the level of a steady component of amplitude ``weakest[recordings]``, or else
+        follows the noise. It is never more than ``dynamic_range`` dB under its recording's peak,
+        nor under rounding errors.
         """
-        level = _moving_mean(power, segments.core // 2)
+        core = timeline.segments.core
+        level = _moving_mean(power, core // 2, power.new_ones(power.shape[1]))
         if weakest is None:
-            noise = noise_power(power, segments.spacing)
+            noise = noise_power(power, timeline)
         else:
-            noise = (weakest**2 * HANN_ENERGY / segments.core / ABOVE_NOISE).expand_as(level)
-        deepest = level.detach().amax() / 10 ** (dynamic_range / 10)
+            steady = weakest[timeline.recording, None] ** 2 * HANN_ENERGY / core
+            noise = (steady / ABOVE_NOISE).expand_as(level)
+        deepest = timeline.greatest(level.detach().amax(1))[:, None] / 10 ** (dynamic_range / 10)
         deepest = deepest.clamp(min=torch.finfo(level.dtype).eps ** 2)
-        return cls(level, noise, torch.maximum(noise.detach() * ABOVE_NOISE, deepest))
+        return cls(level, noise, (noise.detach() * ABOVE_NOISE).clamp_(min=deepest))
 
-    def signal_share(self) -> Tensor:
-        """Wiener's gain."""
-        return (self.level - self.noise).clamp(min=0) / (self.level + least_divisor(self.level))
+    def signal_share(self, segment: Tensor, bins: Tensor) -> Tensor:
+        """Wiener's gain in these cells."""
+        level, noise = self.level[segment, bins], self.noise[segment, bins]
+        return (level - noise).relu() / (level + least_divisor(level))
 
 
 @dataclass(frozen=True)
@@ -87,49 +94,76 @@ class Peaks:
         return values[self.segment, self.bin]
 
 
-def noise_power(power: Tensor, spacing: int) -> Tensor:
+def has_few(count: int) -> bool:
+    """Whether the noise in so many segments is measured in all cells."""
+    return count < FEW_SEGMENTS
+
+
+def noise_power(power: Tensor, timeline: Timeline) -> Tensor:
     """The mean power that noise has in each bin of ``power[segments, bins]``.
 
     It is the greater of two estimates, from below and from above the bin, so that noise beside a
     filter's edge does not stand out against the stop band. Neighbouring cells say much the same,
     so unless there are few it reads only the black squares of a chessboard.
     """
-    bins, stride, reach = power.shape[-1], 2 * spacing, NOISE_REACH * spacing
+    bins = power.shape[-1]
+    stride = 2 * timeline.segments.spacing
+    reach = NOISE_REACH * timeline.segments.spacing
     knots = math.ceil((bins - 1) / stride) + 1
-    skip = 1 if len(power) < FEW_SEGMENTS else 2
+    skip = 1 if has_few(timeline.counts[0]) else 2
     index = torch.arange(-reach, (knots - 1) * stride + reach, skip, device=power.device)
     index = index + torch.arange(skip, device=power.device)[:, None]
     mirrored = ((index + bins - 1) % (2 * bins - 2) - (bins - 1)).abs()
-    windows = power.gather(1, mirrored.repeat(-(-len(power) // skip), 1)[: len(power)])
-    windows = windows.unfold(-1, reach // skip, stride // skip)
-    lowest = windows.topk(round(NOISE_QUANTILE * reach / skip), largest=False, sorted=False).values
-    quantile = _moving_mean(lowest.amax(-1).T, NOISE_MEMORY).T
+
+    def quantiles(rows: Tensor) -> Tensor:
+        squares = rows.gather(2, mirrored.expand(len(rows), -1, -1))
+        windows = squares.unfold(2, reach // skip, stride // skip)
+        count = round(NOISE_QUANTILE * reach / skip)
+        return windows.topk(count, largest=False, sorted=False).values.amax(3)
+
+    each = in_tiles(quantiles, power.unflatten(0, (-1, skip)), width=skip * bins).flatten(0, 1)
+    quantile = _moving_mean(each.T, NOISE_MEMORY, timeline.live.to(power)).T
     # The power of Gaussian noise is exponential, which fixes the ratio of its mean to a quantile.
     mean = torch.maximum(quantile[:, :knots], quantile[:, -knots:]) / -math.log(1 - NOISE_QUANTILE)
     # `interpolate` has no deterministic gradient on CUDA.
     between = torch.arange(stride, device=mean.device).to(mean) / stride
-    lines = torch.lerp(mean[:, :-1, None], mean[:, 1:, None], between).flatten(1)
-    return torch.cat([lines, mean[:, -1:]], 1)[:, :bins]
+    following = torch.cat([mean[:, 1:], mean[:, -1:]], 1)
+    return torch.lerp(mean[:, :, None], following[:, :, None], between).flatten(1)[:, :bins]
 
 
 def find_peaks(levels: Levels, segments: Segments) -> Peaks:
     """The bins that pass the floor, and are the highest both of their band and of their lobe."""
-    level, near, reach = levels.level.detach(), segments.half_band, LOBE_REACH * segments.spacing
-    highest = (level == max_pool1d(level, 2 * near + 1, 1, near)) & (level > pad(level, (1, -1)))
-    segment, bins = (highest & (level > levels.floor)).nonzero().unbind(1)
-    around = pad(level, (reach, reach), value=math.inf).unfold(-1, 2 * reach + 1, 1)[segment, bins]
-    top, offset = around[:, reach, None], torch.arange(-reach, reach + 1, device=level.device)
+    level = levels.level.detach()
+    highest = partial(_highest, segments.half_band)
+    segment, bins = in_tiles(highest, level, levels.floor, width=level.shape[1]).nonzero().unbind(1)
+    reach = LOBE_REACH * segments.spacing
+    around = pad(level, (reach, reach), value=math.inf).unfold(-1, 2 * reach + 1, 1)
+    width = in_tiles(lambda *at: _lobe_width(around[at]), segment, bins, width=2 * reach)
+    return Peaks(segment, bins, width)[(width > 0).nonzero()[:, 0]]
+
+
+def _highest(near: int, level: Tensor, floor: Tensor) -> Tensor:
+    """Where the level passes the floor, and is the highest within ``near`` bins."""
+    on_top = level == max_pool1d(level, 2 * near + 1, 1, near)
+    return on_top & (level > pad(level, (1, -1))) & (level > floor)
+
+
+def _lobe_width(around: Tensor) -> Tensor:
+    """Bins in the lobe at the middle of each row; 0 if a higher bin comes before either end."""
+    reach = around.shape[1] // 2
+    top = around[:, reach, None]
+    offset = torch.arange(-reach, reach + 1, device=around.device)
     nearness = ((around < top / LOBE_DEPTH) | (around > top)) * (reach + 1 - offset.abs()).short()
     nearest = torch.stack([side.amax(1) for side in nearness.tensor_split([reach], 1)], 1)
     extent = reach + 1 - nearest.long()
     ends = around.gather(1, reach + extent.clamp(max=reach) * offset[:: 2 * reach].sign())
-    return Peaks(segment, bins, extent.sum(1) - 1)[((extent <= reach) & (ends < top)).all(1)]
+    return (extent.sum(1) - 1) * ((extent <= reach) & (ends < top)).all(1)
 
 
-def _moving_mean(values: Tensor, reach: int) -> Tensor:
-    """Along the last axis, over as many neighbours as there are."""
+def _moving_mean(values: Tensor, reach: int, live: Tensor) -> Tensor:
+    """Along the last axis, over the neighbours that are ``live``. Other values are 0."""
 
     def total(terms: Tensor) -> Tensor:
         return pad(terms, (reach, reach)).unfold(-1, terms.shape[-1], 1).sum(-2)
 
-    return total(values) / total(values.new_ones(values.shape[-1]))
+    return total(values).div_(total(live).clamp(min=1))

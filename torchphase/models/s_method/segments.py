@@ -61,6 +61,11 @@ class Segments:
         return cls(stft, max(spacing, LEAST_SPACING), signal.is_complex())
 
     @property
+    def bins(self) -> int:
+        """Of each spectrum."""
+        return self.stft.size if self.two_sided else self.stft.bins
+
+    @property
     def terms(self) -> int:
         """L of Eq. 4. At the least spacing, 2L + 1 bins just hold Hann's main lobe."""
         return self.spacing // 3
@@ -84,6 +89,10 @@ class Segments:
     def synthesis_gain(self) -> float:
         """The squared tapers sum to a constant on every sample of the signal itself."""
         return self.stft.hop / 4 / (3 / 8)
+
+    def count(self, length: int) -> int:
+        """Segments of a signal of so many samples, with its extension."""
+        return self.stft.frames(length + 2 * self.margin)
 
     def hertz(self, bins: Tensor) -> Tensor:
         return (bins - self.two_sided * (self.stft.size // 2)) * self.stft.bin_width

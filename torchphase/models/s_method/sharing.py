@@ -1,50 +1,142 @@
 """Which component each bin of each segment belongs to, and how much of it."""
 
 import math
+from dataclasses import dataclass, replace
+from itertools import accumulate
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchphase.dsp.phasors import least_divisor, power
+from torchphase.dsp.stft import HANN_ENERGY
 from torchphase.models.s_method.eigenvectors import Eigenvectors
 from torchphase.models.s_method.peaks import Levels
 from torchphase.models.s_method.segments import Segments
+from torchphase.models.s_method.timeline import Timeline, places_by_falling
 from torchphase.models.s_method.tracks import Tracks
 
 
+@dataclass(frozen=True)
+class Cells:
+    """The cells of ``[segments, bins]`` that have an owner, in that order.
+
+    Attributes:
+        segment: The row of the timeline.
+        bin: The column.
+        owner: The index among its recording's components.
+        values: ``[channels, cells]``: what the owner takes of X(k).
+    """
+
+    segment: Tensor
+    bin: Tensor
+    owner: Tensor
+    values: Tensor
+
+
+@dataclass(frozen=True)
+class PassShares:
+    """`Shares` for all recordings of a pass. Owners and spans count within each recording.
+
+    Attributes:
+        cells: The spectra where they have an owner.
+        spans: ``[components, 2]``, recording after recording.
+        scale: ``[recordings]``.
+        counts: Components of each recording.
+        timeline: The rows.
+    """
+
+    cells: Cells
+    spans: Tensor
+    scale: Tensor
+    counts: list[int]
+    timeline: Timeline
+
+    @property
+    def component(self) -> Tensor:
+        """Each cell's owner, counted through all recordings."""
+        earlier = self.timeline.at_rows([0, *accumulate(self.counts[:-1])])
+        return earlier[self.cells.segment] + self.cells.owner
+
+    @property
+    def recording(self) -> Tensor:
+        """``[components]``, its index."""
+        number = torch.arange(len(self.spans), device=self.spans.device)
+        return torch.bucketize(number, number.new_tensor(self.counts).cumsum(0), right=True)
+
+    def sorted_by(self, energy: Tensor) -> tuple["PassShares", Tensor]:
+        """With each recording's components by falling ``energy``, and their former indices."""
+        recording = self.recording
+        place = places_by_falling(energy, recording)
+        order = (recording * len(place) + place).argsort()
+        cells = replace(self.cells, owner=place[self.component])
+        return replace(self, cells=cells, spans=self.spans[order]), order
+
+    def contours(self) -> list[tuple[Tensor, Tensor]]:
+        """`Shares.contours` of each recording."""
+        cells = self.cells
+        timeline = self.timeline
+        density = power(cells.values).mean(0)
+        blank = density.new_zeros(max(self.counts), sum(timeline.rows))
+        total, moment = (
+            blank.index_put((cells.owner, cells.segment), values, accumulate=True)
+            for values in (density, density * cells.bin)
+        )
+        hertz = timeline.segments.hertz(moment / (total + least_divisor(total)))
+        squared = total / HANN_ENERGY
+        return [
+            (squared[:count, start : start + rows], hertz[:count, start : start + rows])
+            for count, start, rows in zip(
+                self.counts, timeline.starts, timeline.counts, strict=True
+            )
+        ]
+
+
 def share_out(
-    vectors: Eigenvectors, tracks: Tracks, levels: Levels, segments: Segments, *, skirts: bool
-) -> tuple[Tensor, Tensor]:
-    """The rank of the track that owns each of ``[segments, bins]``, or −1, and the gain it takes.
+    spectra: Tensor,
+    vectors: Eigenvectors,
+    tracks: Tracks,
+    levels: Levels,
+    segments: Segments,
+    most: Tensor,
+    *,
+    skirts: bool,
+) -> Cells:
+    """Give the cells of ``spectra`` to the tracks whose rank is below ``most[segments]``.
 
     In a segment where it was found, a track takes the projection on its eigenvector. With
     ``skirts`` it also takes what that leaves of its territory, less the share of the noise. In a
     segment where it was hidden, it takes the main lobe through which it must have passed.
     """
+    shape = levels.level.shape
+    half = segments.half_band
     kept = (tracks.rank >= 0).nonzero()[:, 0]
-    segment, bins = vectors.peaks.segment[kept], vectors.peaks.bin[kept]
-    shape, half = levels.level.shape, segments.half_band
-    home = segment * shape[1] + bins
+    home = (vectors.peaks.segment * shape[1] + vectors.peaks.bin)[kept]
     first, last = _territories(levels, home, half)
-    steps, rank = home.new_zeros(shape.numel() + 1), tracks.rank[kept] + 1
-    owner = steps.index_add_(0, first, rank).index_add_(0, last + 1, -rank).cumsum(0)[:-1].sub_(1)
-    cells = home[:, None] + torch.arange(-half, half + 1, device=home.device)
-    own = (cells >= first[:, None]) & (cells <= last[:, None])
-    cells = cells.clamp(0, len(owner) - 1).flatten()
-    gain = levels.level.new_zeros(len(owner)).scatter_add(
-        0, cells, (vectors.gain[kept] * own).flatten()
-    )
+    number = tracks.rank[kept].int() + 1
+    steps = number.new_zeros(shape.numel() + 1)
+    owner = steps.index_add_(0, first, number).index_add_(0, last + 1, -number)[:-1]
+    owner.cumsum_(0).sub_(1)
+
+    band = home[:, None] + torch.arange(-half, half + 1, device=home.device)
+    projection = vectors.gain[kept] * ((band >= first[:, None]) & (band <= last[:, None]))
+    gain = levels.level.new_zeros(len(owner))
+    gain.scatter_add_(0, band.clamp(0, len(owner) - 1).flatten(), projection.flatten())
 
     segment, bins, rank = tracks.bridges()
-    around = bins[:, None] + torch.arange(-segments.terms, segments.terms + 1, device=bins.device)
-    cells = (segment[:, None] * shape[1] + around.clamp(0, shape[1] - 1)).flatten()
-    free = gain[cells] == 0
-    cells, claims = cells[free], rank[:, None].expand_as(around).flatten()[free]
-    owner.scatter_reduce_(0, cells, claims, "amax", include_self=False)
-    gain = gain.index_fill(0, cells, 1.0).view(shape)
+    lobe = bins[:, None] + torch.arange(-segments.terms, segments.terms + 1, device=bins.device)
+    lobe = segment[:, None] * shape[1] + lobe.clamp(0, shape[1] - 1)
+    bridge, tap = (gain[lobe] == 0).nonzero().unbind(1)
+    free = lobe[bridge, tap]
+    owner.scatter_reduce_(0, free, rank[bridge].int(), "amax", include_self=False)
+    gain.index_fill_(0, free, 1.0)
+
+    owner = owner.view(shape)
+    segment, bins = ((owner >= 0) & (owner < most[:, None].int())).nonzero().unbind(1)
+    gain = gain.view(shape)[segment, bins]
     if skirts:
-        gain = gain.addcmul(1 - gain, levels.signal_share())
-    return owner.view(shape), gain
+        gain = gain.addcmul(1 - gain, levels.signal_share(segment, bins))
+    return Cells(segment, bins, owner[segment, bins].long(), spectra[:, segment, bins] * gain)
 
 
 def _territories(levels: Levels, home: Tensor, half_band: int) -> tuple[Tensor, Tensor]:
@@ -61,11 +153,12 @@ def _territories(levels: Levels, home: Tensor, half_band: int) -> tuple[Tensor, 
     lowest = level.new_full((len(home) + 2 * len(marked) + 1,), math.inf)
     lowest.scatter_reduce_(0, stretch, level, "amin")
     cells = (level == lowest.index_select(0, stretch)).nonzero()[:, 0]
-    valley = torch.zeros_like(lowest, dtype=torch.long).scatter_reduce_(
+    valley = torch.full_like(lowest, -1, dtype=torch.long).scatter_reduce_(
         0, stretch[cells], cells, "amax"
     )
-    dips = pad((levels.level <= levels.noise).flatten().nonzero()[:, 0], (1, 0))
-    dips, own = pad(dips, (0, 1), value=len(level)), stretch[home]
+    quiet = (levels.level <= levels.noise).flatten()
+    dips = pad(quiet, (0, 1), value=True).index_fill_(0, home.new_zeros(1), True).nonzero()[:, 0]
+    own = stretch[home]
     after = torch.searchsorted(dips, home, right=True)
     first = torch.minimum(home - half_band, dips[after - 1]).maximum(valley[own - 1] + 1)
     return first, torch.maximum(home + half_band, dips[after] - 1).minimum(valley[own])

@@ -1,6 +1,5 @@
 """The segments' components linked into tracks, without a loop over segments."""
 
-import math
 from dataclasses import dataclass, fields
 
 import torch
@@ -8,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad, softshrink
 
 from torchphase.dsp.peaks import nearest
+from torchphase.models.s_method.timeline import Timeline, places_by_falling
 
 LEAST_EVIDENCE = 1.5
 """What a piece of track needs before it may be joined to another across a gap."""
@@ -36,12 +36,14 @@ class Points:
     """Components of single segments, in order of segment, then of frequency.
 
     Attributes:
-        segment: Its number.
+        recording: Its index.
+        segment: Its row of the timeline.
         centre: In bins.
         width: Of the lobe, in bins.
         evidence: The log of its level over the floor ξ.
     """
 
+    recording: Tensor
     segment: Tensor
     centre: Tensor
     width: Tensor
@@ -58,7 +60,8 @@ class Tracks:
     Attributes:
         points: All of them.
         previous: The point before each in its track, or the point itself at a start.
-        rank: The place of each point's track by falling energy, or −1 if it could be noise.
+        rank: The place of each point's track in its recording by falling energy, or −1 if it
+            could be noise.
     """
 
     points: Points
@@ -66,16 +69,17 @@ class Tracks:
     rank: Tensor
 
     @classmethod
-    def linking(cls, points: Points, energy: Tensor, gap: int, shape: torch.Size) -> "Tracks":
+    def linking(cls, points: Points, energy: Tensor, gap: int, timeline: Timeline) -> "Tracks":
         """Link neighbouring segments first, then bridge ever longer gaps.
 
         Args:
             points: What is to be linked.
             energy: Of each point.
             gap: Segments for which a track may be missing.
-            shape: The numbers of segments and of bins.
+            timeline: The segments.
         """
-        count, bins = shape
+        count = max(timeline.counts)
+        bins = timeline.segments.bins
         own = torch.arange(len(energy), device=energy.device)
         previous = _joined(points, own, own >= 0, range(1, 2), bins)
         credible = _total(points.evidence, _first(previous, count)) > LEAST_EVIDENCE
@@ -85,21 +89,31 @@ class Tracks:
         previous = _joined(points, previous, faint, steps, bins)
 
         first = _first(previous, count)
-        real = _total(points.evidence, first) > EVIDENCE_PER_NAT * math.log(count * bins)
+        cells = timeline.at_rows(timeline.counts)[points.segment] * bins
+        real = _total(points.evidence, first) > EVIDENCE_PER_NAT * cells.to(energy).log()
         totals = _total(energy, first) * (real & (first == own))
-        rank = totals.argsort(descending=True, stable=True).argsort()[first]
+        rank = places_by_falling(totals, points.recording)[first]
         return cls(points, previous, torch.where(real, rank, -1))
 
-    def spans(self, most: int) -> Tensor:
-        """The first and last segment of up to ``most`` of the strongest, as ``[tracks, 2]``."""
-        chosen = (self.rank >= 0) & (self.rank < most)
-        rank, segment = self.rank[chosen], self.points.segment[chosen]
-        blank = segment.new_zeros(len(rank.unique()))
+    def spans(self, most: Tensor, timeline: Timeline) -> tuple[Tensor, list[int]]:
+        """The first and last segment of the strongest, up to ``most[recordings]``.
+
+        Returns:
+            ``[tracks, 2]``, recording after recording, and how many each has.
+        """
+        recording = self.points.recording
+        count = torch.zeros_like(most).scatter_reduce_(0, recording, self.rank + 1, "amax")
+        count = count.minimum(most)
+        counts = count.tolist()
+        chosen = (self.rank >= 0) & (self.rank < most[recording])
+        track = ((count.cumsum(0) - count)[recording] + self.rank).where(chosen, sum(counts))
+        step = timeline.step[self.points.segment]
+        blank = step.new_zeros(sum(counts) + 1)
         ends = [
-            blank.scatter_reduce(0, rank, segment, way, include_self=False)
+            blank.scatter_reduce(0, track, step, way, include_self=False)
             for way in ("amin", "amax")
         ]
-        return torch.stack(ends, 1)
+        return torch.stack(ends, 1)[:-1], counts
 
     def bridges(self) -> tuple[Tensor, Tensor, Tensor]:
         """Segment, bin and rank for each segment that a track skips, on a line across the gap."""
@@ -122,19 +136,24 @@ def _joined(points: Points, previous: Tensor, allowed: Tensor, steps: range, bin
         return previous
     # On one axis with the segments far apart, a sorted search pairs them all at once. What has
     # been joined moves out of reach.
-    stride, before, after = 4 * bins, points[ends], points[starts]
-    place, previous = after.segment * stride + after.centre.double(), pad(previous, (0, 1))
-    free, slope = torch.ones_like(ends, dtype=torch.bool), _slope(points, previous, ends)
+    stride = 4 * bins
+    before, after = points[ends], points[starts]
+    place = after.segment * stride + after.centre.double()
+    slope = _slope(points, previous, ends)
+    previous = pad(previous, (0, 1))
+    free = torch.ones_like(ends, dtype=torch.bool)
     for step in steps:
         actual, rank = place.where(previous[starts] == starts, FAR).sort(stable=True)
         heading = (before.centre + step * slope).clamp(0, bins)
         wanted = ((before.segment + step) * stride + heading.double()).where(free, -FAR)
         expected, order = wanted.sort(stable=True)
         ahead = nearest(actual, wanted)
-        mutual = ends[order[nearest(expected, actual[ahead])]] == ends
-        reach = (before.width + after.width[rank[ahead]]) / 2
-        joined = mutual & ((actual[ahead] - wanted).abs() <= reach)
-        previous.scatter_(0, starts[rank[ahead]].where(joined, len(own)), ends)
+        found = actual[ahead]
+        start = rank[ahead]
+        mutual = ends[order[nearest(expected, found)]] == ends
+        meeting = (found - wanted).abs() <= (before.width + after.width[start]) / 2
+        joined = mutual & meeting & (after.recording[start] == before.recording)
+        previous.scatter_(0, starts[start].where(joined, len(own)), ends)
         free = free & ~joined
     return previous[:-1]
 
