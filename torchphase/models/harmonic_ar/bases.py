@@ -66,15 +66,8 @@ class Bases:
 
     def _cut(self, signal: Tensor) -> Tensor:
         padded = pad(signal, self._margins).flatten(1)
-        start = (
-            self._start + padded.shape[1] * torch.arange(len(signal), device=signal.device)[:, None]
-        )
-        stretches = padded.flatten().unfold(0, self._window.shape[1], 1)
-        return (
-            stretches.index_select(0, start.flatten())
-            .view(-1, *self._window.shape)
-            .mul_(self._window)
-        )
+        stretches = padded.unfold(1, self._window.shape[1], 1).transpose(0, 1)
+        return stretches.index_select(0, self._start).transpose(0, 1).mul_(self._window)
 
     def _added(self, frames: Tensor) -> Tensor:
         halves = frames.flatten(1).index_select(1, self._cell).unflatten(1, self._weight.shape)

@@ -106,7 +106,7 @@ class Grid(Layout):
         of_notes = torch.stack([owner, part, first.long()]).to(like.device)
         self.recording, self.part, first_knot = of_notes[:, self.note]
         self.knot = first_knot + self.step
-        self.sizes = Sizes(*sizes.to(like.device), slot_counts.to(like.device))
+        self.sizes = Sizes._make(torch.cat([sizes, slot_counts[None]]).to(like.device))
         self.row = self.knot + (self.sizes.knots.cumsum(0) - self.sizes.knots)[self.recording]
         self.slot_hop = self.at_slots(self.sizes.hop).to(like)
         self.tiles = Tiles(self.lengths, hops, self.knot_counts, self.slot_counts, self.row, like)
@@ -142,12 +142,13 @@ def tied_basis(notes: Notes, periods: float) -> float:
 
     The partials' main lobes then fill a fixed share of the spectrum: all of it at 4 periods.
     """
-    # NumPy, because the notes are on the host and each recording asks this by itself.
-    present = notes.presence().numpy(force=True) > ABSENT
-    if not present.any():
+    if notes.confidence is not None:
+        notes = notes[notes.presence() > ABSENT]
+    if not len(notes):
         return SHORTEST_BASIS
+    # NumPy, because the notes are on the host and each recording asks this by itself.
     columns = notes.onset, notes.offset, midi_to_hz(notes.pitch)
-    onset, offset, frequency = (column.numpy(force=True)[present] for column in columns)
+    onset, offset, frequency = (column.numpy(force=True) for column in columns)
     period = 1 / frequency
     time = np.concatenate([onset, offset])
     order = time.argsort(kind="stable")

@@ -258,17 +258,7 @@ class HarmonicAR(Model):
         guess, target = self._guess(recordings, sample_rate, batch, None)
         excerpts = updates.excerpts(guess)
         if len(batch) > 1 and any(excerpts):
-            longer = [index for index, excerpt in enumerate(excerpts) if not excerpt]
-            groups = [[index] for index, excerpt in enumerate(excerpts) if excerpt] + [longer]
-            found: dict[int, Separation] = {}
-            for group in filter(None, groups):
-                told = part_of(
-                    progress, len(found) / len(batch), (len(found) + len(group)) / len(batch)
-                )
-                audio, notes = [recordings[i] for i in group], [batch[i] for i in group]
-                results = self._shared_pass(audio, sample_rate, notes, dictionary, told)
-                found.update(zip(group, results, strict=True))
-            return [found[index] for index in range(len(batch))]
+            return self._with_excerpts_alone(recordings, sample_rate, batch, excerpts, progress)
         fit = self._settled(guess, target, progress)
         assert fit.costs is not None
         with torch.no_grad():
@@ -282,6 +272,27 @@ class HarmonicAR(Model):
             )
             for index, stems in enumerate(_stems(fit))
         ]
+
+    def _with_excerpts_alone(
+        self,
+        recordings: Sequence[Tensor],
+        sample_rate: int,
+        batch: Sequence[Notes],
+        excerpts: list[bool],
+        progress: Progress,
+    ) -> list[Separation]:
+        """The exact solver takes one at a time, and only the guess tells which ones need it."""
+        groups = [[index] for index, excerpt in enumerate(excerpts) if excerpt]
+        longer = [index for index, excerpt in enumerate(excerpts) if not excerpt]
+        found: dict[int, Separation] = {}
+        for group in filter(None, [*groups, longer]):
+            done = len(found) / len(batch)
+            told = part_of(progress, done, done + len(group) / len(batch))
+            audio = [recordings[index] for index in group]
+            notes = [batch[index] for index in group]
+            results = self._shared_pass(audio, sample_rate, notes, None, told)
+            found.update(zip(group, results, strict=True))
+        return [found[index] for index in range(len(batch))]
 
     def _by_gradient(self) -> bool:
         gaussian = type(self.likelihood).forward in (ARNoise.forward, Gaussian.forward)
@@ -385,12 +396,10 @@ def _stems(fit: HarmonicFit) -> list[Tensor]:
     grid = fit.grid
     atoms = fit.atoms()
     parts = [len(notes.parts) for notes in grid.batch]
-    by_part = [
-        atoms.synthesize(fit.amplitude * (grid.part == part)[:, None]) for part in range(max(parts))
-    ]
-    stems = grid.tiles.apart(map(torch.stack, zip(*by_part, strict=True)))
-    levels = fit.level.reshape(-1)
-    return [own[:count] * level for own, count, level in zip(stems, parts, levels, strict=True)]
+    amplitudes = (fit.amplitude * (grid.part == part)[:, None] for part in range(max(parts)))
+    by_part = [list(grid.tiles.apart(atoms.synthesize(amplitude))) for amplitude in amplitudes]
+    each = zip(zip(*by_part, strict=True), parts, fit.level.reshape(-1), strict=True)
+    return [torch.stack(stems[:count]) * level for stems, count, level in each]
 
 
 def _target_of(fit: HarmonicFit, audio: Tensor) -> Tensor:
