@@ -64,6 +64,12 @@ def test_it_separates_mistuned_notes_in_stereo(rate, dtype):
     assert result.residual.norm() < 0.2 * images.sum(0).norm()
 
 
+def test_the_cost_falls_under_a_steep_noise_filter():
+    sources = torch.stack([tone(hz, 0.3, rate=192_000) for hz in (223, 308)])
+    audio = torch.tensor([[1, -0.5], [0.3, 1]]).to(sources) @ sources
+    assert (HarmonicAR(partials=6).fit(audio, 192_000, held(220, 311)).costs.diff() <= 0).all()
+
+
 def test_weak_partials_above_the_noise_keep_their_intensity():
     amplitudes = [1, 0.3, 0.01, 0.003, 0.001]
     fit = HarmonicAR(partials=5).analyze(in_noise(tone(600, amplitudes=amplitudes), 70), RATE).fit
