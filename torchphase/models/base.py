@@ -222,7 +222,11 @@ class Model(nn.Module):
 
     def _bytes_per_second(self, sample_rate: int, channels: int, notes: Notes | None) -> float:
         """The memory that a pass takes for each second of a recording, roughly."""
-        return bytes_of_planes(len(notes.parts) if notes else 1, sample_rate, channels)
+        if not notes:
+            return bytes_of_planes(1, sample_rate, channels)
+        onset, offset = notes.onset.numpy(force=True), notes.offset.numpy(force=True)
+        sounding = (offset - onset).sum() / (offset.max() - onset.min())
+        return bytes_of_planes(max(len(notes.parts), sounding), sample_rate, channels)
 
     def _pass_kind(self, audio: Tensor, sample_rate: int, notes: Notes | None) -> Hashable:
         """What recordings must have in common to share a pass; None if this one cannot."""
@@ -444,7 +448,7 @@ def check_inputs(model: Model, audio: Tensor, notes: Notes | None) -> None:
             raise InputError(f"{type(model).__name__} has no gradient to the {name}: {reason}")
 
 
-def bytes_of_planes(planes: int, sample_rate: int, channels: int) -> float:
+def bytes_of_planes(planes: float, sample_rate: int, channels: int) -> float:
     """For each second of a pass that holds spectrograms of so many parts."""
     return (BYTES_PER_SAMPLE * sample_rate + BYTES_PER_SECOND) * channels * (planes + 2)
 

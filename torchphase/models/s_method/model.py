@@ -36,6 +36,9 @@ USUAL_COMPONENTS = 64
 USUAL_SAMPLES = 100_000_000
 """The default bound on the samples of all components together: 400 MB in float32."""
 
+BYTES_PER_SAMPLE = 200
+"""What a pass takes, roughly. The waveforms take none where they are silent."""
+
 
 class SMethod(Model):
     """Any signal as a sum of components that lie apart in time and frequency (Orović et al.).
@@ -98,7 +101,7 @@ class SMethod(Model):
 
     def forward(self, fit: Shares) -> Tensor:
         """The components' waveforms, ``[components, channels, samples]``."""
-        return fit.waveforms()
+        return fit.waveforms().contiguous()
 
     def cost(self, fit: Shares, signal: Tensor | None = None) -> Tensor:
         """The energy that the components leave of the recording, or of another signal."""
@@ -113,6 +116,7 @@ class SMethod(Model):
         """
         channels = _checked_signal(signal, sample_rate)
         shares, (found,) = measured([channels], self._shares([channels], sample_rate, progress))
+        found = found._replace(components=found.components.contiguous())
         result = Decomposition(*found, fit=fit_of(channels, shares))
         if signal.dim() == 1:
             return replace(result, components=result.components[:, 0], residual=result.residual[0])
@@ -165,6 +169,9 @@ class SMethod(Model):
 
     def _most_components(self, signal: Tensor) -> int:
         return self.max_components or min(max(USUAL_SAMPLES // signal.numel(), 1), USUAL_COMPONENTS)
+
+    def _bytes_per_second(self, sample_rate: int, channels: int, notes: Notes | None) -> float:
+        return BYTES_PER_SAMPLE * sample_rate * channels
 
     def _pass_kind(self, audio: Tensor, sample_rate: int, notes: Notes | None) -> Hashable:
         """All recordings of more than 16 segments' length are of one kind."""
