@@ -4,9 +4,9 @@ defaults:
   - override hydra/hydra_logging: none
   - _self_
 
-weights: null  # a file from train, which brings its model and that model's settings
+weights: null  # a weights file from train, which also sets the model and its settings
 output: outputs  # the folder for the results
-overwrite: false  # replace results that are there
+overwrite: false  # replace existing results
 
 hydra:
   output_subdir: null

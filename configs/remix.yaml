@@ -2,10 +2,10 @@ defaults:
   - separate
   - _self_
 
-gain: null  # dB by part, such as {violin:-6}; residual counts as a part
+gain: null  # dB to add to each named part or to the residual, such as {violin:-6}
 mute: null  # parts to leave out, such as [violin]
-pan: null  # by part, from -1 on the left to 1 on the right
-speed: 1.0  # such as 0.8, at the same pitch
-shift: 0.0  # semitones, at the same speed
-retune: 0.0  # how far to pull each note to the ensemble's own tuning, from 0 to 1
+pan: null  # each named part's position, from -1 (left) to 1 (right), such as {violin:-1}
+speed: 1.0  # a factor, such as 0.8; the pitch stays the same
+shift: 0.0  # semitones to transpose by; the speed stays the same
+retune: 0.0  # how far to correct each note's intonation, from 0 (not at all) to 1 (fully)
 practice: false  # also write practice/<part>.wav, with that part loud and the others soft

@@ -21,18 +21,18 @@ trainer:
   max_epochs: 3
 
 # For objective=dictionary
-stems: true  # measure isolated stems where the data has them; false always takes the mixtures
-refit: true  # add the held-out recordings to the dictionary, once the losses are taken
-chunk: 60.0  # seconds fitted at once
+stems: true  # learn from isolated stems where the data has them; false always uses the mixtures
+refit: true  # after validation, add the held-out recordings to the dictionary
+chunk: 60.0  # seconds of a long recording that are processed at once
 
 # For the other objectives
-batch_size: 4  # crops in a step, over all processes
-crop: 4.0  # seconds in a crop
+batch_size: 4  # crops (random excerpts) in each step, summed over all processes
+crop: 4.0  # the length of each crop in seconds
 sample_rate: 16000  # Hz to which crops are resampled; null keeps their own
 epoch_steps: 50  # steps between validations and checkpoints
-validation_crops: 8  # fixed crops that validation scores
+validation_crops: 8  # the number of fixed crops that are scored in each validation
 validation_data: null  # data@validation_data=NAME validates on another data set
-keep: best  # the weights of the lowest validation loss, or those of the last step
+keep: best  # which weights to save: best (the lowest validation loss) or last
 freeze: []  # parameters to keep as they are, such as [constants,prior.constants]
-vary: null  # settings of the model to draw for each step, such as {iterations:[3,5,8]}
-exact_gradients: false  # true also differentiates what only steers the solver, which is slower
+vary: null  # model settings to choose at random for each step, such as {iterations:[3,5,8]}
+exact_gradients: false  # true computes exact gradients in place of the faster truncated ones

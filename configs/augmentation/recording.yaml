@@ -1,4 +1,4 @@
-# What rooms, microphones and codecs do, with the notes left true. default.yaml explains the keys.
+# Simulates rooms, microphones and codecs, and keeps the notes correct. default.yaml explains the keys.
 _target_: torchphase.data.Augmentation
 remix: 0.08
 gain: 3.0
@@ -12,5 +12,5 @@ room: 0.65
 rooms: null
 noise: 0.25
 colour: 3.0  # dB: the standard deviation of each stem's equalisation
-hum: 0.12  # of the mains, 25 to 50 dB down
-mp3: 0.08  # at 16 to 64 kbit/s
+hum: 0.12  # add mains hum, 25 to 50 dB below the music
+mp3: 0.08  # encode as MP3 at 16 to 64 kbit/s

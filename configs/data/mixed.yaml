@@ -5,6 +5,6 @@ defaults:
   - _self_
 
 _target_: torchphase.data.Mixed
-weights:  # how often training draws on each
+weights:  # how often training draws from each set
   stems: 1.0
   rendered: 1.0

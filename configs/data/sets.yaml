@@ -1,4 +1,4 @@
-# Any data sets as one. +data@data.sets.NAME=GROUP adds a set, and +data.weights.NAME its weight.
+# Combines any data sets. +data@data.sets.NAME=GROUP adds a set, and +data.weights.NAME its weight.
 _target_: torchphase.data.Mixed
 sets: {}
 weights: {}

@@ -31,7 +31,7 @@ augmentation:
     - ${recordings}/rooms/st_margarets_church.flac
 validation: 0.0
 validation_crops: 12
-keep: last  # nothing is held out, so those crops only show the progress
+keep: last  # nothing is held out, so the validation crops only show the progress
 epoch_steps: 250
 batch_size: 1
 crop: 5.0

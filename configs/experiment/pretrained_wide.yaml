@@ -48,8 +48,8 @@ scheduler:
 validation_crops: 12
 epoch_steps: 200
 batch_size: 1
-crop: 8.0  # long enough that a note meets others of its pitch
-sample_rate: 11025  # which holds the fitted band and little more
+crop: 8.0  # long enough to hold several notes of the same pitch
+sample_rate: 11025  # just enough for the frequency band that the model fits
 trainer:
   max_steps: 4000
   precision: 32

@@ -12,9 +12,9 @@ solver: closed_form  # or autograd
 iterations: 5
 window: 0.058  # seconds
 hop: 0.0232
-adaptive_window: true  # scale these two defaults to the music; other values are taken as given
-partials: 12  # fitted with their phase, up to the bandwidth in Hz
+adaptive_window: true  # adapt the default window and hop to the music; other values stay as given
+partials: 12  # partials of each note that are fitted with their phase, up to `bandwidth` Hz
 bandwidth: 4400.0
 lead: 0.06  # seconds by which a note may sound before its onset,
 release: 0.12  # and after its offset
-unwritten: 0.12  # the share of unexplained power above which the rest is transcribed; 1 is never
+unwritten: 0.12  # transcribe missing parts if the notes leave this share of the power; 1 never does

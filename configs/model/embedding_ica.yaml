@@ -1,9 +1,9 @@
 _target_: torchphase.models.EmbeddingICA
 start: null  # seconds; null takes the loudest excerpt
 duration: 0.1  # seconds of the excerpt
-window: 200  # rows of the embedding; null takes the suggested number
-components: 30  # at most
+window: 200  # rows of the delay embedding; null chooses the number automatically
+components: 30  # the largest number of components
 contrast: kurtosis  # or logcosh, gaussian
-iterations: 200  # at most
-tolerance: 0.0001  # of the cosine between a direction and its last
-seed: 0  # of the starting directions
+iterations: 200  # the largest number of FastICA iterations
+tolerance: 0.0001  # stop when the cosine between successive directions is this close to 1
+seed: 0  # the random seed of the starting directions

@@ -1,8 +1,8 @@
 _target_: torchphase.models.SMethod
-resolution: 60.0  # Hz between two components that must come apart
+resolution: 60.0  # the smallest distance in Hz at which two components are separated
 segment: null  # seconds decomposed at once; by default 6 / resolution
-max_components: null  # keep the strongest so many; by default 64, or as many as fit in 400 MB
+max_components: null  # how many of the strongest to keep; by default 64, or what fits in 400 MB
 noise_floor: null  # dB from full scale of the weakest component; by default estimated
-dynamic_range: 80.0  # dB under the strongest component at which the search ends anyway
-gap: 0.15  # seconds for which a component may be hidden and still go on as one
-skirts: true  # give a component the sidebands that its eigenvector leaves
+dynamic_range: 80.0  # the search stops this many dB below the strongest component
+gap: 0.15  # the longest interruption, in seconds, across which a component is continued
+skirts: true  # also give each component the sidebands that its eigenvector misses

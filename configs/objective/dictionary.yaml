@@ -1,2 +1,2 @@
-# Templates of instruments, by expectation and maximisation. It takes no gradient.
+# Learns templates of instruments by expectation-maximisation, without gradients.
 name: dictionary

@@ -2,7 +2,7 @@
 # The model's parameters, from mixtures and notes alone.
 objective:
   _target_: torchphase.training.HeldOutLikelihood
-  share: 0.1  # of the bins, which the fit must predict
+  share: 0.1  # the share of the bins that is held out, for the fit to predict
 trainer:
   max_steps: 1000
   max_epochs: -1

@@ -16,7 +16,7 @@ class Usage(NamedTuple):
 
 COMMANDS = {
     "demo": Usage(
-        "Separate a generated chorale, and score it beside NMF",
+        "Separate a generated chorale, and compare its scores with NMF's",
         "[-o DIR]",
         ("", "-o first-try", "--seed 1 --overwrite"),
         "output overwrite",
@@ -28,7 +28,7 @@ COMMANDS = {
         "output notes ensemble parts minus_one format overwrite",
     ),
     "remix": Usage(
-        "Mix a recording anew from its parts, or make practice tracks",
+        "Change the balance, speed or key of a recording, or make practice tracks",
         "PATH... [-o DIR] [--gain DB] [--mute PARTS] [--speed FACTOR] [--practice]",
         (
             "choir.wav --ensemble satb --practice",
@@ -78,16 +78,16 @@ COMMANDS = {
         "output weights mode ensemble keep overwrite",
     ),
     "compare": Usage(
-        "Compare runs of evaluate or train, with intervals over pieces",
+        "Compare runs of evaluate or train, with confidence intervals",
         "PATH... [-o DIR]",
         ("sweep", "baseline tuned -o verdict", "on-urmp on-slakh --no-paired"),
         "output paired",
     ),
     "benchmark": Usage(
-        "Check a device against the CPU, and time it",
+        "Check that a device gives the same stems as the CPU, and measure its speed",
         "[--trainer NAME]",
         ("", "--trainer gpu", "--seconds 10 --batch-sizes '[1,8]'"),
-        "seconds batch_sizes",
+        "seconds batch_sizes all_models",
     ),
 }
 

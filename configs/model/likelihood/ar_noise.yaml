@@ -1,2 +1,2 @@
 _target_: torchphase.losses.ARNoise
-order: 12  # of the filter that it fits to each frame of a spectrogram
+order: 12  # the order of the autoregressive filter that is fitted to each frame

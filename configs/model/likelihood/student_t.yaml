@@ -1,2 +1,2 @@
 _target_: torchphase.losses.StudentT
-degrees: 8.0  # of freedom; fewer give heavier tails
+degrees: 8.0  # degrees of freedom; fewer give heavier tails

@@ -1,5 +1,5 @@
-# The learned prior with a wider view, for train. It can start from the weights of a learned one.
+# The learned prior with added networks that see more context. Training can start from a learned prior.
 _target_: torchphase.priors.WidePrior
 width: 24  # channels of the learned prior's networks
-context: 64  # and about those of the wider ones
-seed: 0  # of their first weights
+context: 64  # the approximate number of channels of the added networks
+seed: 0  # the random seed of the initial weights

@@ -1,2 +1,2 @@
-# Stretched where a part's partials clearly are, and harmonic elsewhere.
+# Inharmonic partials for parts that clearly have them, such as a piano; harmonic ones for the rest.
 _target_: torchphase.priors.StiffString

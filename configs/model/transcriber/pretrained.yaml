@@ -1,2 +1,2 @@
-# The network that ships, as parameters of the model. Without this group the model borrows it.
+# The shipped transcriber, made trainable. By default the model uses it without owning its parameters.
 _target_: torchphase.transcription.PretrainedTranscriber
