@@ -17,4 +17,4 @@ partials: 12  # partials of each note that are fitted with their phase, up to `b
 bandwidth: 4400.0
 lead: 0.06  # seconds by which a note may sound before its onset,
 release: 0.12  # and after its offset
-unwritten: 0.12  # transcribe missing parts if the notes leave this share of the power; 1 never does
+unwritten: 0.12  # transcribe missing parts if more than this share of the power is unexplained; 1 never does
