@@ -11,7 +11,8 @@ from torchphase import ComplexBasis, Notes
 from torchphase.dsp import Stft, midi_to_hz
 
 RATE, CHORD = 22050, (57, 60, 64)  # A minor
-time, number = torch.arange(2 * RATE, dtype=torch.float64) / RATE, torch.arange(1, 9)
+time = torch.arange(2 * RATE, dtype=torch.float64) / RATE
+number = torch.arange(1, 9)
 
 
 def play(pitch):
@@ -21,7 +22,8 @@ def play(pitch):
     return 0.2 * wave * torch.sin(torch.pi * time / 2).sqrt()
 
 
-audio, model = sum(map(play, CHORD)), ComplexBasis()
+audio = sum(map(play, CHORD))
+model = ComplexBasis()
 fit = model.fit(audio, RATE, Notes.from_rows((0, 2, pitch, "strings") for pitch in CHORD))
 
 edits = {"C4 removed": fit.muted(1), "C4 raised to C♯4": fit.transposed(1, 1)}  # the second note

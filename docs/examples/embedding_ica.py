@@ -14,7 +14,8 @@ time = torch.arange(RATE // 10, dtype=torch.float64) / RATE
 audio = torch.sin(2 * torch.pi * 349.2 * time) + 0.6 * torch.sin(2 * torch.pi * 784 * time)
 
 result = EmbeddingICA().analyze(audio, RATE)
-table, sources = result.tables["components"], result.fit.components.sources
+table = result.tables["components"]
+sources = result.fit.components.sources
 
 figure, axes = plt.subplots(figsize=(9, 3.5), layout="constrained")
 rows = torch.cat([audio[None, :600], sources[:, :600]])

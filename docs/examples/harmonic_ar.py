@@ -11,8 +11,10 @@ from torchaudio.functional import lowpass_biquad
 from torchphase import Notes
 from torchphase.models import HarmonicAR
 
-RATE, INHARMONICITY = 16000, 4e-4
-number, time = torch.arange(1, 9), torch.arange(RATE, dtype=torch.float64)[:, None] / RATE
+RATE = 16000
+INHARMONICITY = 4e-4
+number = torch.arange(1, 9)
+time = torch.arange(RATE, dtype=torch.float64)[:, None] / RATE
 hertz = 196 * number * ((1 + INHARMONICITY * number**2) / (1 + INHARMONICITY)).sqrt()
 intensity = torch.exp(-0.5 * number * time) / number
 noise = 0.05 * torch.randn(RATE, generator=torch.Generator().manual_seed(0))
@@ -20,7 +22,8 @@ audio = (intensity * torch.cos(2 * torch.pi * hertz * time)).sum(1)
 audio += lowpass_biquad(noise, RATE, 150)
 
 result = HarmonicAR(partials=8).analyze(audio, RATE, Notes.from_rows([(0, 1, 55, "string")]))
-fit, seconds = result.fit, result.tables["intensities"]["time"]
+fit = result.fit
+seconds = result.tables["intensities"]["time"]
 
 figure, axes = plt.subplots(figsize=(9, 3.5), layout="constrained")
 axes.semilogy(time, intensity, "k", linewidth=0.5)

@@ -86,7 +86,9 @@ if __name__ == "__main__":
 
     torch.manual_seed(0)
     *training, held_out = Synthetic(pieces=21, chords=2, sample_rate=8000)
-    model, objective, scores = MaskingNetwork(width=8), SiSdr(), []
+    model = MaskingNetwork(width=8)
+    objective = SiSdr()
+    scores = []
     optimizer = torch.optim.Adam(model.parameters(), lr=0.004)
     for piece in training * 2:
         with torch.no_grad():

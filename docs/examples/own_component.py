@@ -12,7 +12,8 @@ from torchphase import ComplexBasis, Notes
 from torchphase.losses import si_sdr
 from torchphase.models import Component
 
-RATE, MODES = 8000, torch.tensor([1.0, 3.98, 9.2])
+RATE = 8000
+MODES = torch.tensor([1.0, 3.98, 9.2])
 
 
 class Marimba(Component):

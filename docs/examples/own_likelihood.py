@@ -29,7 +29,8 @@ class WithDropouts(Likelihood):
 
 
 RATE = 8000
-time, number = torch.arange(3 * RATE, dtype=torch.float64) / RATE, torch.arange(1, 7)
+time = torch.arange(3 * RATE, dtype=torch.float64) / RATE
+number = torch.arange(1, 7)
 level = torch.sin(torch.pi * time / 3).sqrt()
 note = level * (torch.cos(2 * torch.pi * 220 * time[:, None] * number) / number).sum(1)
 lost = (time % 0.8 > 0.7) & (time < 2.5)
@@ -39,7 +40,8 @@ figure, axes = plt.subplots(figsize=(9, 3.5), layout="constrained")
 gains = {}
 for likelihood in (Gaussian(), WithDropouts(lost)):
     fit = ComplexBasis(likelihood=likelihood, prior=FixedPrior()).fit(note * ~lost, RATE, notes)
-    rows, name = fit.rows(0), type(likelihood).__name__
+    rows = fit.rows(0)
+    name = type(likelihood).__name__
     gains[name] = fit.gain[rows]
     axes.plot(fit.time[rows], gains[name], label=name)
 axes.fill_between(time, lost, color="0.9", transform=axes.get_xaxis_transform(), label="lost")

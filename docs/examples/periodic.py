@@ -10,9 +10,12 @@ import torch
 
 from torchphase.models import Periodic
 
-RATE, SPACING = 8000, 0.2
-HERTZ, DEGREES = [82, 92, 116], torch.tensor([-60.0, 0.0, 45.0])
-time, number = torch.arange(RATE, dtype=torch.float64) / RATE, torch.arange(1, 21)
+RATE = 8000
+SPACING = 0.2
+HERTZ = [82, 92, 116]
+DEGREES = torch.tensor([-60.0, 0.0, 45.0])
+time = torch.arange(RATE, dtype=torch.float64) / RATE
+number = torch.arange(1, 21)
 
 
 def pluck(hertz, time):

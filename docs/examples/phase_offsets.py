@@ -11,9 +11,11 @@ from torchphase import Notes
 from torchphase.dsp import midi_to_hz
 from torchphase.models import PhaseOffsets
 
-RATE, PITCHES = 16000, (57, 60, 64, 69)
+RATE = 16000
+PITCHES = (57, 60, 64, 69)
 true = torch.tensor([0.0, 1.2, -2.0, 0.4, 2.5, -0.9])
-number, time = torch.arange(1, 7), torch.arange(RATE // 2, dtype=torch.float64) / RATE
+number = torch.arange(1, 7)
+time = torch.arange(RATE // 2, dtype=torch.float64) / RATE
 vibrato = 0.3 * torch.sin(2 * torch.pi * 5.5 * time)  # semitones
 phase = 2 * torch.pi * torch.cat([midi_to_hz(p + vibrato) for p in PITCHES]).cumsum(0) / RATE
 audio = (torch.cos(phase[:, None] * number + true) / number).sum(1)

@@ -46,7 +46,8 @@ def separation(pieces: list[Piece], runner: Runner) -> None:
     for index, piece in enumerate(pieces):
         assert piece.stems is not None
         others = [one for some in measured[:index] + measured[index + 1 :] for one in some]
-        recording, found = Recording.of(piece.audio, piece.sample_rate), timed(piece, runner)
+        recording = Recording.of(piece.audio, piece.sample_rate)
+        found = timed(piece, runner)
         rows.append(
             [
                 float(si_sdr(user.stems(recording, notes)[1], piece.stems).mean())
@@ -62,7 +63,8 @@ def separation(pieces: list[Piece], runner: Runner) -> None:
 
 def onsets(pieces: list[Piece], runner: Runner) -> None:
     """Onsets from each piece's own score, with and without refinement."""
-    warped, refined = [], []
+    warped = []
+    refined = []
     for piece in pieces:
         assert piece.score is not None
         rough = align(piece.audio.to(runner.device), piece.sample_rate, piece.score).notes
@@ -146,13 +148,17 @@ def length(pieces: list[Piece], runner: Runner) -> None:
         with tempfile.TemporaryDirectory() as folder:
             piece = performances.joined([pieces[n % len(pieces)] for n in order.tolist()], pause=2)
             (path := Path(folder) / "audio").write_bytes(piece.audio.numpy().data)
-            notes, score, samples = piece.notes, piece.score, piece.audio.shape[-1]
+            notes = piece.notes
+            score = piece.score
+            samples = piece.audio.shape[-1]
             assert score is not None
             del piece
             with path.open("rb") as store:
-                before, start = _reset_peak_memory(), time.process_time()
+                before = _reset_peak_memory()
+                start = time.process_time()
                 found = runner.align("score", Recording(store, rate, 1, samples), score, Findings())
-                spent, grown = time.process_time() - start, _peak_memory() - before
+                spent = time.process_time() - start
+                grown = _peak_memory() - before
         print(
             f"{samples / rate / 60:4.1f} min: {spent:5.1f} CPU-s, {grown:4.0f} MB more, "
             + shares(onset_errors(found, notes))
@@ -174,11 +180,13 @@ def speed(pieces: list[Piece], runner: Runner) -> None:
     timed(pieces[0], runner)
     aligning = separating = duration = 0.0
     for piece in pieces:
-        recording, start = Recording.of(piece.audio, piece.sample_rate), time.perf_counter()
+        recording = Recording.of(piece.audio, piece.sample_rate)
+        start = time.perf_counter()
         notes = timed(piece, runner)
         middle = time.perf_counter()
         runner.stems(recording, notes)
-        aligning, separating = aligning + middle - start, separating + time.perf_counter() - middle
+        aligning = aligning + middle - start
+        separating = separating + time.perf_counter() - middle
         duration += recording.duration
     print(f"aligning and refining: {duration / aligning:.0f} times real time")
     print(f"with the separation: {duration / (aligning + separating):.1f} times real time")

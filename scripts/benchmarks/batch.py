@@ -29,7 +29,9 @@ PAN = torch.tensor([[0.9, 0.7, 0.5, 0.3], [0.3, 0.5, 0.7, 0.9]])
 
 def write_concert(path: Path, seconds: float, channels: int = 2) -> None:
     """The five pieces again and again, spread over the channels, with their notes beside them."""
-    rows, position, length = [], 0, round(seconds * RATE)
+    rows = []
+    position = 0
+    length = round(seconds * RATE)
     with soundfile.SoundFile(path, "w", RATE, channels, "PCM_16") as file:
         while position < length:
             for piece in bach10():
@@ -103,7 +105,8 @@ def clips(device: str) -> None:
 def ranks(device: str) -> None:
     """Two ranks on one file of 150 s and 50 clips of five seconds: when each finishes"""
     with tempfile.TemporaryDirectory() as name:
-        folder, output = Path(name, "in"), Path(name, "out")
+        folder = Path(name, "in")
+        output = Path(name, "out")
         write_concert(Path(name, "concert.wav"), 250)
         write_clips(Path(name, "concert.wav"), folder, 50)
         write_concert(folder / "long.wav", 150)
@@ -119,9 +122,11 @@ def ranks(device: str) -> None:
 
 def kills(device: str) -> None:
     """Ten SIGKILLs at random moments of a batch of 80 clips, then a run to its end"""
-    chance, seen = random.Random(0), set()
+    chance = random.Random(0)
+    seen = set()
     with tempfile.TemporaryDirectory() as name:
-        folder, output = Path(name), Path(name, "out")
+        folder = Path(name)
+        output = Path(name, "out")
         write_concert(folder / "concert.wav", 400)
         write_clips(folder / "concert.wav", folder / "clips", 80)
         command = separate(folder / "clips", output, device, "report=false", "batch_memory=0.2")

@@ -47,7 +47,8 @@ def mismatches(device: str) -> None:
             peaks = Peaks.of(heard.audio.to(device), heard.sample_rate, CHECK_HOP)
             for name, passed in trials(peaks, piece.notes, others):
                 found[name].append(100.0 * passed)
-    counts, shares = [len(row) for row in found.values()], [fmean(row) for row in found.values()]
+    counts = [len(row) for row in found.values()]
+    shares = [fmean(row) for row in found.values()]
     print_table({"case": list(found), "trials": counts, "per cent": shares}, decimals=1)
 
 

@@ -20,10 +20,12 @@ SOUNDFONT = "/usr/share/sounds/sf2/FluidR3_GM.sf2"
 
 def measured(pieces: list[Piece], device: str) -> tuple[Tensor, Tensor]:
     """For each stem, 1 and its cues; and its true SI-SDR."""
-    cues, scores = [], []
+    cues = []
+    scores = []
     for piece in pieces:
         result = ComplexBasis().separate(piece.audio.to(device), piece.sample_rate, piece.notes)
-        fit, played = result.fit, piece.notes.part.unique()
+        fit = result.fit
+        played = piece.notes.part.unique()
         found = Description(fit.bands, fit.slots, fit.state(), fit.frequency, [fit.notes]).cues()
         cues.append(found.cpu()[played])
         scores.append(si_sdr(result.stems.cpu(), piece.stems)[played])
@@ -52,7 +54,8 @@ def expected(device: str) -> None:
     others = material.not_trained_on(bach10() + ensembles())
     cues, scores = measured(dry_and_in_rooms(others, material.responses()), device)
     guess = cues @ torch.tensor(CALIBRATION).double()
-    rank, error = spearmanr(guess, scores).statistic, (guess - scores).abs().mean()
+    rank = spearmanr(guess, scores).statistic
+    error = (guess - scores).abs().mean()
     print(f"{len(scores)} stems: rank correlation {rank:.2f}, {error:.1f} dB off on average")
 
 
@@ -68,7 +71,8 @@ def pitches(device: str) -> None:
         for (onset, offset, pitch, part), own in zip(piece.notes, cents, strict=True):
             track = true[piece.notes.index(part), (time >= onset) & (time <= offset)]
             errors.append(abs(100 * (np.median(track[track > 0]) - pitch) - own))
-    share, middle = np.mean(np.array(errors) <= 5), np.median(errors)
+    share = np.mean(np.array(errors) <= 5)
+    middle = np.median(errors)
     print(f"{len(errors)} notes: {share:.1%} within 5 cents, and half within {middle:.1f}")
 
 

@@ -58,7 +58,8 @@ def write_relay(path: Path, parts: int) -> None:
     audio = 1e-4 * torch.randn(2, 60 * RATE, generator=torch.Generator().manual_seed(0))
     rows = []
     for note in range(40):
-        onset, pitch = 1.5 * note + 0.1, 48 + 7 * note % 29
+        onset = 1.5 * note + 0.1
+        pitch = 48 + 7 * note % 29
         phase = 2 * torch.pi * midi_to_hz(torch.tensor(pitch)) * time
         tone = envelope * (torch.sin(number * (phase + 1)) / number).sum(0)
         audio[:, round(onset * RATE) :][:, : len(time)] += torch.stack([0.1 * tone, 0.07 * tone])
@@ -134,7 +135,8 @@ def training(device: str) -> None:
             for which, checkout in (("then", release), ("now", ROOT))
         }
         short_then, short_now, long_then, long_now = in_turns(runs, 2)
-    then, now = 50 * 16 / (long_then - short_then), 50 * 16 / (long_now - short_now)
+    then = 50 * 16 / (long_then - short_then)
+    now = 50 * 16 / (long_now - short_now)
     print(f"{now:.1f} s of audio a second against the release's {then:.1f}: {now / then:.2f} times")
 
 

@@ -84,7 +84,8 @@ def quiet(device: str) -> None:
 
 def alone(device: str) -> None:
     """Each part of the ensembles from its own notes alone"""
-    separate, rows = system(ComplexBasis(), device), []
+    separate = system(ComplexBasis(), device)
+    rows = []
     for piece in ensembles():
         for part, name in enumerate(piece.notes.parts):
             own = piece.notes[piece.notes.part == part]
@@ -114,7 +115,8 @@ def sections(device: str) -> None:
 
 def stability(device: str) -> None:
     """With all notes moved by so many cents, and played at other speeds with the notes to match"""
-    separate, pieces = system(ComplexBasis(), device), [*ensembles(), *bach10()]
+    separate = system(ComplexBasis(), device)
+    pieces = [*ensembles(), *bach10()]
 
     def shifted(piece: Piece, cents: int) -> Piece:
         return replace(piece, notes=replace(piece.notes, pitch=piece.notes.pitch + cents / 100))
@@ -130,7 +132,8 @@ def stability(device: str) -> None:
 
 def causes(device: str) -> None:
     """The shares of the error in per cent, as means over each piece's parts"""
-    separate, pieces = system(ComplexBasis(), device), [*ensembles(), *bach10(), *rooms()]
+    separate = system(ComplexBasis(), device)
+    pieces = [*ensembles(), *bach10(), *rooms()]
     shares = torch.stack([100 * error_shares(separate(p), p).mean(0) for p in pieces])
     tabulate(dict(zip(CAUSES, shares.T.tolist(), strict=True)), [piece.name for piece in pieces])
 

@@ -23,7 +23,8 @@ from torchphase.data import Piece
 from torchphase.dsp import midi_to_hz, yin
 from torchphase.io import save_notes
 
-NOTES, SHIFTS = 40, (-2, -1, 1, 2, 0.4)
+NOTES = 40
+SHIFTS = (-2, -1, 1, 2, 0.4)
 GRACE_SECONDS = 0.061
 
 
@@ -41,19 +42,24 @@ def edits(device: str) -> None:
 def _edited(piece: Piece, count: int, device: str) -> Iterator[tuple[float, float, float, float]]:
     """What is left of a note is the edited recording less the other true stems. Its level when
     louder is that of its projection on the true stem, and its pitch is YIN's of its own part."""
-    model, notes, rate, chance = ComplexBasis(), piece.notes, piece.sample_rate, random.Random(0)
+    model = ComplexBasis()
+    notes = piece.notes
+    rate = piece.sample_rate
+    chance = random.Random(0)
     fit = model.fit(piece.audio.to(device), rate, notes)
     plain = model.render(fit).cpu()
     unchanged = _decibels(plain.sum(0) - piece.audio) - _decibels(piece.audio)
     for note in chance.sample((notes.offset - notes.onset > 0.25).nonzero()[:, 0].tolist(), count):
-        part, own = int(notes.part[note]), model.render_note(fit, note).cpu()
+        part = int(notes.part[note])
+        own = model.render_note(fit, note).cpu()
         span = slice(
             *(
                 round(rate * float(t[note] + m))
                 for t, m in ((notes.onset, 0.05), (notes.offset, -0.05))
             )
         )
-        true, shift = piece.stems[part, :, span], chance.choice(SHIFTS)
+        true = piece.stems[part, :, span]
+        shift = chance.choice(SHIFTS)
         louder = true + (10 ** (6 / 20) - 1) * own[:, span]
         moved = model.render(fit.transposed(note, shift))[part, :, span].cpu()
         pitch = notes.pitch[note]
@@ -86,11 +92,13 @@ def _steps(performed: Notes, score: Notes) -> tuple[float, int]:
     does, up to a factor of 2 for all; and its number of tuplets."""
     with TemporaryDirectory() as folder:
         save_notes(path := Path(folder, "score.musicxml"), performed)
-        written, tuplets = load_notes(path), path.read_text("utf-8").count("<time-modification>")
+        written = load_notes(path)
+        tuplets = path.read_text("utf-8").count("<time-modification>")
         quarter = 60 / float(path.read_text("utf-8").split('<sound tempo="')[1].split('"')[0])
     pairs = []
     for part, name in enumerate(performed.parts):
-        true, found = score[score.part == part], written[written.part == written.index(name)]
+        true = score[score.part == part]
+        found = written[written.part == written.index(name)]
         places = np.full(len(true), np.nan)  # a step to or from a note that is missing is wrong
         matcher = SequenceMatcher(None, true.pitch.round().tolist(), found.pitch.tolist(), False)
         for first, second, count in matcher.get_matching_blocks():
@@ -116,7 +124,8 @@ def chorales(device: str) -> None:
 
 def performances(device: str) -> None:
     """The same for the first 40 s of each quartet, with 6 % of rubato and 15 ms of looseness"""
-    shares, chance = [], np.random.default_rng(0)
+    shares = []
+    chance = np.random.default_rng(0)
     for path in sorted((data_root() / "scores" / "quartets").glob("*.mxl")):
         score, quarter = _at_its_first_tempo(path)
         score = score[(score.onset < 40) & (score.offset - score.onset > GRACE_SECONDS)]

@@ -29,7 +29,9 @@ from torchphase.training import Learner, SiSdr
 
 KEPT = Path("build/physics")
 MODELS = {"masking": MaskingNetwork, "physics": lambda: ComplexBasis(prior=LearnedPrior())}
-RATE, WARMUP_STEPS, DECAY = 0.005, 10, 0.5
+RATE = 0.005
+WARMUP_STEPS = 10
+DECAY = 0.5
 CROP = 4.0
 """Seconds. It is shorter than the recipe's, since these runs have time for few steps."""
 
@@ -38,7 +40,8 @@ class Budget(lightning.Callback):
     """Ends a run after so many core-minutes, and lowers the rate to zero over the last of them."""
 
     def __init__(self, minutes: float) -> None:
-        self.seconds, self.started = 60 * minutes, 0.0
+        self.seconds = 60 * minutes
+        self.started = 0.0
 
     def on_train_batch_start(self, trainer: lightning.Trainer, *_: Any) -> None:
         self.started = self.started or time.process_time()
@@ -50,7 +53,8 @@ class Budget(lightning.Callback):
 
 def trained(name: str, minutes: int, device: str) -> Model:
     torch.manual_seed(0)
-    model, path = MODELS[name](), KEPT / f"{name}-{minutes}.safetensors"
+    model = MODELS[name]()
+    path = KEPT / f"{name}-{minutes}.safetensors"
     if path.exists():
         return load_model(path, model=model)
     config = recipe("pretrained_wide")

@@ -47,7 +47,8 @@ def cast(piece: Piece) -> list[str]:
 
 
 def five_examples(notes: Notes) -> Notes:
-    chance, chosen = random.Random(0), []
+    chance = random.Random(0)
+    chosen = []
     for part in range(len(notes.parts)):
         own = ((notes.part == part) & (notes.onset >= 0)).nonzero()[:, 0].tolist()
         chosen += chance.sample(own, min(5, len(own)))
@@ -63,14 +64,18 @@ def separated(piece: Piece, mode: str, device: str) -> tuple[np.ndarray, np.ndar
             strict=True,
         )
     )
-    audio, rate = piece.audio.to(device), piece.sample_rate
+    audio = piece.audio.to(device)
+    rate = piece.sample_rate
     heard = MODEL.transcribe(audio, rate, **given[mode]).heard()
     if not len(heard.notes):
         return np.full(len(piece.stems), MISSING), np.zeros((0, 3))
-    result, names = MODEL.separate(audio, rate, heard.notes), np.array(cast(piece))
+    result = MODEL.separate(audio, rate, heard.notes)
+    names = np.array(cast(piece))
     allowed = [None, torch.tensor(names[:, None] == names), torch.eye(len(names), dtype=torch.bool)]
     pairs, scores = one_to_one(result.stems.cpu(), piece.stems, allowed[MODES.index(mode)])
-    found, true, own = scores.numpy(), list(pairs), list(pairs.values())
+    found = scores.numpy()
+    true = list(pairs)
+    own = list(pairs.values())
     expected = result.describe()["stems"]["expected_si_sdr"].numpy()
     rows = np.c_[found[true], expected[own], decibels(heard.doubt).numpy()[own]]
     return found, rows[result.stems.flatten(1).any(1).cpu().numpy()[own]]
@@ -86,7 +91,8 @@ def real_sets() -> dict[str, list[Piece]]:
 
 def real(device: str) -> None:
     """Mean SI-SDR in dB, and how far expected_si_sdr is off"""
-    rows, stems = {}, []
+    rows = {}
+    stems = []
     for name, pieces in real_sets().items():
         results = {p.name[:28]: [separated(p, mode, device) for mode in MODES] for p in pieces}
         own = {key: [found.mean() for found, _ in row] for key, row in results.items()}
@@ -109,7 +115,8 @@ def performed(device: str) -> None:
     trained = [piece for piece in bach10() + ensembles() if piece.name.startswith(TRAINED_ON)]
     results += [[separated(piece, mode, device) for mode in MODES] for piece in trained]
     true, expected, doubt = np.concatenate([rows for row in results for _, rows in row]).T
-    cues, weight = np.c_[np.ones_like(true), expected, -doubt], np.ones_like(true)
+    cues = np.c_[np.ones_like(true), expected, -doubt]
+    weight = np.ones_like(true)
     for _ in range(20):  # least absolute errors, by reweighting
         found = np.linalg.lstsq(cues * weight[:, None], true * weight)[0]
         weight = np.maximum(np.abs(cues @ found - true), 0.1) ** -0.5

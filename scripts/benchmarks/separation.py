@@ -143,7 +143,8 @@ def ablation(device: str) -> None:
 
 def solvers(device: str) -> None:
     """The two solvers of complex_basis, with the fixed prior, on the first 15 s of each piece"""
-    pieces, rows = [material.excerpt(piece, 0, 15) for piece in bach10()], []
+    pieces = [material.excerpt(piece, 0, 15) for piece in bach10()]
+    rows = []
     for solver, count in (("closed_form", 5), ("closed_form", 30), ("autograd", 5)):
         model = ComplexBasis(solver=solver, iterations=count, prior=FixedPrior())
         cost = statistics.fmean(
@@ -158,7 +159,8 @@ def solvers(device: str) -> None:
 
 def likelihoods(device: str) -> None:
     """The four likelihoods of complex_basis on the first 15 s of each piece"""
-    dry, rows = [material.excerpt(piece, 0, 15) for piece in bach10()], []
+    dry = [material.excerpt(piece, 0, 15) for piece in bach10()]
+    rows = []
     wet = [material.reverberated(piece, seed) for seed, piece in enumerate(dry)]
     for kind in (losses.Gaussian, losses.StudentT, losses.LogComplex, losses.ARNoise):
         separate = system(ComplexBasis(likelihood=kind()), device)
@@ -170,7 +172,8 @@ def likelihoods(device: str) -> None:
 
 def every_model(device: str) -> None:
     """All separating models on the first 10 s of each piece"""
-    pieces, rows = [material.excerpt(piece, 0, 10) for piece in bach10()], []
+    pieces = [material.excerpt(piece, 0, 10) for piece in bach10()]
+    rows = []
     for kind in (ComplexBasis, NMF, models.HarmonicAR, models.Periodic, models.SMethod):
         runner = Runner(kind(), device=torch.device(device))
         scores = [score_piece(runner, p, "exact").report["overall"]["model"] for p in pieces]
@@ -186,7 +189,8 @@ def torchnmf(device: str) -> None:
     from torchnmf.nmf import NMF as Theirs
 
     piece = bach10()[0]
-    target, keys = Stft(44100, 4096, 1024)(piece.audio.to(device)).abs(), Keys.of(piece.notes)
+    target = Stft(44100, 4096, 1024)(piece.audio.to(device)).abs()
+    keys = Keys.of(piece.notes)
     left, right = (torch.rand(size, len(keys.part), device=device) for size in target.shape[1:])
 
     def ours() -> Tensor:

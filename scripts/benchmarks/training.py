@@ -12,7 +12,8 @@ from torchphase import ComplexBasis, load_model
 from torchphase.data import Stems
 from torchphase.priors import FixedPrior
 
-STEPS, SECONDS_IN_A_STEP = 200, 4 * 4.0
+STEPS = 200
+SECONDS_IN_A_STEP = 4 * 4.0
 
 
 def train(device: str, objective: str) -> None:

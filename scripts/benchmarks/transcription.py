@@ -22,7 +22,9 @@ from torchphase.training import Learner, TranscriptionLoss, trapezoid
 from torchphase.transcription import LearnedTranscriber
 from torchphase.transcription.features import PHASES
 
-TRIAL_STEPS, TRIAL_BATCH, TRIAL_WIDTH = 450, 2, 48
+TRIAL_STEPS = 450
+TRIAL_BATCH = 2
+TRIAL_WIDTH = 48
 
 
 def real_sets() -> dict[str, list[Piece]]:
@@ -35,7 +37,8 @@ def real_sets() -> dict[str, list[Piece]]:
 def scores(model: ComplexBasis, piece: Piece, device: str) -> tuple[float, float, float]:
     """Frame F, note F, and the recall of notes that lie an octave above another."""
     with torch.no_grad():
-        found, true = model.transcribe(piece.audio.to(device), piece.sample_rate).notes, piece.notes
+        found = model.transcribe(piece.audio.to(device), piece.sample_rate).notes
+        true = piece.notes
     octaves = true[true.seconds_with(_raised(true, 12)) > (true.offset - true.onset) / 2]
     heard = octaves.seconds_with(found).minimum(octaves.offset - octaves.onset).sum()
     recall = float(heard / (octaves.offset - octaves.onset).sum()) if len(octaves) else 1.0
@@ -52,7 +55,8 @@ def means(rows: Sequence[Sequence[float]]) -> list[float]:
 
 def notes(device: str) -> None:
     """Frame F on a piano roll, and note F with onsets within 50 ms"""
-    model, rows = ComplexBasis(), {}
+    model = ComplexBasis()
+    rows = {}
     for name, pieces in real_sets().items():
         own = {piece.name: scores(model, piece, device) for piece in pieces}
         rows |= own | {f"mean of {name}": means(list(own.values()))}
@@ -64,7 +68,8 @@ def notes(device: str) -> None:
 def phase(device: str) -> None:
     """Small networks, each trained briefly on the same crops of the recipe"""
     config = material.recipe()
-    data, changes = build("data", config["data"]), build("augmentation", config["augmentation"])
+    data = build("data", config["data"])
+    changes = build("augmentation", config["augmentation"])
     crops = Crops(data, range(len(data)), changes, config["crop"], 16000, "phase")
     drawn = [crops[number] for number in range(TRIAL_STEPS * TRIAL_BATCH)]
     for seen in PHASES:
@@ -92,8 +97,10 @@ def phase(device: str) -> None:
 
 def speed(device: str) -> None:
     """Times real time on the first Bach10 piece"""
-    model, piece = ComplexBasis(), bach10()[0]
-    audio, rate = piece.audio.to(device), piece.sample_rate
+    model = ComplexBasis()
+    piece = bach10()[0]
+    audio = piece.audio.to(device)
+    rate = piece.sample_rate
     calls = {
         name: partial(getattr(model, name), audio, rate) for name in ("transcribe", "separate")
     }

@@ -95,7 +95,8 @@ def speed(device: str) -> None:
             taken[name].append(time.perf_counter() - start)
     print(f"Best of 6 on {seconds:.0f} s of saxophone; {device}, {torch.get_num_threads()} threads")
     for name, times in taken.items():
-        best, ratio = min(times), min(taken["librosa.yin"]) / min(times)
+        best = min(times)
+        ratio = min(taken["librosa.yin"]) / min(times)
         print(f"  {name:20} {seconds / best:.0f} times real time, {ratio:.1f} times librosa.yin")
 
 

@@ -20,8 +20,10 @@ def error_shares(stems: Tensor, piece: Piece) -> Tensor:
     """``[parts, CAUSES]``. A note's attack or tail counts in every stem that it spoils."""
     stft = Stft.from_seconds(piece.sample_rate, window=WINDOW, hop=WINDOW / 4)
     error = (stft(stems) - stft(piece.stems)).abs().square().sum(1)
-    notes, (frames, bins) = piece.notes, error.shape[1:]
-    time, hertz = torch.arange(frames) * stft.frame_period, torch.arange(bins) * stft.bin_width
+    notes = piece.notes
+    frames, bins = error.shape[1:]
+    time = torch.arange(frames) * stft.frame_period
+    hertz = torch.arange(bins) * stft.bin_width
     fundamental = midi_to_hz(notes.pitch).float()[:, None]
     centre = (hertz / fundamental).round().clamp(min=1) * fundamental
     comb = ((hertz - centre).abs() <= TUNING_WIDTH * centre / 2 + 2 * stft.bin_width).float()
@@ -30,7 +32,8 @@ def error_shares(stems: Tensor, piece: Piece) -> Tensor:
     def on_partials(when: Tensor) -> Tensor:
         return torch.einsum("np,nt,nf->ptf", member, when.float(), comb) > 0
 
-    since_onset, since_offset = time - notes.onset[:, None], time - notes.offset[:, None]
+    since_onset = time - notes.onset[:, None]
+    since_offset = time - notes.offset[:, None]
     sounding = (since_onset >= 0) & (since_offset < 0)
     rivals = ((notes.pitch[:, None] - notes.pitch).abs() < 0.5) & (member @ member.T == 0)
     own = on_partials(sounding)

@@ -23,9 +23,11 @@ def slopes(
 
     Entries move by ``step`` times ``size``, by default their root mean square.
     """
-    chance, leaf = torch.Generator().manual_seed(0), point.detach().clone().requires_grad_()
+    chance = torch.Generator().manual_seed(0)
+    leaf = point.detach().clone().requires_grad_()
     (gradient,) = torch.autograd.grad(function(leaf), leaf)
-    size, rows = point.abs().square().mean().sqrt() if size is None else size, []
+    size = point.abs().square().mean().sqrt() if size is None else size
+    rows = []
     with torch.no_grad():
         for _ in range(directions):
             move = size * torch.randn(point.shape, dtype=point.dtype, generator=chance)
@@ -36,7 +38,8 @@ def slopes(
 
 def with_decoys(notes: Notes, seed: int) -> tuple[Notes, Tensor]:
     """Beside each note a false one of its part, up to an octave away, and which of all are true."""
-    chance, count = torch.Generator().manual_seed(seed), (len(notes),)
+    chance = torch.Generator().manual_seed(seed)
+    count = (len(notes),)
     sign = 2 * torch.randint(2, count, generator=chance) - 1
     shift = sign * torch.randint(1, 13, count, generator=chance)
     both = Notes.concatenated([notes, replace(notes, pitch=notes.pitch + shift)])

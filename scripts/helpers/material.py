@@ -39,15 +39,18 @@ def not_trained_on(pieces: list[Piece]) -> list[Piece]:
 
 def chords(seed: int, *, count: int = 6, with_piano: bool = True) -> Piece:
     """Three instruments from tones/ playing triads, each tone retuned by up to 3 semitones."""
-    chance, folder = random.Random(seed), data_root() / "tones"
+    chance = random.Random(seed)
+    folder = data_root() / "tones"
     with (folder / "index.csv").open() as file:
         index = [row for row in csv.DictReader(file) if int(row["pitch"]) <= 83]
     others = sorted({row["instrument"] for row in index} - {"piano"})
     parts = ["piano", *chance.sample(others, 2)] if with_piano else chance.sample(others, 3)
-    rate, rows = 44100, []
+    rate = 44100
+    rows = []
     stems = torch.zeros(len(parts), 1, round((count * 0.9 + 0.7) * rate))
     for number in range(count):
-        root, taken = chance.randrange(12), set()
+        root = chance.randrange(12)
+        taken = set()
         for stem, part in zip(stems, parts, strict=True):
             row, pitch = chance.choice(
                 [
@@ -74,7 +77,9 @@ def chords(seed: int, *, count: int = 6, with_piano: bool = True) -> Piece:
 
 def guitar_chord() -> Piece:
     """The three notes of guitar/, struck 0.1 s apart."""
-    pitches, rows, stems = {"E2": 40, "Fs2": 42, "As2": 46}, [], []
+    pitches = {"E2": 40, "Fs2": 42, "As2": 46}
+    rows = []
+    stems = []
     for number, (name, pitch) in enumerate(pitches.items()):
         tone, rate = load_audio(data_root() / "guitar" / f"{name}.flac")
         delay = round(0.1 * rate)
@@ -100,7 +105,8 @@ def reverberated(piece: Piece, seed: int, *, decay: float = 1.0, wet: float = 0.
 
 def jittered(notes: Notes, seed: int, seconds: float) -> Notes:
     """Every onset and offset moved by up to ``seconds`` either way."""
-    chance, rows = random.Random(seed), []
+    chance = random.Random(seed)
+    rows = []
     for onset, offset, pitch, part in notes:
         start = max(0.0, onset + chance.uniform(-seconds, seconds))
         rows.append(
@@ -128,7 +134,8 @@ def unbalanced(piece: Piece, seed: int, decibels: float) -> Piece:
 
 def transposed(piece: Piece, semitones: float) -> Piece:
     """Played back faster or slower."""
-    ratio, notes = 2 ** (semitones / 12), piece.notes
+    ratio = 2 ** (semitones / 12)
+    notes = piece.notes
     times = {"onset": notes.onset / ratio, "offset": notes.offset / ratio}
     notes = replace(notes, pitch=notes.pitch + semitones, **times)
     return replace(piece, sample_rate=round(piece.sample_rate * ratio), notes=notes)
@@ -190,7 +197,8 @@ def responses() -> list[Path]:
 
 def in_room(piece: Piece, response: Path) -> Piece:
     """With any sound that has no notes seated last."""
-    rest, rate = piece.audio - piece.stems.sum(0), piece.sample_rate
+    rest = piece.audio - piece.stems.sum(0)
+    rate = piece.sample_rate
     sources = (
         torch.cat([piece.stems, rest[None]])
         if rest.norm() > 0.01 * piece.audio.norm()

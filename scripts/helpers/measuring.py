@@ -12,7 +12,8 @@ from pathlib import Path
 
 import torch
 
-RELEASE, ROOT = "f48ae26", Path(__file__).parents[2]
+RELEASE = "f48ae26"
+ROOT = Path(__file__).parents[2]
 
 _PEAK_MEMORY = """
 import resource, subprocess, sys

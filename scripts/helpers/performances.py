@@ -34,14 +34,17 @@ def with_rubato(notes: Notes, seed: int, *, stretch: float = 1.2, depth: float =
 
 def piano_study(seed: int, bars: int = 10) -> Piece:
     """A tune over broken or repeated chords, 7 notes a second, from the piano samples of tones/."""
-    chance, rows = random.Random(seed), []
+    chance = random.Random(seed)
+    rows = []
 
     def pitch(degree: int) -> int:
         return 48 + 12 * (degree // 7) + SCALE[degree % 7]
 
     tune = 16
     for bar in range(bars):
-        root, start, style = chance.randrange(-3, 4), 1.2 * bar, chance.random()
+        root = chance.randrange(-3, 4)
+        start = 1.2 * bar
+        style = chance.random()
         for step in range(8):
             onset = start + 0.15 * step
             if style < 0.7:  # under the pedal
@@ -58,7 +61,9 @@ def piano_study(seed: int, bars: int = 10) -> Piece:
 
 def on_piano(score: Notes, seed: int, name: str) -> Piece:
     """The score played with rubato, uneven touch and slightly spread chords."""
-    chance, rows, played = random.Random(seed), [], with_rubato(score, seed)
+    chance = random.Random(seed)
+    rows = []
+    played = with_rubato(score, seed)
     stems = torch.zeros(len(score.parts), 1, round((float(played.offset.max()) + 1) * RATE))
     for onset, offset, pitch, part in played:
         start = round((onset + chance.uniform(0, 0.02)) * RATE)
@@ -102,15 +107,18 @@ def solo(piece: Piece, part: int) -> Piece:
 def detuned(piece: Piece, cents: float) -> Piece:
     """Played back at another speed."""
     rate = round(piece.sample_rate * 2 ** (cents / 1200))
-    ratio, notes = piece.sample_rate / rate, piece.notes
+    ratio = piece.sample_rate / rate
+    notes = piece.notes
     notes = replace(notes, onset=notes.onset * ratio, offset=notes.offset * ratio)
     return replace(piece, sample_rate=rate, notes=notes)
 
 
 def with_applause(piece: Piece, seed: int, seconds: float = 12.0) -> Piece:
     """Clapping twice as loud as the music, then 3 s of silence, mirrored after the music."""
-    generator, rate = torch.Generator().manual_seed(seed), piece.sample_rate
-    length, time = round(seconds * rate), torch.arange(round(0.03 * rate)) / rate
+    generator = torch.Generator().manual_seed(seed)
+    rate = piece.sample_rate
+    length = round(seconds * rate)
+    time = torch.arange(round(0.03 * rate)) / rate
     claps = torch.zeros(length)
     for _ in range(12):  # pairs of hands, each with its own resonance
         hz = 600 + 1800 * torch.rand(1, generator=generator)
@@ -124,7 +132,11 @@ def with_applause(piece: Piece, seed: int, seconds: float = 12.0) -> Piece:
 
 def joined(pieces: list[Piece], pause: float) -> Piece:
     """One after another, with ``pause`` seconds between them that the score does not have."""
-    rate, played, written, position, bar = pieces[0].sample_rate, [], [], 0.0, 0.0
+    rate = pieces[0].sample_rate
+    played = []
+    written = []
+    position = 0.0
+    bar = 0.0
     for piece in pieces:
         assert piece.score is not None
         played += list(piece.notes.shifted(position))
@@ -149,7 +161,8 @@ def clip(piece: Piece, start: float, seconds: float) -> Piece:
 
 def with_drums(piece: Piece, seed: int) -> Piece:
     """Bass drum and snare in a time of their own, as loud as the music."""
-    generator, rate = torch.Generator().manual_seed(seed), piece.sample_rate
+    generator = torch.Generator().manual_seed(seed)
+    rate = piece.sample_rate
     time = torch.arange(round(0.37 * rate)) / rate
     kick = torch.sin(2 * torch.pi * (55 * time - 3 * torch.exp(-time / 0.03)))
     snare = torch.randn(len(time), generator=generator) + torch.sin(2 * torch.pi * 190 * time)

@@ -89,7 +89,8 @@ def takes(device: str) -> None:
     def templates(model: PhaseOffsets, take: str) -> Tensor:
         found = []
         for path in sorted((material.data_root() / "sax-takes" / take).glob("*.flac")):
-            (audio, sample_rate), notes = load_audio(path), load_notes(path.with_suffix(".csv"))
+            audio, sample_rate = load_audio(path)
+            notes = load_notes(path.with_suffix(".csv"))
             found.append(model.measure(audio.to(device), sample_rate, notes))
         return learn_dictionary(found).templates
 
@@ -121,7 +122,8 @@ def legato(notes: Notes) -> Notes:
 def bach10(device: str) -> None:
     print("Bach10's stems, each piece left out in turn: frame F, note F; frame F of the")
     print("annotated notes themselves when each is held until the next")
-    model, rows = PhaseOffsets(), []
+    model = PhaseOffsets()
+    rows = []
     for part in PARTS:
         pieces = stems(part, device)
         templates = measured(model, pieces)
@@ -138,7 +140,8 @@ def bach10(device: str) -> None:
 
 def detectors(activity: PitchActivity) -> dict[str, Tensor]:
     """Together, g(n) is divided by √σ(n), so that both count as amplitudes."""
-    gain, steadiness = activity.gain, activity.phase_activity
+    gain = activity.gain
+    steadiness = activity.phase_activity
     return {
         "g(n)": gain,
         "f(n)": steadiness,
@@ -189,8 +192,11 @@ def sounding(notes: Notes, times: Tensor) -> Tensor:
 
 def speed(device: str) -> None:
     print(f"Times real time, best of 5; {device}, {torch.get_num_threads()} threads")
-    piece, model = stems("saxphone", device)[0], PhaseOffsets()
-    audio, rate, pitches = piece.audio, piece.sample_rate, torch.arange(48, 78)
+    piece = stems("saxphone", device)[0]
+    model = PhaseOffsets()
+    audio = piece.audio
+    rate = piece.sample_rate
+    pitches = torch.arange(48, 78)
     known = learn_dictionary(measured(model, [piece]))
     thirty = known.lookup(known.parts, torch.zeros_like(pitches), pitches)
     jobs = {

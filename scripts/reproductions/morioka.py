@@ -29,7 +29,8 @@ from torchphase.models.harmonic_ar import HarmonicAR
 from torchphase.models.harmonic_ar.fit import normalised
 from torchphase.score import Notes
 
-RATE, EXCERPT = 44100, 3300
+RATE = 44100
+EXCERPT = 3300
 NOISE_FILTER = np.poly(
     [0.9 * np.exp(s * 0.3j) for s in (1, -1)] + [0.7 * np.exp(s * 1.5j) for s in (1, -1)]
 )
@@ -79,7 +80,8 @@ def decibels(signal: Tensor, error: Tensor) -> float:
 
 def sampler(device: str) -> None:
     """§4.5.1 on 75 ms of each tone, and of Bach10 notes, on which the scoring was not tuned."""
-    notes, rows = tones(device), []
+    notes = tones(device)
+    rows = []
     sets = {
         f"tones/ at {start} s": [(pitch, cut(audio, start)) for _, pitch, audio in notes]
         for start in (0.45, 0.7, 0.8)
@@ -109,7 +111,8 @@ def noisy_tone(
     f0: float, stiffness: float, partials: int, snr: float, seed: int
 ) -> tuple[Tensor, float]:
     """0.5 s of partials falling as 1/n in AR(4) noise, and the Cramér-Rao bound in cents."""
-    chance, time = np.random.default_rng(seed), np.arange(RATE // 2) / RATE
+    chance = np.random.default_rng(seed)
+    time = np.arange(RATE // 2) / RATE
     number = np.arange(1, partials + 1)[:, None]
     ratio = number * np.sqrt((1 + stiffness * number**2) / (1 + stiffness))
     phase = 2 * np.pi * (f0 * ratio * time + chance.random((partials, 1)))
@@ -171,7 +174,8 @@ def piano(device: str) -> None:
     """§4.5.4: how much of each piano note the partials explain, from 0.1 s on."""
     rows = []
     for name, pitch, audio in tones(device, "piano"):
-        held, row = cut(audio, 0.1, RATE // 2), [name]
+        held = cut(audio, 0.1, RATE // 2)
+        row = [name]
         for inharmonic in (False, True):
             model = HarmonicAR(inharmonic=inharmonic, pitch="steady", periods=16)
             result = model.separate(held, RATE, whole_note(held, pitch))
@@ -226,7 +230,8 @@ def separation(device: str) -> None:
 
 def dense_fit(y: Tensor, f0: float, partials: int, order: int, iterations: int) -> Tensor:
     """§4.3.1 with the matrices D and A as printed. Returns Dθ."""
-    t, hop = torch.arange(len(y), dtype=y.dtype, device=y.device), 256
+    t = torch.arange(len(y), dtype=y.dtype, device=y.device)
+    hop = 256
     offset = (t[:, None] - hop * t[: math.ceil((len(y) - 1) / hop) + 1]) / hop
     bases = (offset.clamp(-1, 1) * math.pi / 2).cos().square()
     angle = 2 * math.pi * f0 / RATE * t[:, None] * t[1 : partials + 1]
@@ -245,9 +250,11 @@ def dense_fit(y: Tensor, f0: float, partials: int, order: int, iterations: int) 
 def speed(device: str) -> None:
     """Wall times, and FastICA beside scikit-learn's."""
     tone = normalised(noisy_tone(330.0, 0, 10, 10, 0)[0][:EXCERPT].double().to(device))
-    notes, model = whole_note(tone, 69 + 12 * math.log2(330 / 440)), thesis_model()
+    notes = whole_note(tone, 69 + 12 * math.log2(330 / 440))
+    model = thesis_model()
     settings = (330.0, model.partials, model.order, model.iterations)
-    ours, literal = model.separate(tone, RATE, notes).stems[0], dense_fit(tone, *settings)
+    ours = model.separate(tone, RATE, notes).stems[0]
+    literal = dense_fit(tone, *settings)
     phrase, rate = load_audio(data_root() / "phrases" / "sax-phrase.flac")
     banded, dense, sampling, analysis = best_seconds(
         [

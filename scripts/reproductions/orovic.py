@@ -102,7 +102,8 @@ def inharmonic_scene(seed: int, rate: int, length: int, fade: float) -> Tensor:
     sweeps through 150 Hz, and each fades in and out over ``fade`` seconds.
     """
     draw = torch.rand(6, 12, 1, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
-    now, seconds = torch.arange(length, dtype=torch.float64) / rate, length / rate
+    now = torch.arange(length, dtype=torch.float64) / rate
+    seconds = length / rate
     duration = seconds * (0.3 + 0.7 * draw[0])
     elapsed = now - (seconds - duration) * draw[1]
     hertz = torch.linspace(350, 3650, 12)[:, None] + 100 * (draw[2] - 0.5)
@@ -171,7 +172,8 @@ class Partials:
         return totals[: self.count + 1]
 
     def above_noise(self) -> set[int]:
-        at, gaps = self.energies(self.density)[1:], self.energies(self.density, 0.5)
+        at = self.energies(self.density)[1:]
+        gaps = self.energies(self.density, 0.5)
         clear = at >= 10 ** (PROMINENCE / 10) * torch.maximum(gaps[:-1], gaps[1:])
         return set((clear.nonzero()[:, 0] + 1).tolist())
 
@@ -183,11 +185,14 @@ class Partials:
 
 def notes(device: str) -> None:
     """§5.1. The excerpts are at 16 kHz, so that 1000 samples resolve the violin's partials."""
-    rows, excerpts = [], []
+    rows = []
+    excerpts = []
     for name, nominal, count in (("flute-A4", 440.0, 9), ("violin-B3", 246.9, 19)):
         audio, rate = load_audio(data_root() / "phrases" / f"{name}.flac")
-        partials, parts = Partials(audio[0], rate, nominal), components(audio[0], rate, device)
-        found, audible = partials.found_among(parts), partials.above_noise()
+        partials = Partials(audio[0], rate, nominal)
+        parts = components(audio[0], rate, device)
+        found = partials.found_among(parts)
+        audible = partials.above_noise()
         left = 10 * math.log10(power(audio[0] - parts.sum(0)).sum() / power(audio[0]).sum())
         missed = ", ".join(map(str, sorted(audible - found))) or "none"
         rows.append([name, len(parts), len(found), len(audible), missed, f"{left:.1f}"])
@@ -196,7 +201,8 @@ def notes(device: str) -> None:
         counts = []
         for start in torch.linspace(0.25, 0.7, 5) * len(slower):
             piece = slower[int(start) :][:PAPER_LENGTH]
-            partials, first = Partials(piece, RATE, nominal), set(range(1, count + 1))
+            partials = Partials(piece, RATE, nominal)
+            first = set(range(1, count + 1))
             parts, peaks = music(piece, count)
             counts.append(
                 [
@@ -216,7 +222,8 @@ def noisy_flute_counts(
     length: int, snr: float, resolution: float, generator: torch.Generator, device: str
 ) -> list[int]:
     """Partials found, other components, and MUSIC's two counts, for one draw of the noise."""
-    true, hiss = synthetic_flute(length, generator), torch.randn(length, generator=generator)
+    true = synthetic_flute(length, generator)
+    hiss = torch.randn(length, generator=generator)
     signal = true.sum(0) + hiss * true.sum(0).norm() / hiss.norm() / 10 ** (snr / 20)
     found = components(signal, RATE, device, resolution=resolution)
     parts, peaks = music(signal, len(true))
@@ -226,7 +233,8 @@ def noisy_flute_counts(
 
 def noise(device: str) -> None:
     """§5.2, and noise alone."""
-    generator, rows = torch.Generator().manual_seed(0), []
+    generator = torch.Generator().manual_seed(0)
+    rows = []
     cases = [(length, snr, 60) for length in (PAPER_LENGTH, RATE) for snr in (9, 12, 15, 20)]
     for case in (*cases, (RATE, 9, 24)):
         counts = [noisy_flute_counts(*case, generator, device) for _ in range(DRAWS)]
@@ -244,7 +252,8 @@ def noise(device: str) -> None:
 
 def dense_decomposition(signal: Tensor, count: int) -> Tensor:
     """§4 to the letter, with an N × N SVD in every round, until there are ``count`` components."""
-    found, bins = [], torch.arange(len(signal) // 2 + 1, device=signal.device)
+    found = []
+    bins = torch.arange(len(signal) // 2 + 1, device=signal.device)
     while len(found) < count:
         matrix = autocorrelation_matrix(segment_s_method(signal, PAPER_TERMS)).real
         vectors = torch.linalg.svd(matrix).U.T[:PAPER_VECTORS]

@@ -25,10 +25,16 @@ from torchphase.models.periodic import Periodic
 from torchphase.priors import FixedPrior
 from torchphase.score import Notes
 
-RATE, NOISE_DB, SPACING, SPEED_OF_SOUND = 22050, 26.0, 0.2, 343.0
-FREQUENCIES, ONSETS = (82.0, 92.0, 116.0), (0.02, 0.15, 0.3)
-ANGLES, GAINS = (-math.pi / 3, 0.0, math.pi / 3), (0.9, 1.0, 1.1)
-BACH_ANGLES, BACH_GAINS = (-math.pi / 3, -math.pi / 9, math.pi / 9, math.pi / 3), (0.9, 1, 1, 1.1)
+RATE = 22050
+NOISE_DB = 26.0
+SPACING = 0.2
+SPEED_OF_SOUND = 343.0
+FREQUENCIES = (82.0, 92.0, 116.0)
+ONSETS = (0.02, 0.15, 0.3)
+ANGLES = (-math.pi / 3, 0.0, math.pi / 3)
+GAINS = (0.9, 1.0, 1.1)
+BACH_ANGLES = (-math.pi / 3, -math.pi / 9, math.pi / 9, math.pi / 3)
+BACH_GAINS = (0.9, 1, 1, 1.1)
 STEADY = (0.1, 0.1)
 """Seconds after a note's onset and before its offset that are not its steady state."""
 
@@ -45,9 +51,11 @@ def lag(angle: float, rate: int) -> float:
 
 def pluck(time: np.ndarray, frequency: float, seed: Sequence[int]) -> np.ndarray:
     """A pluck at time 0: 30 partials, a 5 ms attack, a decay, and 15-30 cents of vibrato."""
-    chance, number = np.random.default_rng(seed), np.arange(1, 31)[:, None]
+    chance = np.random.default_rng(seed)
+    number = np.arange(1, 31)[:, None]
     weight = np.sin(np.pi * number * chance.uniform(0.12, 0.3)) / number**1.5
-    speed, depth = chance.uniform(4.5, 6.5), 2 ** (chance.uniform(15, 30) / 1200) - 1
+    speed = chance.uniform(4.5, 6.5)
+    depth = 2 ** (chance.uniform(15, 30) / 1200) - 1
     swing = depth / (math.tau * speed) * np.sin(math.tau * (speed * time + chance.uniform()))
     cycles = number * frequency * (time + swing) + chance.uniform(size=number.shape)
     attack = np.sin(np.pi / 2 * np.clip(time / 0.005, 0, 1)) ** 2
@@ -57,7 +65,8 @@ def pluck(time: np.ndarray, frequency: float, seed: Sequence[int]) -> np.ndarray
 
 def scene(seed: int, microphones: int) -> Piece:
     """The paper's scene: a second of three notes in noise, with synthetic plucks for a guitar."""
-    stems, rows = np.zeros((3, microphones, RATE)), []
+    stems = np.zeros((3, microphones, RATE))
+    rows = []
     onsets = ONSETS + np.random.default_rng(seed).uniform(0, 0.02, 3)  # anywhere between knots
     for part, (frequency, onset) in enumerate(zip(FREQUENCIES, onsets, strict=True)):
         for sensor in range(microphones):
@@ -75,7 +84,8 @@ def scene(seed: int, microphones: int) -> Piece:
 def spread(piece: Piece, angles: Sequence[float], gains: Sequence[float]) -> Piece:
     """A mono piece as two microphones would hear it, with each part at its own angle."""
     assert piece.stems is not None
-    taps, second = np.arange(-128, 129), []
+    taps = np.arange(-128, 129)
+    second = []
     for stem, angle, gain in zip(piece.stems, angles, gains, strict=True):
         offset = taps - lag(angle, piece.sample_rate)
         kernel = gain * np.sinc(offset) * np.cos(np.pi / 2 * np.clip(offset / 96, -1, 1)) ** 2
@@ -93,7 +103,8 @@ def separated(model: Model, piece: Piece, device: str) -> Separation:
 def note_snrs(result: Separation, piece: Piece) -> Tensor:
     """``[2, notes]``: total and steady-state SNR in dB at the first microphone."""
     assert piece.stems is not None
-    truth, error = piece.stems[:, 0], piece.stems[:, 0] - result.stems[:, 0].cpu()
+    truth = piece.stems[:, 0]
+    error = piece.stems[:, 0] - result.stems[:, 0].cpu()
     seconds = torch.arange(truth.shape[-1]) / piece.sample_rate
     onset, offset = piece.notes.onset[:, None], piece.notes.offset[:, None]
     steady = (seconds > onset + STEADY[0]) & (seconds < offset - STEADY[1])
@@ -145,7 +156,8 @@ def plucks(device: str) -> None:
         ("Default", 2, Periodic(spacing=SPACING)),
     ]
     pieces = {count: [scene(seed, count) for seed in SEEDS] for count in (1, 2)}
-    rows, errors = [], []
+    rows = []
+    errors = []
     for name, count, model in cases:
         results = [(separated(model, piece, device), piece) for piece in pieces[count]]
         snr = torch.stack([note_snrs(*result) for result in results])
@@ -160,7 +172,8 @@ def plucks(device: str) -> None:
 
 
 def guitar(device: str) -> None:
-    mono, rows = material.guitar_chord(), []
+    mono = material.guitar_chord()
+    rows = []
     models = {
         "Model alone, Eq. 12": paper(amplitude="energy"),
         "Model alone, §5": paper(),
@@ -238,7 +251,8 @@ def peak_megabytes(work: Callable[[], object], device: str) -> float:
 
 
 def speed(device: str) -> None:
-    model, rows = Periodic(spacing=SPACING), []
+    model = Periodic(spacing=SPACING)
+    rows = []
     for seconds, microphones in ((1, 1), (1, 2), (1, 4), (10, 2), (10, 4)):
         piece = repeated(scene(0, microphones), seconds)
 

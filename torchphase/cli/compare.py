@@ -13,7 +13,8 @@ from torchphase.io import ownership
 from torchphase.io.tables import write_table
 from torchphase.report import write_index
 
-TABLE, PAGE = "comparison.csv", "comparison.html"
+TABLE = "comparison.csv"
+PAGE = "comparison.html"
 PRINTED = ("one_to_one_si_sdr", "si_sdr", "note_f", "loss")
 """The page and the table have the other measures too."""
 

@@ -31,7 +31,8 @@ def reading_typed_configs() -> Iterator[None]:
             return usual(self, config_path)
         with blaming(path):
             text = _tidied(decode_text(path.read_bytes(), path))
-            content, header = _parsed(text), self._get_header_dict(_header(text))
+            content = _parsed(text)
+            header = self._get_header_dict(_header(text))
         return ConfigResult(self.provider, f"{self.scheme()}://{self.path}", content, header)
 
     reader.load_config = load_config

@@ -22,11 +22,13 @@ SHOWN_PART = "soprano"
 
 
 def run(command: str, config: Config) -> Outcome:
-    output, piece = output_of(config), Synthetic(1, seed=config["seed"])[0]
+    output = output_of(config)
+    piece = Synthetic(1, seed=config["seed"])[0]
     assert piece.stems is not None
     recording, notes = _write_inputs(piece, output, config["overwrite"])
     print(f"Made a synthetic four-voice chorale: {recording}")
-    parts, rate = piece.notes.parts, piece.sample_rate
+    parts = piece.notes.parts
+    rate = piece.sample_rate
 
     def separated(folder: Path, **given: str) -> Tensor:
         paths = {"input": recording.as_posix(), "output": folder.as_posix()}
@@ -55,7 +57,8 @@ def run(command: str, config: Config) -> Outcome:
 
 def _write_inputs(piece: Piece, output: Path, overwrite: bool) -> tuple[Path, Path]:
     """An earlier demo's files are used again, and anyone else's are left alone."""
-    recording, notes = output / f"{NAME}.wav", output / f"{NAME}.csv"
+    recording = output / f"{NAME}.wav"
+    notes = output / f"{NAME}.csv"
     same = recording.exists() and not overwrite and load_audio(recording)[0].equal(piece.audio)
     for path in () if overwrite or same else (recording, notes, output / f"{NAME}.png"):
         if path.exists():

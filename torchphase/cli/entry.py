@@ -139,12 +139,14 @@ def _run_hydra(
     from torchphase.cli.config_files import reading_typed_configs
     from torchphase.cli.overrides import explain, input_of, quote_paths
 
-    statuses, parent = [0], os.getpid()
+    statuses = [0]
+    parent = os.getpid()
 
     def job(config: DictConfig) -> float:
         _set_up_logging()  # a launcher runs this in a process of its own
         run = HydraConfig.get()
-        overrides, folder = list(run.overrides.task), Path(run.runtime.output_dir)
+        overrides = list(run.overrides.task)
+        folder = Path(run.runtime.output_dir)
         if run.mode == RunMode.MULTIRUN:
             config.output = str(folder).replace("${", r"\${")
             overrides = [word for word in overrides if not word.startswith("output=")]
@@ -172,7 +174,8 @@ def _run_hydra(
             raise JobFailed.leaving(message, statuses[-1], folder, Path(run.sweep.dir).absolute())
         return outcome.figure
 
-    original, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
+    original = sys.argv
+    full_error = os.environ.get("HYDRA_FULL_ERROR")
     sys.argv = [
         f"torchphase {command}",
         *quote_paths(overrides, options),
@@ -236,5 +239,6 @@ class _AboveTheBar(logging.Handler):
 
 def _set_up_logging() -> None:
     for logger in (log, logging.getLogger("hydra_plugins")):  # a sweeper logs its best trial
-        logger.handlers, logger.propagate = [_AboveTheBar()], False
+        logger.handlers = [_AboveTheBar()]
+        logger.propagate = False
         logger.setLevel(logging.INFO)

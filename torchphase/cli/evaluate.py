@@ -79,7 +79,8 @@ def _evaluate(config: Config) -> Outcome:
 
 
 def _tables(report: Report) -> list[dict[str, list]]:
-    pieces, tables = {**report["pieces"], "all": report}, []
+    pieces = {**report["pieces"], "all": report}
+    tables = []
     if report["parts"]:
         shown = {title: keys for title, keys in COLUMNS.items() if keys[0] in report["overall"]}
         rows = [

@@ -23,13 +23,17 @@ def in_hydras_form(
     words: Sequence[str], takes_input: bool
 ) -> tuple[list[str], list[str], list[str]]:
     """Hydra's own options, its overrides, and the inputs that stood alone."""
-    options, overrides, inputs, left = list[str](), list[str](), list[str](), list(words)
+    options: list[str] = []
+    overrides: list[str] = []
+    inputs: list[str] = []
+    left = list(words)
     named: dict[str, list[str]] = {}
     while left:
         word = left.pop(0)
         flag, equals, value = word.partition("=")
         if word == "--":
-            inputs, left = inputs + left, []
+            inputs = inputs + left
+            left = []
         elif flag in HYDRA_SWITCHES | HYDRA_OPTIONS:
             options.append(word)
             if flag in HYDRA_OPTIONS and not equals and left and not _is_another(left[0], flag):

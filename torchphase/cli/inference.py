@@ -45,7 +45,8 @@ def run(command: Literal["separate", "remix", "transcribe", "analyze"], config: 
     if command == "remix":  # its stems are those of separate, and either command reuses the other's
         given = {f.name: config[f.name] for f in fields(Remix) if config[f.name] is not None}
         given["mute"] = [str(name) for name in listed(given.get("mute", []))]
-        remix, command = Remix(**given), "separate"
+        remix = Remix(**given)
+        command = "separate"
     check_switches(config, ("report", "overwrite"))
     check_choice("align", align := config.get("align", False), ("auto", True, False))
     check_number("workers", config["workers"], 0, 256, whole=True)
@@ -53,7 +54,9 @@ def run(command: Literal["separate", "remix", "transcribe", "analyze"], config: 
         check_number("batch_memory", memory, 0)
     runner = build_runner(config, build_model(config, command))
     options = _options(config, runner.model.needs_notes or command == "transcribe")
-    output, source, notes = output_of(config), path_of(config, "input"), path_of(config, "notes")
+    output = output_of(config)
+    source = path_of(config, "input")
+    notes = path_of(config, "notes")
     if not (inputs := [str(path) for path in listed(config["input"]) if path is not None]):
         raise InputError(f"{command} needs input=...")
     files = find_recordings(inputs, output)
@@ -62,7 +65,8 @@ def run(command: Literal["separate", "remix", "transcribe", "analyze"], config: 
             f"{notes}: is one piece's notes, but {source} has {len(files)} recordings; "
             "put each one's notes beside it instead"
         )
-    dictionary, examples = path_of(config, "dictionary"), path_of(config, "examples")
+    dictionary = path_of(config, "dictionary")
+    examples = path_of(config, "examples")
     if examples and len(files) > 1:
         raise InputError(f"{examples}: is of one piece, but {source} has {len(files)} recordings")
     if notes and (examples or options["ensemble"] is not None):

@@ -120,7 +120,8 @@ def model_recipe(config: Config) -> Config:
 
 def build_model(config: Config, *tasks: Task) -> Model:
     """The model, with the ``weights`` if any. It must be able to do one of ``tasks``."""
-    settings, taken = model_recipe(config), inspect.signature(_target_of("model", config["model"]))
+    settings = model_recipe(config)
+    taken = inspect.signature(_target_of("model", config["model"]))
     # A subclass that was written before a key existed does not take it.
     model = build(
         "model", settings | {k: v for k, v in config["model"].items() if k in taken.parameters}

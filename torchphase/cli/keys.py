@@ -43,7 +43,8 @@ def keys_of(command: str, folder: Path) -> set[str]:
 
 def _top_keys(command: str, folder: Path) -> set[str]:
     written = yaml.safe_load((folder / f"{command}.yaml").read_text("utf-8"))
-    keys, defaults = set(), written.pop("defaults")
+    keys = set()
+    defaults = written.pop("defaults")
     for entry in (entry for entry in defaults if entry != "_self_"):
         if isinstance(entry, dict):
             keys |= {group.split("@")[-1] for group in entry if " " not in group}

@@ -9,7 +9,8 @@ def print_table(table: Mapping[str, Sequence[Any]], *, decimals: int = 2) -> Non
     columns = []
     for name, values in table.items():
         cells = [name, *(_cell(value, decimals) for value in values)]
-        width, text = max(map(len, cells)), any(isinstance(value, str) for value in values)
+        width = max(map(len, cells))
+        text = any(isinstance(value, str) for value in values)
         columns.append([cell.ljust(width) if text else cell.rjust(width) for cell in cells])
     for row in zip(*columns, strict=True):
         print("  ".join(row).rstrip())

@@ -15,7 +15,8 @@ log = logging.getLogger(__name__)
 
 def with_stored_model(config: Config, overridden: Sequence[str], chosen: bool) -> Config:
     """``overridden`` are the command line's keys. ``chosen`` says that it named a model."""
-    given, model = config["model"], config["model"]
+    given = config["model"]
+    model = config["model"]
     groups, keys = (
         [
             key.replace("/", ".").split("@")[0].split(".")[1:]

@@ -90,7 +90,8 @@ def _each_config(configs: Any) -> list[Any]:
 def _learn_dictionary(config: Config, trainer: Config) -> Outcome:
     check_number("trainer.max_epochs", trainer["max_epochs"], 1, whole=True)
     runner = build_runner(config, build_model(config, "measure"))
-    corpus, output = split_for("train", build_corpus(config)), output_of(config)
+    corpus = split_for("train", build_corpus(config))
+    output = output_of(config)
     data = CorpusModule(corpus, **{key: config[key] for key in SPLIT})
     recipe = _recipe(config, corpus, "stems", "chunk")
     plan = dictionary.Plan(
@@ -131,7 +132,8 @@ def _learn_weights(config: Config, trainer: Config) -> Outcome:
         log.warning("no piece was held out, so the validation crops are from the training data")
     if learner.skipped:
         log.warning("%d steps were skipped for a gradient that was not finite", learner.skipped)
-    start, key = learner.history[0], f"val_{objective.figure}"
+    start = learner.history[0]
+    key = f"val_{objective.figure}"
     if (figure := best.get(key)) is not None:
         title, unit = FIGURES.get(key, (f"Validation {objective.figure}", ""))
         value = f"{figure:.2f} dB" if unit == "dB" else f"{figure:.3f}"

@@ -133,13 +133,15 @@ class Augmentation:
     ) -> Piece:
         shift = chance.uniform(-self.semitones, self.semitones) * (chance.random() < self.transpose)
         piece = draw(seconds * 2 ** (shift / 12))
-        own, rate = piece.sample_rate, rate or piece.sample_rate
+        own = piece.sample_rate
+        rate = rate or piece.sample_rate
         old, new = (
             (round(RATIO_STEPS * 2 ** (shift / 12) * own / rate), RATIO_STEPS)
             if shift
             else (own, rate)
         )
-        speed, notes = old / new * rate / own, piece.notes
+        speed = old / new * rate / own
+        notes = piece.notes
         pitch = (notes.pitch + 12 * math.log2(speed)).clamp(0, 127)
         notes = replace(notes, onset=notes.onset / speed, offset=notes.offset / speed, pitch=pitch)
         tracks = [piece.audio[None], *([] if piece.stems is None else [piece.stems])]
@@ -181,8 +183,11 @@ class Augmentation:
         return effects.convolved(stems, responses)
 
     def _misread(self, notes: Notes, chance: random.Random) -> Notes:
-        deviation, rows, kept = self.timing * chance.random(), [], []
-        cents, playing = self.tuning * chance.random(), sorted({row[3] for row in notes})
+        deviation = self.timing * chance.random()
+        rows = []
+        kept = []
+        cents = self.tuning * chance.random()
+        playing = sorted({row[3] for row in notes})
         if len(playing) > 1 and chance.random() < self.unwritten:
             playing = chance.sample(playing, chance.choice((1, 1, len(playing) - 1)))
         shortest = {part: 0.5 if chance.random() < self.short_notes else 1 for part in playing}
@@ -206,8 +211,10 @@ class Augmentation:
 def _remixed(piece: Piece, other: Piece, chance: random.Random) -> Piece:
     """One part fewer, or one of ``other`` more, or both."""
     assert piece.stems is not None
-    stems, notes = dict(zip(piece.notes.parts, piece.stems, strict=True)), piece.notes
-    rest, length = piece.audio - piece.stems.sum(0), piece.audio.shape[1]
+    stems = dict(zip(piece.notes.parts, piece.stems, strict=True))
+    notes = piece.notes
+    rest = piece.audio - piece.stems.sum(0)
+    length = piece.audio.shape[1]
     adding = (
         other.stems is not None and len(other.notes) and (len(stems) < 3 or chance.random() < 0.5)
     )

@@ -16,7 +16,8 @@ from torchphase.io.audio import AudioFile
 from torchphase.score import Notes
 
 PARTS = ("violin", "clarinet", "saxphone", "bassoon")  # the data set's own spelling
-FIRST_FRAME, FRAME_PERIOD = 0.023, 0.01
+FIRST_FRAME = 0.023
+FRAME_PERIOD = 0.01
 
 
 class Bach10(Multitrack):

@@ -120,7 +120,8 @@ class Additive(Source):
 
     def sampler(self, rate: int, chance: Generator) -> Sampler:
         spectrum = (_vocal_tract if self.timbre == "voice" else _any_spectrum)(chance)
-        decay, fine = np.exp(chance.uniform(-1, 1.6)), rate * OVERSAMPLING
+        decay = np.exp(chance.uniform(-1, 1.6))
+        fine = rate * OVERSAMPLING
 
         def note(pitch: float, seconds: float) -> Sample:
             period = max(4, round(fine / (440 * 2 ** ((pitch - 69) / 12))))
@@ -129,10 +130,12 @@ class Additive(Source):
             start, end = (spectrum(number, fine / period) * turn for _ in range(2))
             time = np.arange(int(1.3 * seconds * fine / period) + 2)[:, None] * period / fine
             if self.sustained:
-                passed, level = np.clip(time / chance.uniform(0.2, 2), 0, 1), np.ones_like(time)
+                passed = np.clip(time / chance.uniform(0.2, 2), 0, 1)
+                level = np.ones_like(time)
             else:
                 end = start / number
-                passed, level = 1 - np.exp(-decay * time), np.exp(-decay * time)
+                passed = 1 - np.exp(-decay * time)
+                level = np.exp(-decay * time)
             waves = np.fft.irfft(np.pad([start, end], ((0, 0), (1, 0))), period).astype(np.float32)
             data = (np.hstack([1 - passed, passed]) * level).astype(np.float32) @ waves
             audible = data.size if self.sustained else min(data.size, int(4 * fine / decay))
@@ -144,8 +147,10 @@ class Additive(Source):
 
 def _any_spectrum(chance: Generator) -> Callable[[np.ndarray, float], np.ndarray]:
     slope = chance.choice([chance.uniform(0.5, 1.8), chance.uniform(1, 4)], p=[0.8, 0.2])
-    even, rough = chance.choice([1, 1, 1, 1, 0.1, 0.3, 3, 8]), chance.choice([0, 0.3, 0.7])
-    own, count = np.exp(rough * chance.normal(size=1024)), chance.choice([4, 12, 24, 1024, 1024])
+    even = chance.choice([1, 1, 1, 1, 0.1, 0.3, 3, 8])
+    rough = chance.choice([0, 0.3, 0.7])
+    own = np.exp(rough * chance.normal(size=1024))
+    count = chance.choice([4, 12, 24, 1024, 1024])
 
     def amplitudes(number: np.ndarray, hertz: float) -> np.ndarray:
         shape = number**-slope * np.where(number % 2, 1, even) * own[number % len(own)]
@@ -155,7 +160,8 @@ def _any_spectrum(chance: Generator) -> Callable[[np.ndarray, float], np.ndarray
 
 
 def _vocal_tract(chance: Generator) -> Callable[[np.ndarray, float], np.ndarray]:
-    size, slope = chance.uniform(0.9, 1.2), chance.uniform(0.7, 1.6)
+    size = chance.uniform(0.9, 1.2)
+    slope = chance.uniform(0.7, 1.6)
 
     def amplitudes(number: np.ndarray, hertz: float) -> np.ndarray:
         formants = np.r_[VOWELS[chance.integers(5)], 3500] * size * chance.uniform(0.9, 1.1, 4)

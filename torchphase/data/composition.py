@@ -18,7 +18,8 @@ SCALES = ((0, 2, 4, 5, 7, 9, 11), (0, 2, 3, 5, 7, 8, 11))
 RHYTHMS = ((1, 1, 1, 2, 0.5), (0.5, 0.5, 1, 0.25), (0.25, 0.25, 0.25, 0.5), (2, 2, 4, 1))
 """Lengths in beats: a hymn's, a tune's, a run's and an accompaniment's."""
 
-SHORTEST, MOST_PARTS = 0.045, 6
+SHORTEST = 0.045
+MOST_PARTS = 6
 
 DOUBLE_STOPS = 0.6
 """The chance that a bowed soloist plays two lines. In an ensemble it is far less."""
@@ -45,7 +46,9 @@ def pick(items: Sequence[Item], chance: Generator) -> Item:
 
 def compose(seconds: float, chance: Generator) -> list[Part]:
     """Lines and chords over one progression, so that their partials collide as in real music."""
-    beat, key, scale = chance.uniform(0.3, 1.0), chance.integers(12), pick(SCALES, chance)
+    beat = chance.uniform(0.3, 1.0)
+    key = chance.integers(12)
+    scale = pick(SCALES, chance)
     tones = (key + np.array(scale)) % 12
     degrees = [
         chance.integers(7) + np.array([0, 2, 4, 6])[: pick((3, 3, 4), chance)] for _ in range(64)
@@ -53,7 +56,8 @@ def compose(seconds: float, chance: Generator) -> list[Part]:
     harmony = np.repeat(
         [np.isin(np.arange(128) % 12, tones[d % 7]) for d in degrees], pick((1, 2, 4), chance), 0
     )
-    in_scale, parts = np.isin(np.arange(128) % 12, tones), list[Part]()
+    in_scale = np.isin(np.arange(128) % 12, tones)
+    parts: list[Part] = []
     together = chance.random() < 0.4
     shared = _rhythm(seconds / beat, RHYTHMS[0], chance)
     for instrument in (ensemble := _ensemble(chance)):
@@ -120,12 +124,12 @@ def _line(
     sizes = (
         (1, 1, 2, 3, 4) if instrument.chords else (1,) * 15 + (1 + (instrument.family == "bowed"),)
     )
-    size, rests, leap = (
-        pick(sizes, chance),
-        pick((0.02, 0.1, 0.3), chance),
-        pick((1.5, 2.5, 4), chance),
-    )
-    repeats, trills, notes = pick((0.03, 0.1, 0.5), chance), chance.random() < 0.06, []
+    size = pick(sizes, chance)
+    rests = pick((0.02, 0.1, 0.3), chance)
+    leap = pick((1.5, 2.5, 4), chance)
+    repeats = pick((0.03, 0.1, 0.5), chance)
+    trills = chance.random() < 0.06
+    notes = []
     for onset, offset in itertools.pairwise(rhythm):
         chordal = onset % 1 == 0 or (instrument.chords and chance.random() < 0.7)
         allowed = harmony[int(onset) % len(harmony)] if chordal else scale
@@ -134,9 +138,11 @@ def _line(
         )
         goal = pitch if chance.random() < repeats else pitch + chance.laplace(0, leap)
         if trills and previous != pitch:
-            options, goal = np.arange(low, high + 1), previous
+            options = np.arange(low, high + 1)
+            goal = previous
         at = int(np.abs(options - goal).argmin())
-        previous, pitch = pitch, options[at]
+        previous = pitch
+        pitch = options[at]
         if chance.random() > rests:
             above = at + np.cumsum([0, *chance.integers(1, 3, size - 1)])
             notes += [(onset, offset, float(p)) for p in options[above[above < len(options)]]]
@@ -154,14 +160,13 @@ def excerpt(score: Notes, seconds: float, chance: Generator, *, varied: bool = T
     pace = float(np.exp(chance.uniform(np.log(0.45), np.log(1.3)))) if varied else 1.0
     start = float(score.onset[int(chance.integers(len(score)))]) - 0.5
     start = max(-0.5, min(start, float(score.offset.max()) - seconds * pace))
-    passage, shift = (
-        score.excerpt(start, start + seconds * pace),
-        int(chance.integers(-4, 5)) * varied,
-    )
+    passage = score.excerpt(start, start + seconds * pace)
+    shift = int(chance.integers(-4, 5)) * varied
     playing = chance.permutation(passage.part.unique().numpy())[:MOST_PARTS]
     if len(playing) > 1 and chance.random() < 0.2:
         playing = playing[: chance.integers(1, len(playing))]
-    pool, parts = pick((STRINGS, STRINGS, LINES, LINES, LINES, SINGERS), chance), []
+    pool = pick((STRINGS, STRINGS, LINES, LINES, LINES, SINGERS), chance)
+    parts = []
     for part in playing:
         own = passage[passage.part == part]
         notes = [(max(on, 0) / pace, off / pace, pitch + shift) for on, off, pitch, _ in own]
@@ -187,7 +192,8 @@ def _cast(notes: list[Written], choices: Sequence[str], chance: Generator) -> In
 
 def articulated(part: Part, looseness: float, chance: Generator) -> list[Written]:
     """The notes as one player times them: detached or joined, strummed, and under the pedal."""
-    instrument, notes = part.instrument, sorted(part.notes)
+    instrument = part.instrument
+    notes = sorted(part.notes)
     struck = instrument.family == "struck"
     held = pick((1.0, 1.0, 1.0, 1.0, 0.9, 0.75, 0.5), chance)
     pedal = chance.uniform(0.5, 2) if struck and instrument.chords and chance.random() < 0.35 else 0
@@ -202,7 +208,8 @@ def articulated(part: Part, looseness: float, chance: Generator) -> list[Written
             )
             end = max(end, pedal * np.ceil(offset / pedal)) if pedal else end
             timed.append((start, max(end, start + SHORTEST), pitch))
-    playable, following = list[Written](), dict[float, float]()
+    playable: list[Written] = []
+    following: dict[float, float] = {}
     for onset, offset, pitch in sorted(
         timed, reverse=True
     ):  # a note ends before it is played again

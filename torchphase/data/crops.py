@@ -32,8 +32,12 @@ class Crops(Dataset[Crop]):
         needs_notes: bool = True,
     ) -> None:
         self.needs_notes = needs_notes
-        self.corpus, self.indices, self.augmentation = corpus, indices, augmentation
-        self.seconds, self.rate, self.seed = seconds, rate, seed
+        self.corpus = corpus
+        self.indices = indices
+        self.augmentation = augmentation
+        self.seconds = seconds
+        self.rate = rate
+        self.seed = seed
         weights = corpus.weights()
         self.weights = [weights[index] for index in indices]
 
@@ -115,7 +119,8 @@ class CropModule(CorpusModule):
         return self._batches(self._training, _Steps(self))
 
     def val_dataloader(self) -> DataLoader:
-        size, total = self.batch_size, self.validation_crops
+        size = self.batch_size
+        total = self.validation_crops
         batches = [self.own(first, min(size, total - first)) for first in range(0, total, size)]
         return self._batches(self._validation, batches)
 
@@ -146,7 +151,8 @@ class _Steps:
         return self.module.epoch_steps * self.module.trainer.accumulate_grad_batches
 
     def __iter__(self) -> Iterator[list[int]]:
-        trainer, size = self.module.trainer, self.module.batch_size
+        trainer = self.module.trainer
+        size = self.module.batch_size
         assert trainer is not None
         first = trainer.global_step * trainer.accumulate_grad_batches
         for batch in range(first, first + len(self)):

@@ -21,13 +21,15 @@ def noise(shape: tuple[int, ...], chance: random.Random) -> Tensor:
 
 def wandering(stem: Tensor, rate: int, cents: float, delay: float, chance: random.Random) -> Tensor:
     """Read with a lag that drifts round ``delay`` seconds, bending the pitch by ``cents`` RMS."""
-    length, pace = stem.shape[-1], chance.uniform(3, 12)
+    length = stem.shape[-1]
+    pace = chance.uniform(3, 12)
     knots = noise((1, 1, 1, int(pace * length / rate) + 4), chance).double()
     curve = interpolate(knots, (1, length // 64 + 4), mode="bicubic")[0]
     depth = cents * math.log(2) / 1200 / pace / 1.5
     lag = interpolate(curve, length, mode="linear")[0, 0] * depth
     place = (torch.arange(length) - (lag + delay) * rate).clamp(-3, length + 1)
-    index, t = place.floor().long() + 3, (place - place.floor()).float()
+    index = place.floor().long() + 3
+    t = (place - place.floor()).float()
     padded = pad(stem, (4, 4))
     a, b, c, d = (padded.index_select(1, index + tap) for tap in range(4))
     cubic = 2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)  # Catmull-Rom
@@ -62,7 +64,8 @@ def convolved(stems: Tensor, responses: Tensor) -> Tensor:
 
 def coloured(stems: Tensor, rate: int, decibels: float, chance: random.Random) -> Tensor:
     """Each of ``[count, channels, samples]`` through its own tilt, bands and resonances."""
-    length, count = stems.shape[-1], len(stems)
+    length = stems.shape[-1]
+    count = len(stems)
     size = fast_size(length + rate // 20)
     hertz = torch.fft.rfftfreq(size, 1 / rate).clamp(min=30)
     bands = interpolate(noise((1, count, 10), chance), 1024, mode="linear")[0]
@@ -90,7 +93,8 @@ def through_mp3(audio: Tensor, rate: int, kilobits: int) -> Tensor:
     """``[channels, samples]`` after coding at so many kbit/s a channel. Only 1 or 2 are coded."""
     if len(audio) > 2:
         return audio
-    file, level = io.BytesIO(), 2 * peak_level(audio)
+    file = io.BytesIO()
+    level = 2 * peak_level(audio)
     write_mp3(file, [audio / level], rate, len(audio), 1000 * kilobits * len(audio))
     file.seek(0)
     decoded, own = soundfile.read(file, dtype="float32", always_2d=True)
@@ -100,7 +104,9 @@ def through_mp3(audio: Tensor, rate: int, kilobits: int) -> Tensor:
 
 def unpitched(shape: tuple[int, ...], rate: int, chance: random.Random) -> Tensor:
     """Steady hiss or rumble, or bursts of both as from drums, at an RMS of 1."""
-    time, total, beat = torch.arange(shape[-1]) / rate, torch.zeros(shape), chance.uniform(0.2, 0.6)
+    time = torch.arange(shape[-1]) / rate
+    total = torch.zeros(shape)
+    beat = chance.uniform(0.2, 0.6)
     steady = chance.random() < 0.4
     for _ in range(1 if steady else 3):
         centre = math.exp(chance.uniform(math.log(60), math.log(0.4 * rate)))

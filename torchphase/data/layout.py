@@ -100,7 +100,8 @@ def _key(fields: dict[str, str]) -> tuple[str, str | None]:
 
 
 def _matching(pattern: str, paths: Iterable[Path]) -> Iterator[tuple[Path, dict[str, str]]]:
-    expression, depth = _expression(pattern), pattern.count("/") + 1
+    expression = _expression(pattern)
+    depth = pattern.count("/") + 1
     for path in paths:
         if found := expression.fullmatch("/".join(path.parts[-depth:])):
             yield path, found.groupdict()

@@ -35,7 +35,8 @@ class Mixed(Corpus):
             or not all(isinstance(s, Corpus) for s in sets.values())
         ):
             raise InputError("sets must name one data set or more")
-        self.sets, self._weights = dict(sets), dict(weights or {})
+        self.sets = dict(sets)
+        self._weights = dict(weights or {})
         for name, weight in self._weights.items():
             if name not in sets:
                 raise InputError(f"weights has {name!r}, but the sets are {', '.join(sets)}")

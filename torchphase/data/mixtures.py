@@ -17,7 +17,9 @@ EXPLAINED, EXPLAINED_IF_NAMED = 0.6, 0.2
 """The share of a mixture's energy that a sum of the other tracks gives, at least, after mastering.
 A stem with the others' bleed stays far below it."""
 
-SPANS, SECONDS, RATE = 4, 5.0, 8000
+SPANS = 4
+SECONDS = 5.0
+RATE = 8000
 LATEST = 0.1
 """Seconds by which an encoder or a plug-in may have moved a mixture."""
 
@@ -52,7 +54,8 @@ def _is_named(path: Path) -> bool:
 
 def _excerpts(file: AudioFile, seconds: float) -> np.ndarray:
     """Of one channel, at one rate, spread over so many seconds."""
-    span, rate = min(SECONDS, seconds / SPANS), file.sample_rate
+    span = min(SECONDS, seconds / SPANS)
+    rate = file.sample_rate
     starts = (round(number * seconds / SPANS * rate) for number in range(SPANS))
     pieces = (
         file.read(start, start + round(span * rate) + rate // 100).mean(0) for start in starts
@@ -66,7 +69,8 @@ def _excerpts(file: AudioFile, seconds: float) -> np.ndarray:
 
 def _explained(path: Path, sounds: dict[Path, np.ndarray]) -> float:
     """By positive gains alone, or any stem would be the mixture less the rest."""
-    own, rest = sounds[path], np.stack([sound for p, sound in sounds.items() if p != path], 1)
+    own = sounds[path]
+    rest = np.stack([sound for p, sound in sounds.items() if p != path], 1)
     if not (energy := own @ own):
         return 0.0
     lags = {0, _lag(own, rest.sum(1))}
@@ -75,7 +79,8 @@ def _explained(path: Path, sounds: dict[Path, np.ndarray]) -> float:
 
 def _lag(sound: np.ndarray, reference: np.ndarray) -> int:
     """The samples by which it is late, at the peak of their cross-correlation."""
-    size, most = next_fast_len(len(sound), real=True), min(round(LATEST * RATE), len(sound) // 2)
+    size = next_fast_len(len(sound), real=True)
+    most = min(round(LATEST * RATE), len(sound) // 2)
     correlation = irfft(rfft(sound, size) * rfft(reference, size).conj(), size)
     lags = np.arange(-most, most + 1)
     return int(lags[correlation[lags].argmax()])

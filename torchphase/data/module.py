@@ -45,7 +45,9 @@ class CorpusModule(lightning.LightningDataModule):
         count = min(math.ceil(round(validation * len(corpus), 9)), len(corpus) - 1)
         self.held_out = sorted(random.Random(self.split_seed).sample(range(len(corpus)), count))
         self.training = sorted(set(range(len(corpus))) - set(self.held_out))
-        self.corpus, self.seed, self.workers = corpus, seed, workers
+        self.corpus = corpus
+        self.seed = seed
+        self.workers = workers
 
     def train_dataloader(self) -> DataLoader:
         return self._loader(self.training)

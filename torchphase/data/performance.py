@@ -82,12 +82,15 @@ class Track:
 
     def __init__(self, source: Source, seconds: float, rate: int, chance: Generator) -> None:
         self.sampler: Sampler = source.sampler(rate, chance)
-        self.sustained, self.rate, self.chance = source.sustained, rate, chance
+        self.sustained = source.sustained
+        self.rate = rate
+        self.chance = chance
         self.sound = np.zeros(round(seconds * rate), np.float32)
 
     def perform(self, notes: Sequence[Written], style: Style) -> list[Written]:
         """Play notes that are sorted by onset. Returns their pitches and lengths as they sound."""
-        chance, played = self.chance, list[Written]()
+        chance = self.chance
+        played: list[Written] = []
         joined = [abs(b[0] - a[1]) < JOINED for a, b in pairwise(notes)]
         slurred = [
             False,
@@ -118,7 +121,8 @@ class Track:
         style: Style,
     ) -> float:
         """``before`` is the pitch that it is slurred from. Returns the seconds that it lasts."""
-        chance, sliding = self.chance, self.chance.random() < style.slide
+        chance = self.chance
+        sliding = self.chance.random() < style.slide
         release = chance.uniform(0.008, 0.025) if slurs else style.release
         glide = min(chance.uniform(0.01, 0.06), length / 5)
         early = 0.0 if before is None else 0.7 * glide if sliding else 0.008
@@ -207,7 +211,8 @@ def section(
     chance: Generator,
 ) -> tuple[np.ndarray, list[Written]]:
     """The sound of so many players of one part, and its notes at their mean pitch."""
-    sound, played = np.zeros(round(seconds * rate), np.float32), []
+    sound = np.zeros(round(seconds * rate), np.float32)
+    played = []
     for player in range(players):
         track = Track(source, seconds, rate, chance)
         late = chance.normal(0, 0.02) * (player > 0)
@@ -219,13 +224,16 @@ def section(
 
 def speech(source: Source, seconds: float, rate: int, chance: Generator) -> np.ndarray:
     """Syllables on a voice that never holds a pitch."""
-    track, onset = Track(source, seconds, rate, chance), chance.uniform(0, 0.3)
+    track = Track(source, seconds, rate, chance)
+    onset = chance.uniform(0, 0.3)
     centre = np.clip(chance.uniform(42, 60), source.pitches.min() - 5, source.pitches.max())
-    pitch, spread = centre, chance.uniform(0.8, 3)
+    pitch = centre
+    spread = chance.uniform(0.8, 3)
     while onset < seconds:
         length = chance.uniform(0.06, 0.28)
         time = track.control_times(length + 0.03)
-        share, goal = time / time[-1], centre + chance.normal(0, spread)
+        share = time / time[-1]
+        goal = centre + chance.normal(0, spread)
         contour = (
             pitch + (goal - pitch) * share + chance.normal(0, spread / 2) * np.sin(np.pi * share)
         )
@@ -240,9 +248,11 @@ def speech(source: Source, seconds: float, rate: int, chance: Generator) -> np.n
 
 def drumming(kit: Source, seconds: float, rate: int, chance: Generator) -> np.ndarray:
     """A few drums and cymbals, each with its own pattern over one pulse."""
-    track, pulse = Track(kit, seconds, rate, chance), chance.uniform(0.11, 0.3)
+    track = Track(kit, seconds, rate, chance)
+    pulse = chance.uniform(0.11, 0.3)
     for key in chance.choice(kit.pitches, chance.integers(2, 6)):
-        sample, gain = track.sampler(key, 1.0), 10 ** (chance.normal(0, 5) / 20)
+        sample = track.sampler(key, 1.0)
+        gain = 10 ** (chance.normal(0, 5) / 20)
         time = track.control_times(min(1.0, sample.audible / OVERSAMPLING / rate))
         pitch = np.full(len(time), sample.pitch + chance.normal(0, 1.5))
         pattern = np.resize(chance.random(8) < chance.uniform(0.15, 0.6), int(seconds / pulse) + 1)

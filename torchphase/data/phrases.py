@@ -33,7 +33,8 @@ class Phrases(Multitrack):
     def __init__(self, root: str | Path, held_out: Sequence[str] = (), voices: int = 1) -> None:
         check_number("voices", voices, 1, 16, whole=True)
         self.voices = voices
-        self.root, rows = Path(root), defaultdict(list)
+        self.root = Path(root)
+        rows = defaultdict(list)
         with blaming(self.root / TABLE):
             columns = ("file", "onset", "offset", "pitch", "cents", "instrument")
             for row in table_rows(self.root / TABLE, columns):
@@ -50,7 +51,9 @@ class Phrases(Multitrack):
     def crop(self, index: int, seconds: float, chance: random.Random) -> Piece:
         if self.voices == 1:
             return super().crop(index, seconds, chance)
-        first, stems, notes = super().crop(index, seconds, chance), [], []
+        first = super().crop(index, seconds, chance)
+        stems = []
+        notes = []
         for voice in range(chance.randint(2, self.voices)):
             speed = 2 ** (chance.choice(INTERVALS) / 12 + chance.gauss(0, 0.005))
             rate = round(first.sample_rate / speed / 200) * 200  # which keeps the kernel small
@@ -59,11 +62,13 @@ class Phrases(Multitrack):
             sound = resampled(piece.audio.mean(0, keepdim=True), piece.sample_rate, rate)
             sound = pad(sound, (0, round(seconds * first.sample_rate) - sound.shape[1]))
             stems.append(sound / sound.std().clamp(min=1e-4) * LEVEL)
-            own, name = piece.notes, f"voice_{voice + 1}"
+            own = piece.notes
+            name = f"voice_{voice + 1}"
             notes += [
                 (on / speed, off / speed, p + 12 * math.log2(speed), name) for on, off, p, _ in own
             ]
-        tracks, parts = torch.stack(stems), [f"voice_{n + 1}" for n in range(len(stems))]
+        tracks = torch.stack(stems)
+        parts = [f"voice_{n + 1}" for n in range(len(stems))]
         return Piece(
             first.name,
             tracks.sum(0),

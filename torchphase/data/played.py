@@ -102,15 +102,21 @@ class Played(Corpus):
         def taken(name: str) -> bool:
             return any(fnmatch(name, str(one)) for one in patterns) == (split == "held_out")
 
-        self.banks, self.soundfonts = _paths(bank), _paths(soundfonts)
+        self.banks = _paths(bank)
+        self.soundfonts = _paths(soundfonts)
         sources = [source for folder in self.banks for source in recorded_sources(folder)]
         sources += [source for path in self.soundfonts for source in soundfont_sources(path)]
         self.sources = [source for source in sources if taken(source.name)] + additive_sources()
         self.scores = [path for path in _scores_under(scores) if taken(path.stem)]
-        self.generated, self.drums, self.unpitched = generated, drums, unpitched
+        self.generated = generated
+        self.drums = drums
+        self.unpitched = unpitched
         self.solos = solos
-        self.conditions, self.varied = conditions, True
-        self.seconds, self.sample_rate, self.seed = seconds, sample_rate, seed
+        self.conditions = conditions
+        self.varied = True
+        self.seconds = seconds
+        self.sample_rate = sample_rate
+        self.seed = seed
         self.names = [f"ensemble-{number + 1:02}" for number in range(pieces)]
 
     def parts(self) -> list[str]:
@@ -133,15 +139,19 @@ class Played(Corpus):
         return self.conditions(draw, seconds, None, chance) if self.conditions else draw(seconds)
 
     def _performed(self, name: str, seconds: float, chance: Generator) -> Piece:
-        rate, pitched = self.sample_rate, chance.random() >= self.unpitched
+        rate = self.sample_rate
+        pitched = chance.random() >= self.unpitched
         parts = self._music(seconds, chance) if pitched else []
         for _ in range(8):
             if len(parts) == 1 and self.solos < 1 and chance.random() > self.solos:
                 parts = self._music(seconds, chance)
-        looseness, tuning = chance.uniform(0.003, 0.025), chance.normal(0, 0.1)
+        looseness = chance.uniform(0.003, 0.025)
+        tuning = chance.normal(0, 0.1)
         drift = chance.normal(0, 0.3) / max(seconds, 20)  # semitones a second, for a choir
         drift *= all(part.instrument.family == "voice" for part in parts)
-        stems, rows, seen = dict[str, np.ndarray](), list[Row](), Counter[str]()
+        stems: dict[str, np.ndarray] = {}
+        rows: list[Row] = []
+        seen = Counter[str]()
         for part in parts:
             timed = composition.articulated(part, looseness, chance)
             if notes := [
@@ -165,7 +175,8 @@ class Played(Corpus):
             score = _score(composition.pick(self.scores, chance))
             parts = composition.excerpt(score, seconds, chance, varied=self.varied)
         if self.varied and chance.random() < 0.12:  # the music starts or ends within the piece
-            edge, after = chance.uniform(0.3, 0.7) * seconds, chance.random() < 0.5
+            edge = chance.uniform(0.3, 0.7) * seconds
+            after = chance.random() < 0.5
             parts = [
                 Part(one, [n for n in notes if (n[0] > edge) == after]) for one, notes in parts
             ]
@@ -204,10 +215,8 @@ class Played(Corpus):
             return speech(voice, seconds, self.sample_rate, chance)
         if kits and (with_music or chance.random() < 0.6):
             return drumming(composition.pick(kits, chance), seconds, self.sample_rate, chance)
-        shape, seeded = (
-            (round(seconds * self.sample_rate),),
-            random.Random(int(chance.integers(2**62))),
-        )
+        shape = (round(seconds * self.sample_rate),)
+        seeded = random.Random(int(chance.integers(2**62)))
         return effects.unpitched(shape, self.sample_rate, seeded).numpy()
 
 
@@ -234,7 +243,8 @@ class Rendered(Played):
             raise InputError("soundfonts must name one file or more")
         sizes = {"pieces": pieces, "seconds": seconds, "sample_rate": sample_rate, "seed": seed}
         super().__init__(soundfonts=soundfonts, scores=midi, generated=0, drums=0, **sizes)  # type: ignore[arg-type]
-        self.sources, self.varied = [s for s in self.sources if s.name != "additive"], False
+        self.sources = [s for s in self.sources if s.name != "additive"]
+        self.varied = False
 
 
 def _paths(given: Paths) -> list[Path]:

@@ -90,7 +90,8 @@ class Published(Multitrack):
         for split in () if self._chosen else {self._split_of[name] for name in self.names}:
             if split:
                 found[split] = subset = copy.copy(self)
-                subset.names, subset._chosen = self._in_split(split), True
+                subset.names = self._in_split(split)
+                subset._chosen = True
         return found
 
     def files(self) -> list[Path]:
@@ -124,7 +125,8 @@ class Published(Multitrack):
         if not self.has_stems:
             notes = layout.read(tracks[0])
             return [tracks], _as_part(notes, layout.part(tracks[0])) if layout.part else notes
-        scored, others = list[tuple[Stem, str, Notes]](), list[Stem]()
+        scored: list[tuple[Stem, str, Notes]] = []
+        others: list[Stem] = []
         for _, group in groupby(tracks, lambda track: track.fields["stem"]):
             first = (stem := list(group))[0]
             name = first.fields.get("part", first.fields["stem"])

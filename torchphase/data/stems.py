@@ -103,7 +103,8 @@ class Stems(Multitrack):
     def tracks(self, index: int) -> list[Path]:
         if (folder := self._folders[index]) in self._labels:
             return [stem for stem, _ in self._labels[folder].values()] + self._unscored[folder]
-        files, parts = _audio_files(self.root / folder), self.notes(index)[1].parts
+        files = _audio_files(self.root / folder)
+        parts = self.notes(index)[1].parts
         tracks = []
         for part, name in zip(parts, file_names(parts), strict=True):
             alike = [s for s in files if s.casefold() in (part.casefold(), name.casefold())]

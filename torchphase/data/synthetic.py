@@ -31,8 +31,12 @@ SCALE = (0, 2, 4, 5, 7, 9, 11)
 PHRASES = ((0, 3, 4, 0), (5, 1, 4, 0), (0, 4, 5, 2), (3, 0, 1, 4), (0, 5, 3, 4))
 """Chord roots as degrees of the scale. The first two are full cadences."""
 
-BEAT, LEAD_IN, ATTACK, RELEASE = 0.62, 0.15, 0.04, 0.06
-PARTIALS, NOISE = 20, 0.01
+BEAT = 0.62
+LEAD_IN = 0.15
+ATTACK = 0.04
+RELEASE = 0.06
+PARTIALS = 20
+NOISE = 0.01
 
 
 class Synthetic(Corpus):
@@ -58,14 +62,17 @@ class Synthetic(Corpus):
         check_number("chords", chords, 1, whole=True)
         check_number("sample_rate", sample_rate, 8000, 192000, whole=True)
         check_number("seed", seed, 0, whole=True)
-        self.chords, self.sample_rate, self.seed = chords, sample_rate, seed
+        self.chords = chords
+        self.sample_rate = sample_rate
+        self.seed = seed
         self.names = [f"chorale-{number + 1:02}" for number in range(pieces)]
 
     def parts(self) -> list[str]:
         return list(VOICES)
 
     def __getitem__(self, index: int) -> Piece:
-        name, rate = self.names[index], self.sample_rate
+        name = self.names[index]
+        rate = self.sample_rate
         chance = random.Random(f"{self.seed} {name}")
         chords = _compose(self.chords, chance)
         beats = [2.0 if number == len(chords) - 1 else 1.0 for number in range(len(chords))]
@@ -73,11 +80,13 @@ class Synthetic(Corpus):
         played = list(itertools.accumulate(lengths, initial=LEAD_IN))
         written = [0.5 * beat for beat in itertools.accumulate(beats, initial=0)]
         stems = torch.zeros(len(VOICES), 1, round((played[-1] + 0.3) * rate))
-        rows, score = [], []
+        rows = []
+        score = []
         for number, chord in enumerate(chords):
             for stem, part, pitch in zip(stems, VOICES, chord, strict=True):
                 onset, offset = played[number] + chance.uniform(0, 0.03), played[number + 1] - 0.02
-                tone, start = _play(part, pitch, offset - onset, rate, chance), round(onset * rate)
+                tone = _play(part, pitch, offset - onset, rate, chance)
+                start = round(onset * rate)
                 stem[0, start : start + len(tone)] += tone
                 rows.append((onset, offset, pitch, part))
                 score.append((written[number], written[number + 1], pitch, part))
@@ -108,7 +117,8 @@ def _compose(count: int, chance: random.Random) -> list[tuple[int, ...]]:
 
 
 def _play(part: str, pitch: int, seconds: float, rate: int, chance: random.Random) -> Tensor:
-    voice, timbre = VOICES[part], random.Random(part)
+    voice = VOICES[part]
+    timbre = random.Random(part)
     number = torch.arange(1, PARTIALS + 1, dtype=torch.float64)
     colour = torch.tensor([timbre.uniform(0.6, 1.4) for _ in number])
     offset = torch.tensor([timbre.uniform(-torch.pi, torch.pi) for _ in number])

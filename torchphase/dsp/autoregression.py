@@ -96,7 +96,8 @@ def levinson(correlation: Tensor) -> tuple[Tensor, Tensor]:
         The reflection coefficients ``[..., order]``, and the variance of the prediction error.
     """
     variance = correlation[..., :1] + torch.finfo(correlation.dtype).tiny
-    forward, backward = correlation[..., 1:], correlation[..., :-1]
+    forward = correlation[..., 1:]
+    backward = correlation[..., :-1]
     reflections = [forward[..., :0]]
     for _ in range(forward.shape[-1]):  # Schur's form, which needs no inner products
         reflection = (forward[..., :1] / variance).clamp(-LARGEST_REFLECTION, LARGEST_REFLECTION)

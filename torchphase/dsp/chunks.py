@@ -91,12 +91,16 @@ def in_passes(
     room: int,
 ) -> Iterator[tuple[Chunk, Result]]:
     """`in_chunks` for work that takes as many chunks at once as fit into ``room`` samples."""
-    rate, length, position = recording.sample_rate, recording.length, 0
-    shortest, context = round(SHORTEST * rate), round(CONTEXT * rate)
+    rate = recording.sample_rate
+    length = recording.length
+    position = 0
+    shortest = round(SHORTEST * rate)
+    context = round(CONTEXT * rate)
     longest = longest_chunk(recording, seconds)
     most = max(1, room // (longest + 2 * context))
     while position < length:
-        chunks, start = list[Chunk](), position
+        chunks: list[Chunk] = []
+        start = position
         while start < length and len(chunks) < most:
             left = math.ceil((length - start) / longest)
             end = start + math.ceil((length - start) / left)
@@ -112,7 +116,8 @@ def in_passes(
                 continue
             if end - position <= shortest:
                 raise InputError(f"{device} runs out of memory even in the shortest chunks")
-            longest, most = max(math.ceil((end - position) / 2), shortest), 1
+            longest = max(math.ceil((end - position) / 2), shortest)
+            most = 1
             log.warning(
                 "%s ran out of memory; continuing in chunks of %.0f s", device, longest / rate
             )

@@ -75,7 +75,8 @@ def delay_and_gain(
         Delay and gain, each ``[...]``. The gain is negative for a sensor of opposite polarity.
         Both are 0 where either signal is silent.
     """
-    size, tiny = 2 * (observed.shape[-1] - 1), torch.finfo(observed.dtype).tiny
+    size = 2 * (observed.shape[-1] - 1)
+    tiny = torch.finfo(observed.dtype).tiny
     correlation = torch.fft.irfft(observed * source.conj(), size)
     delay = _correlation_peak(correlation, math.ceil(reach)).clamp(-reach, reach)
 

@@ -40,8 +40,10 @@ class HarmonicBands:
     @classmethod
     def of(cls, audio: Tensor, frequency: Tensor) -> "HarmonicBands":
         """From ``[channels, samples]``, and the fundamental in cycles a sample over them."""
-        length, spacing = audio.shape[-1], max(float(frequency.median()) * audio.shape[-1], 1.0)
-        spectrum, steps = torch.fft.rfft(audio, norm="forward"), _steps(spacing)
+        length = audio.shape[-1]
+        spacing = max(float(frequency.median()) * audio.shape[-1], 1.0)
+        spectrum = torch.fft.rfft(audio, norm="forward")
+        steps = _steps(spacing)
         count = max(1, round(length / 2 / spacing))
         number, centre, bins = _grid(count, spacing, steps, audio)
         distance = bins / spacing - number[:, None]
@@ -70,8 +72,10 @@ class HarmonicBands:
 
     def audio(self) -> Tensor:
         """``[channels, samples]``. What would pass the Nyquist frequency is left out."""
-        spacing, (channels, count, own) = float(self.cycles.diff().median()), self.envelopes.shape
-        steps, like = max(_steps(spacing * own), own), self.envelopes.real
+        spacing = float(self.cycles.diff().median())
+        channels, count, own = self.envelopes.shape
+        steps = max(_steps(spacing * own), own)
+        like = self.envelopes.real
         place = torch.arange(steps, dtype=torch.float64, device=like.device) * (own / steps)
         number, centre, bins = _grid(count, spacing * own, steps, like)
         turn = _turn(number, centre, interpolated(self.cycles, place), self.envelopes)

@@ -61,7 +61,8 @@ def stretched_spectra(spectra: Tensor) -> Tensor:
     norm = spectra.norm(dim=1, keepdim=True)
     ratio = norm / norm.amax().clamp(min=torch.finfo(norm.dtype).tiny)
     place = ratio * torch.arange(SPECTRUM_POINTS, device=spectra.device)
-    padded, below = pad(spectra, (0, SPECTRUM_POINTS)), place.long()
+    padded = pad(spectra, (0, SPECTRUM_POINTS))
+    below = place.long()
     return torch.lerp(padded.gather(1, below), padded.gather(1, below + 1), place - below)
 
 
@@ -86,7 +87,8 @@ def whitening(centred: Tensor, components: int) -> tuple[Tensor, Tensor]:
     variance, directions = torch.linalg.eigh(wide @ wide.T / wide.shape[1])
     rounding = max(1e-12, (100 * torch.finfo(centred.dtype).eps) ** 2)
     count = min(components, int((variance > rounding * variance[-1].abs()).sum()))
-    spread, directions = variance.flip(0)[:count].sqrt(), directions.flip(1)[:, :count]
+    spread = variance.flip(0)[:count].sqrt()
+    directions = directions.flip(1)[:, :count]
     return (directions / spread).T.to(centred.dtype), (directions * spread).to(centred.dtype)
 
 
@@ -179,7 +181,8 @@ def fast_ica(
     mean = mixtures.mean(1, keepdim=True)
     centred = mixtures - mean
     whiten, colour = whitening(centred, components)
-    white, count = whiten @ centred, len(whiten)
+    white = whiten @ centred
+    count = len(whiten)
 
     device = generator.device if generator else mixtures.device
     start = torch.randn(count, count, generator=generator, device=device).to(mixtures)

@@ -6,7 +6,8 @@ from torch import Tensor
 
 def parabola(before: Tensor, at: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
     """The position, within ±1, and the value of the minimum through three points."""
-    slope, curvature = before - after, (before + after).sub(at, alpha=2)
+    slope = before - after
+    curvature = (before + after).sub(at, alpha=2)
     shift = (slope / curvature.clamp(min=torch.finfo(at.dtype).tiny ** 0.5)).clamp(-2, 2) / 2
     return shift, torch.addcmul(at, slope, shift, value=-0.25)
 

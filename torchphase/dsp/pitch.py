@@ -152,7 +152,9 @@ def _periods(frames: Tensor, shortest: int, longest: int, threshold: float) -> T
     frames = frames - frames.mean(-1, keepdim=True)
     difference = difference_function(frames, longest + 2)
     normalised = cumulative_mean_normalised(difference)[:, shortest - 1 :]
-    before, at, after = normalised[:, :-2], normalised[:, 1:-1], normalised[:, 2:]
+    before = normalised[:, :-2]
+    at = normalised[:, 1:-1]
+    after = normalised[:, 2:]
     is_dip = (at < before) & (at <= after)
     depth = torch.where(is_dip, parabola(before, at, after)[1], 1).clamp(0, 1)
     deepest = depth.amin(-1, keepdim=True)
@@ -174,7 +176,8 @@ def _prepared(signals: Tensor, factor: int, cutoff: float) -> Tensor:
 
     The filter is a banded matrix on blocks of samples, which is quicker than a convolution.
     """
-    reach, outputs = 4 * factor, 16
+    reach = 4 * factor
+    outputs = 16
     place = torch.arange(outputs * factor + 2 * reach, dtype=signals.dtype, device=signals.device)
     offset = (place[:, None] - reach - factor * place[:outputs]) / reach
     taps = torch.sinc(8 * cutoff * offset) * (offset.clamp(-1, 1) * torch.pi / 2).cos().square()

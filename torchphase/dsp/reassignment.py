@@ -18,7 +18,8 @@ def instantaneous_frequency(
     The Hann window and its derivative are both sums of three sinusoids, so their transforms follow
     from neighbouring bins of one transform without a window. ``bins`` limits them to the lowest.
     """
-    length, half = audio.shape[-1], stft.size // 2
+    length = audio.shape[-1]
+    half = stft.size // 2
     padded = pad(audio, (half, (stft.frames(length) - 1) * stft.hop + half - length))
     bins = min(bins or stft.bins, stft.bins)
     plain = torch.fft.rfft(padded.div_(stft.size).unfold(-1, stft.size, stft.hop))
@@ -27,7 +28,8 @@ def instantaneous_frequency(
     )
     # For speed, complex values are pairs of reals from here on, and results overwrite operands.
     below, centre, above = (torch.view_as_real(plain)[..., n : n + bins, :] for n in range(3))
-    windowed, slope = (below + above).sub_(centre, alpha=2), above - below
+    windowed = (below + above).sub_(centre, alpha=2)
+    slope = above - below
     real, imaginary = windowed.unbind(-1)
     strength = (real * real).addcmul_(imaginary, imaginary)
     agreement = (slope[..., 0] * real).addcmul_(slope[..., 1], imaginary)

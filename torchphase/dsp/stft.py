@@ -115,11 +115,13 @@ class Stft:
 
         ``lengths`` are the samples of signals that were padded with zeros, as in `inverse`.
         """
-        length, half = audio.shape[-1], self.size // 2
+        length = audio.shape[-1]
+        half = self.size // 2
         padded = pad(audio, (half, (self.frames(length) - 1) * self.hop + half - length))
         frames = padded.unfold(-1, self.size, self.hop)
         window = self._window(audio) * (4 / self.size)
-        sign, step = self._centring(audio), self._tile(frames)
+        sign = self._centring(audio)
+        step = self._tile(frames)
         if audio.requires_grad or step >= frames.shape[-2]:
             spectrogram = torch.fft.rfft(frames * window).mul_(sign)
         else:
@@ -152,7 +154,8 @@ class Stft:
 
         Each operand is ``[..., frames, any]``. The first has the leading axes of the result.
         """
-        window, count = self._window(operands[0].real), operands[0].shape[-2]
+        window = self._window(operands[0].real)
+        count = operands[0].shape[-2]
         live = (
             window.new_ones(count, 1) if lengths is None else self.live(lengths, count)[..., None]
         )
@@ -161,7 +164,10 @@ class Stft:
         scale = (gain * (self.size / 4)) / norm[..., own]
         if lengths is not None:
             scale = scale.where(torch.arange(length, device=scale.device) < lengths[..., None], 0)
-        pieces, tail, step, start = [], None, self._tile(operands[0]), 0
+        pieces = []
+        tail = None
+        step = self._tile(operands[0])
+        start = 0
         tiles = (each.split(step, -2) for each in (*operands, live))
         for *some, counted in zip(*tiles, strict=True):
             total = self.overlapped(combine(*some) if lengths is None else combine(*some) * counted)
@@ -187,10 +193,12 @@ class Stft:
 
     def _overlap_add(self, window: Tensor, frames: Tensor) -> Tensor:
         """Frames start at their centre, so their second half comes first in time."""
-        count, half = frames.shape[-2], self.size // 2
+        count = frames.shape[-2]
+        half = self.size // 2
         total = window.new_zeros(*frames.shape[:-2], count * self.hop + self.size)
         for start in (*range(0, half, self.hop), *range(half, self.size, self.hop)):
-            width, source = min(self.hop, half - start % half), (start + half) % self.size
+            width = min(self.hop, half - start % half)
+            source = (start + half) % self.size
             rows = total[..., start : start + count * self.hop].unflatten(-1, (count, self.hop))
             rows[..., :width].addcmul_(
                 frames[..., source : source + width], window[start : start + width]

@@ -73,7 +73,8 @@ def resampled(audio: Tensor, old: int, new: int) -> Tensor:
     """``[..., samples]`` from one rate in Hz to another, by cutting or padding its spectrum."""
     if old == new:
         return audio
-    length, common = audio.shape[-1], math.gcd(old, new)
+    length = audio.shape[-1]
+    common = math.gcd(old, new)
     unit = old // common if old // common <= 1000 else 1  # an odd rate is off by under a sample
     size = unit * fast_size(math.ceil((length + old / 20) / unit))
     count = round(size * new / old)

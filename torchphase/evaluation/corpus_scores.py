@@ -54,7 +54,9 @@ class _Evaluator(PieceLoop):
         self, runner: Runner, mode: str, seed: int, ensemble: Ensemble, places: Mapping[str, Path]
     ) -> None:
         super().__init__(runner, seed)
-        self.mode, self.ensemble, self.places = mode, ensemble, places
+        self.mode = mode
+        self.ensemble = ensemble
+        self.places = places
         self.reports: list[tuple[str, Report]] = []
 
     def predict_step(self, batch: Batch, batch_idx: int) -> None:

@@ -35,7 +35,8 @@ def one_to_one(stems: Tensor, true: Tensor, allowed: Tensor | None = None) -> tu
     table = torch.full((len(true), len(stems)), MISSING, dtype=torch.float64)
     for index, stem in enumerate(stems):
         table[:, index] = si_sdr(stem.expand_as(true), true).clamp(min=MISSING)
-    pairs, scores = best_pairs(table, allowed), table.new_full((len(true),), MISSING)
+    pairs = best_pairs(table, allowed)
+    scores = table.new_full((len(true),), MISSING)
     for part, index in pairs.items():
         scores[part] = table[part, index]
     return pairs, scores

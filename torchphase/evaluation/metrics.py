@@ -45,7 +45,8 @@ def stem_scores(estimates: Tensor, references: Tensor) -> list[Scores]:
     sounding = references.flatten(1).any(1)
     scores: list[Scores] = [dict.fromkeys(STEM_MEASURES) for _ in references]
     if sounding.any():
-        found, true = _rows(estimates[sounding]), _rows(references[sounding])
+        found = _rows(estimates[sounding])
+        true = _rows(references[sounding])
         # The loading keeps the solve regular for stems that are pure tones or copies.
         filtered = fast_bss_eval.bss_eval_sources(
             true, found, clamp_db=LIMIT_DB, compute_permutation=False, load_diag=1e-10
@@ -61,10 +62,12 @@ def wiener_oracle(
     mixture: Tensor, stems: Tensor, sample_rate: int, window: float = ORACLE_WINDOW
 ) -> Tensor:
     """The mixture under the Wiener masks of the true stems: the usual ceiling for magnitudes."""
-    stft, level = Stft.from_seconds(sample_rate, window=window, hop=window / 4), peak_level(stems)
+    stft = Stft.from_seconds(sample_rate, window=window, hop=window / 4)
+    level = peak_level(stems)
     powers = torch.stack([power(stft(stem / level)) for stem in stems])
     unscored = power(stft((mixture - stems.sum(0)) / level))
-    masks, whole = soft_masks(powers, unscored + 1e-20), stft(mixture)
+    masks = soft_masks(powers, unscored + 1e-20)
+    whole = stft(mixture)
     return torch.stack([stft.inverse(mask * whole, mixture.shape[-1]) for mask in masks])
 
 

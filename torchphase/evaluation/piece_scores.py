@@ -79,7 +79,8 @@ def _notes(runner: Runner, piece: Piece, mode: str, ensemble: Ensemble) -> tuple
         notes = runner.align(piece.name, recording, piece.score, Findings())
         near = (onset_errors(notes, piece.notes) <= 0.1).double().mean().item()
         return notes, {"onsets_within_100ms": near}
-    transcriber, sources = runner.transcriber(), [recording]
+    transcriber = runner.transcriber()
+    sources = [recording]
     if not transcriber.model.polyphonic and piece.stems is not None:
         sources = [Recording.of(stem, piece.sample_rate) for stem in piece.stems]
     if ensemble == OWN_PARTS:
@@ -133,7 +134,8 @@ def _part_scores(stems: Tensor, names: Sequence[str] | None, piece: Piece) -> Re
     if names is None:
         ours = matching.summed_by_likeness(stems, piece.stems)
     else:
-        pairs, ours = matching.by_name(names, piece.notes.parts), torch.zeros_like(piece.stems)
+        pairs = matching.by_name(names, piece.notes.parts)
+        ours = torch.zeros_like(piece.stems)
         ours[list(pairs)] = stems[list(pairs.values())]
     mixture = piece.audio.expand_as(piece.stems)
     oracle = wiener_oracle(piece.audio, piece.stems, piece.sample_rate)

@@ -17,8 +17,11 @@ from torchphase.errors import InputError
 from torchphase.io.containers import reading
 from torchphase.io.results import dotted
 
-METRICS, METRICS_CONFIG, VALIDATION = "metrics.json", "metrics.yaml", "validation.json"
-LOSSES, CONFIG = "losses.csv", "config.yaml"
+METRICS = "metrics.json"
+METRICS_CONFIG = "metrics.yaml"
+VALIDATION = "validation.json"
+LOSSES = "losses.csv"
+CONFIG = "config.yaml"
 _PREFIXES = {"model": "", "notes": "", "one_to_one": "one_to_one_"}
 """The groups of metrics.json that describe the model, and not the data."""
 

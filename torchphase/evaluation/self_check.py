@@ -28,7 +28,8 @@ def agreement(device: torch.device) -> dict[str, float]:
     """For each way to separate, the least SI-SDR of its stems against the CPU's in float64."""
     (piece,) = clips(1, 1.5, 8000)
     assert piece.stems is not None
-    true, scores = piece.stems.flatten(1).double(), {}
+    true = piece.stems.flatten(1).double()
+    scores = {}
     for name, (model, with_notes) in _cases().items():
         notes = piece.notes if with_notes else None
         ours, theirs = (
@@ -48,7 +49,8 @@ def throughput(
     device: torch.device, sizes: Sequence[int], seconds: float, sample_rate: int, everything: bool
 ) -> dict[str, list]:
     """By batch size, of ``complex_basis`` or of all. On a CPU the peak is the process's so far."""
-    rows, cuda = list[tuple](), device.type == "cuda"
+    rows: list[tuple] = []
+    cuda = device.type == "cuda"
     for size in sizes:
         batch = clips(size, seconds, sample_rate)
         audio = [piece.audio.to(device) for piece in batch]

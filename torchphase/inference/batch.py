@@ -79,7 +79,8 @@ def run_batch(
         if place.processes > 1:
             shares = balanced([stated_seconds(source) for source in own], place.processes)
             own = [own[index] for index in shares[place.rank]]
-        runner.device, runner.memory = place.device, CPU_MEMORY if memory is None else memory
+        runner.device = place.device
+        runner.memory = CPU_MEMORY if memory is None else memory
         runner.model.to(place.device).eval()
         if memory is None and place.device.type == "cuda":
             runner.memory = SHARE_OF_GPU * torch.cuda.mem_get_info(place.device)[0] / 1e9
@@ -104,7 +105,9 @@ def balanced(seconds: list[float], processes: int) -> list[list[int]]:
 
 class _Pipeline:
     def __init__(self, settings: Settings, runner: Runner, many: bool) -> None:
-        self.settings, self.runner, self.many = settings, runner, many
+        self.settings = settings
+        self.runner = runner
+        self.many = many
         self.unheard: dict[int, list[_Item]] = {}
         self.hearing_load = 0.0
         self.waiting: dict[int, list[_Item]] = {}
@@ -119,7 +122,8 @@ class _Pipeline:
             smoothing=0.05,
             mininterval=0.5,
         )
-        readers, self.writer = ThreadPoolExecutor(max(1, workers)), ThreadPoolExecutor(1)
+        readers = ThreadPoolExecutor(max(1, workers))
+        self.writer = ThreadPoolExecutor(1)
         try:
             for item in self._prepared(items, readers if workers and len(items) > 1 else None):
                 self._admit(item)
@@ -156,7 +160,8 @@ class _Pipeline:
             if isinstance(found, Job):
                 item.job = found
                 return
-            outcome.status, outcome.maker = "skipped", found.maker()
+            outcome.status = "skipped"
+            outcome.maker = found.maker()
             outcome.message = "already done"
             outcome.worst = _worst_in(outcome.destination)
 
@@ -166,7 +171,8 @@ class _Pipeline:
 
     def _admit(self, item: _Item) -> None:
         """A recording of one chunk with no notes waits for others to be transcribed with it."""
-        job, load = item.job, 1.0
+        job = item.job
+        load = 1.0
         recording = job.recording if job and self.many else None
         if job and recording and jobs.lacks_notes(job, self.settings, self.runner):
             short = recording.length <= longest_chunk(recording, self.runner.chunk)
@@ -184,7 +190,9 @@ class _Pipeline:
         return self.runner.transcriber()
 
     def _hear(self) -> None:
-        groups, self.unheard, self.hearing_load = self.unheard, {}, 0.0
+        groups = self.unheard
+        self.unheard = {}
+        self.hearing_load = 0.0
         for group in groups.values():
             started = time.perf_counter()
             if len(group) > 1 and (failure := self._shared_drafts(group)) is not None:
@@ -211,7 +219,8 @@ class _Pipeline:
         if (job := item.job) is None:
             self.bar.total = max(self.bar.total - item.size, self.bar.n, 1)
             return
-        progress, recording = self._progress([item]), job.recording
+        progress = self._progress([item])
+        recording = job.recording
         if recording is not None:
             self._attempt(item, partial(jobs.find, job, self.settings, self.runner, progress))
         if item.job is None or (recording is not None and job.pieces is None):
@@ -239,14 +248,16 @@ class _Pipeline:
 
     def _flush(self, keep: _Item | None = None) -> None:
         """``keep`` overfilled the pass. It starts the next, unless it is alone."""
-        groups, self.waiting = self.waiting, {}
+        groups = self.waiting
+        self.waiting = {}
         for rate, group in groups.items():
             if group[-1] is keep and len(group) > 1:
                 self.waiting[rate] = [group.pop()]
             self._separate(group)
 
     def _separate(self, group: list[_Item]) -> None:
-        progress, started = self._progress(group), time.perf_counter()
+        progress = self._progress(group)
+        started = time.perf_counter()
         if (failure := self._shared_pass(group, progress)) is None:
             for item in group:
                 item.outcome.seconds += (time.perf_counter() - started) / len(group)
@@ -272,7 +283,8 @@ class _Pipeline:
         except Exception as error:
             return str(error)
         for (job, _), own, result in zip(some, findings, results, strict=True):
-            job.findings, job.pieces = own, [(result.parts, result.stems)]
+            job.findings = own
+            job.pieces = [(result.parts, result.stems)]
         return None
 
     def _write(self, items: list[_Item]) -> None:
@@ -286,11 +298,13 @@ class _Pipeline:
             self._attempt(
                 item, partial(jobs.write, job, self.settings, self.runner, progress, item.records)
             )
-            item.job, item.outcome.worst = None, job.worst
+            item.job = None
+            item.outcome.worst = job.worst
 
     def _attempt(self, item: _Item, step: Callable[[], None]) -> None:
         """One file's failure, of whatever kind, must not end a night's batch."""
-        started, outcome = time.perf_counter(), item.outcome
+        started = time.perf_counter()
+        outcome = item.outcome
         try:
             with torch.no_grad(), collecting(item.records):
                 step()
@@ -304,7 +318,8 @@ class _Pipeline:
         outcome.seconds += time.perf_counter() - started
 
     def _progress(self, items: list[_Item]) -> Progress:
-        size, counted = sum(item.size for item in items), 0
+        size = sum(item.size for item in items)
+        counted = 0
 
         def progress(share: float) -> None:
             nonlocal counted

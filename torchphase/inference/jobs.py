@@ -167,7 +167,8 @@ def take(job: Job, recording: Recording, settings: Settings, runner: Runner) -> 
 
 def lacks_notes(job: Job, settings: Settings, runner: Runner) -> bool:
     """Whether `find` begins with a transcription."""
-    model, command = runner.model, settings.command
+    model = runner.model
+    command = settings.command
     needed = model.needs_notes and (command == "separate" or model.analyzes_notes)
     return job.notes is None and (command == "transcribe" or needed or settings.names_players())
 
@@ -255,7 +256,10 @@ def _fill(
     model: str,
     records: list[logging.LogRecord],
 ) -> dict[str, Any]:
-    stems, without, figures, tables = list[Stem](), list[Stem](), None, job.findings.tables
+    stems: list[Stem] = []
+    without: list[Stem] = []
+    figures = None
+    tables = job.findings.tables
     if job.pieces is not None:
         with blaming(job.source):
             only = _chosen(job.notes, settings)

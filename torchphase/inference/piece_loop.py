@@ -17,7 +17,9 @@ class PieceLoop(lightning.LightningModule):
 
     def __init__(self, runner: Runner, seed: int) -> None:
         super().__init__()
-        self.runner, self.model, self.seed = runner, runner.model, seed
+        self.runner = runner
+        self.model = runner.model
+        self.seed = seed
         self._faults: list[str] = []
 
     def transfer_batch_to_device(self, batch: Batch, device: object, dataloader_idx: int) -> Batch:

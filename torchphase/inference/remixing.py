@@ -18,7 +18,8 @@ from torchphase.io.audio import Recording
 from torchphase.io.paths import MANIFEST
 from torchphase.score import Notes
 
-REMIX, PRACTICE = "remix.wav", "practice"
+REMIX = "remix.wav"
+PRACTICE = "practice"
 SOFT = 10 ** (-14 / 20)
 """The level of the others in a part's practice track."""
 
@@ -120,7 +121,8 @@ def at_speed(audio: Tensor, rate: int, speed: float, shift: float) -> Tensor:
 
     # Resampling moves the pitch exactly, where the library's own shift strays by some cents.
     played = round(1000 * 2 ** (shift / 12))
-    stretch, length = Stretch(), round(audio.shape[1] / speed)
+    stretch = Stretch()
+    length = round(audio.shape[1] / speed)
     stretch.preset(len(audio), rate)
     stretch.timeFactor = speed * 1000 / played
     padded = torch.nn.functional.pad(audio, (0, rate // 2)).contiguous()

@@ -172,10 +172,12 @@ class Runner:
         The number of unnamed components may grow from piece to piece.
         """
         work = partial(self._separate_all, notes=repeat(notes))
-        seconds, room = self.chunk_for(recording, notes), self.room(recording, notes)
+        seconds = self.chunk_for(recording, notes)
+        room = self.room(recording, notes)
         seams = Crossfade()
         for chunk, result in in_passes(recording, seconds, self.device, work, progress, room):
-            parts, stems = result.parts, result.stems.cpu()
+            parts = result.parts
+            stems = result.stems.cpu()
             if parts is None and seams.tail is not None:
                 seams.tail, stems, order = continued(seams.tail, seams.head(chunk, stems), stems)
                 result = replace(result, tables=renumbered(result.tables, order))
@@ -209,19 +211,23 @@ class Runner:
                     edited = edited.relevelled(index, gain).transposed(index, shift)
             return model.render(edited)[:-1] - model.stems(fit)
 
-        seams, found = Crossfade(), in_chunks(recording, self.chunk, self.device, work, no_progress)
+        seams = Crossfade()
+        found = in_chunks(recording, self.chunk, self.device, work, no_progress)
         return torch.cat([seams.add(chunk, change.cpu()) for chunk, change in found], -1)
 
     def hears_chords(self, recording: Recording) -> bool:
         """Whether several notes sound for much of the time, in a few excerpts."""
-        span, sounding, several = round(EXCERPT * recording.sample_rate), 0, 0
+        span = round(EXCERPT * recording.sample_rate)
+        sounding = 0
+        several = 0
         for start in range(0, recording.length, max(span, recording.length // EXCERPTS + 1)):
             audio = to_device(recording.read(start, start + span), self.device)
             notes = self.model.transcribe(audio, recording.sample_rate).notes
             notes = notes[notes.column("confidence") > 0.6]
             time = torch.arange(0, EXCERPT, 0.02)[:, None]
             count = ((notes.onset < time) & (time < notes.offset - 0.15)).sum(1)
-            sounding, several = sounding + int((count > 0).sum()), several + int((count > 1).sum())
+            sounding = sounding + int((count > 0).sum())
+            several = several + int((count > 1).sum())
         return several > CHORDAL * sounding
 
     def measure(self, recording: Recording, notes: Notes) -> Iterator[Templates]:
@@ -271,7 +277,8 @@ class Runner:
             told(1.0)
             return result
 
-        found, chunks = [], in_chunks(recording, self.chunk, self.device, work, progress)
+        found = []
+        chunks = in_chunks(recording, self.chunk, self.device, work, progress)
         for chunk, result in chunks if draft is None else [(Chunk.of(recording), draft)]:
             findings.add(chunk, result)
             found.append((chunk, result.heard()))

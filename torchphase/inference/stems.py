@@ -17,7 +17,8 @@ from torchphase.io.audio import AudioFile, Recording, WavWriter
 from torchphase.io.paths import file_names
 from torchphase.models.results import Table
 
-RESIDUAL, MINUS = "residual", "minus"
+RESIDUAL = "residual"
+MINUS = "minus"
 BLOCK = 1 << 16
 MP3_BITS = 128_000
 """Per second and channel."""
@@ -51,7 +52,8 @@ def write_stems(
     Stems whose index is not in ``only`` go to the residual. Each piece is written while the next
     is fitted.
     """
-    layout, parts = (recording.sample_rate, recording.channels, recording.length), None
+    layout = (recording.sample_rate, recording.channels, recording.length)
+    parts = None
     files: dict[str, tuple[Stem, WavWriter]] = {}
 
     def write(name: str, index: int | None, position: int, samples: np.ndarray) -> None:
@@ -75,7 +77,8 @@ def write_stems(
         if with_minus:
             (folder / MINUS).mkdir(exist_ok=True)
         for number, block in enumerate(piece.split(BLOCK, -1)):
-            position, stems = first + number * BLOCK, block.numpy(force=True)
+            position = first + number * BLOCK
+            stems = block.numpy(force=True)
             left = whole = recording.read(position, position + stems.shape[-1]).numpy()
             for index in chosen:
                 write(f"{names[index]}.wav", index, position, stems[index])
@@ -85,7 +88,8 @@ def write_stems(
             write(f"{RESIDUAL}.wav", None, position, left)
 
     with ExitStack() as stack, ThreadPoolExecutor(1) as scribe:
-        position, busy = 0, None
+        position = 0
+        busy = None
         for parts, piece in pieces:
             if busy:
                 busy.result()
@@ -120,8 +124,10 @@ def convert(folder: Path, stems: Sequence[Stem], kind: str, source: object) -> f
             "%s: all stems are %.1f dB quieter, or %s would clip them", source, turned, kind
         )
     for stem in stems:
-        wav, stem.name = AudioFile(folder / stem.name), f"{stem.name.removesuffix('wav')}{kind}"
-        audio, layout = (gain * b for b in encoding.blocks(wav)), (wav.sample_rate, wav.channels)
+        wav = AudioFile(folder / stem.name)
+        stem.name = f"{stem.name.removesuffix('wav')}{kind}"
+        audio = (gain * b for b in encoding.blocks(wav))
+        layout = (wav.sample_rate, wav.channels)
         with (folder / stem.name).open("wb") as file:
             if kind == "flac":
                 encoding.write_flac(file, audio, *layout, 24)

@@ -68,7 +68,8 @@ def running(
     options["inference_mode"] = False  # the autograd solvers build graphs while predicting
     options["callbacks"] = [*options.get("callbacks", ()), _OwnSignals()]
     check_number("trainer.startup", startup := options.pop("startup", STARTUP), 1)
-    environment, strict = dict(os.environ), torch.are_deterministic_algorithms_enabled()
+    environment = dict(os.environ)
+    strict = torch.are_deterministic_algorithms_enabled()
     with warnings.catch_warnings(), redirect_stdout(sys.stderr), TemporaryDirectory() as root:
         # Under SLURM, Lightning would resume from any hpc_ckpt file that lies in this folder.
         options["default_root_dir"] = Path(options.get("default_root_dir") or root, Path(root).name)

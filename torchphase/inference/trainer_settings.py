@@ -9,7 +9,8 @@ import torch
 from torchphase.errors import InputError
 from torchphase.optim.precision import has_bfloat16
 
-FULL_PRECISION, MIXED = ("32", "32-true"), ("16", "16-mixed", "bf16", "bf16-mixed")
+FULL_PRECISION = ("32", "32-true")
+MIXED = ("16", "16-mixed", "bf16", "bf16-mixed")
 STRATEGIES = ("auto", "ddp", "ddp_find_unused_parameters_true", "ddp_find_unused_parameters_false")
 PARTIAL_RUNS = ("limit_predict_batches", "fast_dev_run", "overfit_batches")
 
@@ -21,7 +22,8 @@ def checked_trainer(settings: Mapping[str, Any], *, training: bool = False) -> d
 
     Mixed precision is kept for ``training`` by gradient, and bfloat16 wherever the device has it.
     """
-    settings, cuda = dict(settings), torch.cuda.is_available()
+    settings = dict(settings)
+    cuda = torch.cuda.is_available()
     if settings.get("accelerator") in ("gpu", "cuda") and not cuda:
         raise InputError("a GPU was asked for, but torch finds no CUDA device; use trainer=cpu")
     if settings.get("accelerator", "auto") == "auto":

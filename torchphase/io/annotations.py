@@ -30,7 +30,8 @@ log = logging.getLogger(__name__)
 
 def parse_workbook(data: bytes, source: object, most: int = MAX_NOTES) -> Notes:
     """All sheets that hold notes. Of several, one that names no parts is a part itself."""
-    sheets, others = {}, {}
+    sheets = {}
+    others = {}
     for title, text in _sheets(data, most).items():
         with blaming(f"sheet {title!r}"):
             try:
@@ -107,7 +108,8 @@ def parse_jams(text: str, most: int = MAX_NOTES) -> Notes:
                     dict(zip(data, row, strict=True)) for row in zip(*data.values(), strict=True)
                 ]
             for note in data:
-                onset, value = float(note["time"]), note["value"]
+                onset = float(note["time"])
+                value = note["value"]
                 pitch = float(value) if namespace == "note_midi" else read_frequency(str(value))
                 rows.append((onset, onset + float(note["duration"]), pitch, name))
         return Notes.from_rows(rows)

@@ -104,8 +104,10 @@ class Recording:
     def __init__(
         self, store: Tensor | IO[bytes], sample_rate: int, channels: int, length: int
     ) -> None:
-        self._store, self.sample_rate = store, sample_rate
-        self.channels, self.length = channels, length
+        self._store = store
+        self.sample_rate = sample_rate
+        self.channels = channels
+        self.length = length
 
     @classmethod
     def of(cls, audio: Tensor, sample_rate: int) -> "Recording":
@@ -114,7 +116,9 @@ class Recording:
     @classmethod
     def if_short(cls, path: Path, most_samples: int) -> "Recording | None":
         """The file in memory, or None as soon as it proves longer than that."""
-        blocks, count, sample_rate = [], 0, 0
+        blocks = []
+        count = 0
+        sample_rate = 0
         with blaming(path):
             for block, sample_rate in decode(path):  # noqa: B007
                 blocks.append(block)
@@ -126,11 +130,13 @@ class Recording:
     def on_disk(cls, path: Path, folder: Path) -> "Recording":
         """The file in a nameless scratch file in ``folder``, which no kill can leave behind."""
         with ExitStack() as on_failure:
-            store, length = on_failure.enter_context(tempfile.TemporaryFile(dir=folder)), 0
+            store = on_failure.enter_context(tempfile.TemporaryFile(dir=folder))
+            length = 0
             with blaming(path):
                 for block, sample_rate in decode(path):
                     store.write(block.tobytes())
-                    layout, length = (sample_rate, block.shape[1]), length + len(block)
+                    layout = (sample_rate, block.shape[1])
+                    length = length + len(block)
             on_failure.pop_all()
         return cls(store, *layout, length)
 

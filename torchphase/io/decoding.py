@@ -106,7 +106,8 @@ def _padded_blocks(file: BinaryIO, wav: WavFormat) -> Iterator[Block]:
 def _words(file: BinaryIO, wav: WavFormat) -> Iterator[np.ndarray]:
     """A WAV file's samples as 32-bit integers."""
     file.seek(wav.data.start)
-    left, step = wav.data.size, 4 * wav.channels
+    left = wav.data.size
+    step = 4 * wav.channels
     while frames := len(data := file.read(min(left, step * BLOCK_FRAMES))) // step:
         left -= len(data)
         yield np.frombuffer(data, "<i4", frames * wav.channels).reshape(frames, wav.channels)

@@ -31,7 +31,7 @@ def blocks(source: Source) -> Iterator[Tensor]:
 
 def interleaved(audio: Tensor) -> np.ndarray:
     """``[samples, channels]``, as files hold them. For two channels a transposed copy is slower."""
-    return np.stack(audio.numpy(force=True), 1)
+    return np.stack(list(audio.numpy(force=True)), 1)
 
 
 def write_flac(
@@ -72,14 +72,18 @@ def write_mp3(
     """
     import av  # slow to import
 
-    layout, usable = ("mono", "stereo")[channels - 1], min(rate, bit_rate, MP3_RATES[-1])
+    layout = ("mono", "stereo")[channels - 1]
+    usable = min(rate, bit_rate, MP3_RATES[-1])
     own = next(each for each in MP3_RATES if each >= usable)
     with av.open(file, "w", format="mp3") as container:
         options = {"compression_level": "7"} if quick else {}
         stream = container.add_stream("mp3", own, options, layout=layout)
-        stream.bit_rate, position = min(bit_rate, 8 * own), 0
+        stream.bit_rate = min(bit_rate, 8 * own)
+        position = 0
         for block in audio:
             frame = av.AudioFrame.from_ndarray(block.contiguous().numpy(), "fltp", layout)
-            frame.sample_rate, frame.pts, position = rate, position, position + block.shape[1]
+            frame.sample_rate = rate
+            frame.pts = position
+            position = position + block.shape[1]
             container.mux(stream.encode(frame))
         container.mux(stream.encode(None))

@@ -35,7 +35,8 @@ Block = tuple[np.ndarray, int]
 
 def ffmpeg_blocks(file: BinaryIO) -> Iterator[Block]:
     """The first audio stream as float32 ``[frames, channels]``, with the sample rate."""
-    formats, seconds = set(), 0.0
+    formats = set()
+    seconds = 0.0
     for piece in mp3_files(file) or [Mp3(0, file.seek(0, os.SEEK_END), 0)]:
         for block, rate in _stream(_Nameless(file, piece.start, piece.end), piece.frames, seconds):
             formats.add((block.shape[1], rate))
@@ -64,20 +65,25 @@ def _stream(file: "_Nameless", promised_frames: int, start: float) -> Iterator[B
 
 
 def _decoded(container: InputContainer, promised_frames: int, start: float) -> Iterator[Block]:
-    stream, kind = container.streams.audio[0], container.format.name
+    stream = container.streams.audio[0]
+    kind = container.format.name
     if stream.codec_context is None:
         raise InputError("cannot be decoded as audio (its encoding is unknown)")
     if kind == "flac":
         stream.codec_context.options = {"err_detect": "crccheck+explode"}
     to_float = cache(lambda *_: av.AudioResampler(format="flt"))  # one for each format
-    packets, samples, seconds, failed = 0, 0, start, False
+    packets = 0
+    samples = 0
+    seconds = start
+    failed = False
     demuxed: Iterator[av.Packet] = chain(container.demux(stream), [av.Packet()])
     for packet, following in pairwise(demuxed):
         packets += bool(packet.size)
         try:
             frames = stream.decode(packet)
         except av.InvalidDataError:
-            frames, failed = [], True
+            frames = []
+            failed = True
         if packets == 1 and packet.size and _is_undeclared_delay(container, frames):
             continue
         if failed and (frames or kind != "mp3"):  # tags and filler may follow an MP3's last frame
@@ -104,7 +110,8 @@ def _is_undeclared_delay(container: InputContainer, first: list[av.AudioFrame]) 
 
     A fragmented MP4 has no edit list to say it in, and Matroska had no field for it at first.
     """
-    codec, kinds = container.streams.audio[0].codec_context, container.format.name.split(",")
+    codec = container.streams.audio[0].codec_context
+    kinds = container.format.name.split(",")
     whole = sum(frame.samples for frame in first) in AAC_FRAMES
     by_ffmpeg = "mp4" in kinds and container.metadata.get("encoder", "").startswith("Lavf")
     fragmented = "mp4" in kinds and not container.streams.audio[0].frames
@@ -127,9 +134,11 @@ def _declared_span(container: InputContainer) -> tuple[int, float]:
 
     FFmpeg itself drops the delay given by a LAME header, an edit list or an M4A's iTunes tag.
     """
-    stream, kinds = container.streams.audio[0], container.format.name.split(",")
+    stream = container.streams.audio[0]
+    kinds = container.format.name.split(",")
     if tag := _ITUNES_TAG.match(container.metadata.get("iTunSMPB", "")):
-        delay, length = int(tag[1], 16), int(tag[2], 16) or math.inf
+        delay = int(tag[1], 16)
+        length = int(tag[2], 16) or math.inf
         if "m4a" in kinds:
             return 0, length
         if "mp3" in kinds and not stream.start_time and delay < LONGEST_PADDING:
@@ -138,7 +147,8 @@ def _declared_span(container: InputContainer) -> tuple[int, float]:
 
 
 def _trimmed(blocks: Iterator[Block], start: int, end: float) -> Iterator[Block]:
-    position, beyond = 0, []
+    position = 0
+    beyond = []
     for block, rate in blocks:
         first, last = (int(min(max(edge - position, 0), len(block))) for edge in (start, end))
         position += len(block)
@@ -148,14 +158,17 @@ def _trimmed(blocks: Iterator[Block], start: int, end: float) -> Iterator[Block]
             beyond.append((block[last:], rate))
         if position > end + LONGEST_PADDING:
             yield from beyond
-            end, beyond = math.inf, []
+            end = math.inf
+            beyond = []
 
 
 class _Nameless:
     """A span of a file without its name, so that FFmpeg cannot be misled by a wrong extension."""
 
     def __init__(self, file: BinaryIO, start: int, end: int) -> None:
-        self._file, self._start, self._end = file, start, end
+        self._file = file
+        self._start = start
+        self._end = end
         file.seek(start)
 
     def tell(self) -> int:

@@ -12,7 +12,8 @@ from torchphase.io.cells import HERTZ, NOTE_NAME, NUMBER, Line, pitch_of, read_n
 LOWEST_KEY, HIGHEST_KEY = 21, 108
 """The piano's range. A smaller number in a label is a count, as in ``violin 2``."""
 
-LOWEST_HZ, HIGHEST_HZ = 27, 12544
+LOWEST_HZ = 27
+HIGHEST_HZ = 12544
 LONGEST_USUAL_NOTE = 20.0
 """Seconds. A reading in which most notes are longer does not fit."""
 
@@ -58,7 +59,8 @@ def unit_of(cells: Sequence[str]) -> str:
         return "pitch"
     if max(values) > 127:
         return "frequency"
-    as_midi, as_hertz = _on_semitones(values), _on_semitones([pitch_of(v) for v in values])
+    as_midi = _on_semitones(values)
+    as_hertz = _on_semitones([pitch_of(v) for v in values])
     if max(values) > HIGHEST_KEY:
         return "pitch" if as_midi and not as_hertz and median(values) < 96 else "frequency"
     if as_midi or as_hertz:

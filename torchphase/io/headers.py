@@ -89,7 +89,8 @@ def wav_format(file: BinaryIO) -> WavFormat | None:
     fields = _read(file, chunks[b"fmt "].start, 26).ljust(26, b"\0")
     kind, channels, rate, align, bits, valid_bits, subkind = struct.unpack("<HHI4xHH2xH4xH", fields)
     if kind == 0xFFFE:  # the extensible form
-        kind, bits = subkind, valid_bits or bits
+        kind = subkind
+        bits = valid_bits or bits
     width = align // max(channels, 1)
     return WavFormat(channels, rate, bits, width, chunks[b"data"]) if kind == 1 else None
 
@@ -133,12 +134,15 @@ def _check_nothing_left_out(file: BinaryIO, audio: Span, layout: _Layout) -> Non
 
 def _chunks(file: BinaryIO, layout: _Layout) -> dict[bytes, Span]:
     """The chunks up to and including the audio."""
-    chunks, start, end = {}, layout.first, file.seek(0, os.SEEK_END)
+    chunks = {}
+    start = layout.first
+    end = file.seek(0, os.SEEK_END)
     for _ in range(MOST_CHUNKS):
         if start >= end or layout.audio in chunks:
             break
         name, chunk = _chunk(file, start, layout)
-        chunks[name], start = chunk, sum(chunk) + -sum(chunk) % layout.alignment
+        chunks[name] = chunk
+        start = sum(chunk) + -sum(chunk) % layout.alignment
     if {b"ds64", b"data"} <= chunks.keys():  # RF64 keeps the true size apart
         size = int.from_bytes(_read(file, chunks[b"ds64"].start + 8, 8), "little")
         chunks[b"data"] = Span(chunks[b"data"].start, size)
@@ -156,9 +160,11 @@ def _mp4_media(file: BinaryIO) -> Iterator[Span]:
     start, end = 0, file.seek(0, os.SEEK_END)
     while start < end:
         head = _read(file, start, 16)
-        size, header = int.from_bytes(head[:4]), 8
+        size = int.from_bytes(head[:4])
+        header = 8
         if size == 1:
-            size, header = int.from_bytes(head[8:]), 16
+            size = int.from_bytes(head[8:])
+            header = 16
         if size < header:  # the box runs to the end of the file
             return
         if head[4:8] == b"mdat":
@@ -178,16 +184,21 @@ def _ebml_element(file: BinaryIO, start: int) -> Span:
 def _check_ogg_pages(file: BinaryIO) -> None:
     """Decoders skip a bad page, which moves all that follows, and stop at a second stream."""
     file.seek(0)
-    start, begun, ended = 0, False, False
+    start = 0
+    begun = False
+    ended = False
     while len(head := file.read(27)) == 27 and head[:4] == b"OggS":
-        first, sizes = bool(head[5] & 2), file.read(head[26])
+        first = bool(head[5] & 2)
+        sizes = file.read(head[26])
         if first and begun:
             raise InputError("holds several Ogg streams, one after another; convert it to WAV")
         page = head[:22] + bytes(4) + head[26:] + sizes + file.read(sum(sizes))
         if _ogg_checksum(page) != head[22:26]:
             ended = False
             break
-        start, begun, ended = start + len(page), not first, bool(head[5] & 4)
+        start = start + len(page)
+        begun = not first
+        ended = bool(head[5] & 4)
     if head and not ended:
         raise InputError(f"is damaged or cut short after {start} bytes")
 

@@ -69,7 +69,9 @@ def parse_midi(data: bytes, source: object = "the MIDI file", most: int = MAX_NO
     by_track, left_out = _voices(events, _clock(events, division))
     for fault in faults:
         log.warning("%s: %s; all tracks that it holds were read", source, fault)
-    titles, parts, drums = _titles(events, tracks), list[tuple[str, list[_Voice]]](), []
+    titles = _titles(events, tracks)
+    parts: list[tuple[str, list[_Voice]]] = []
+    drums = []
     for track, voices in sorted(by_track.items()):
         pitched = [v for v in voices if not _is_drums(v, titles[track] * (len(voices) == 1))]
         place = repr(titles[track]) if titles[track] else f"track {track + 1}"
@@ -99,13 +101,16 @@ def parse_midi(data: bytes, source: object = "the MIDI file", most: int = MAX_NO
 def _clock(events: list[Event], division: int) -> Callable[[int], float]:
     """From ticks to seconds, through the tempo changes of all tracks."""
     if division < 0:  # SMPTE frames per second, negated, and ticks per frame
-        frames, ticks_per_frame = -(division >> 8), division & 0xFF
+        frames = -(division >> 8)
+        ticks_per_frame = division & 0xFF
         rate = (30_000 / 1001 if frames == 29 else frames) * ticks_per_frame
         if rate:
             return lambda tick: tick / rate
     if division <= 0:
         raise InputError("is a damaged MIDI file (it has no ticks per beat)")
-    ticks, starts, rates = [0], [0.0], [DEFAULT_TEMPO / 1e6 / division]
+    ticks = [0]
+    starts = [0.0]
+    rates = [DEFAULT_TEMPO / 1e6 / division]
     for event in events:
         if (event.kind, event.channel) == (META, midi_events.TEMPO) and any(event.data[:3]):
             starts.append(starts[-1] + (event.tick - ticks[-1]) * rates[-1])
@@ -123,13 +128,15 @@ def _voices(
     events: list[Event], seconds: Callable[[int], float]
 ) -> tuple[dict[int, list[_Voice]], list[str]]:
     """Each track's voices, and what a user should hear of the notes."""
-    by_channel, ports = defaultdict(list), dict[int, bytes]()
+    by_channel = defaultdict(list)
+    ports: dict[int, bytes] = {}
     for event in events:
         if (event.kind, event.channel) == (META, midi_events.PORT):
             ports[event.track] = event.data
         elif event.kind < 0xF0:
             by_channel[event.channel, ports.get(event.track, b"\0")].append(event)
-    system, masters = System(events), _join_zones(by_channel)
+    system = System(events)
+    masters = _join_zones(by_channel)
     channels = {key: Channel(own, events[-1].tick) for key, own in by_channel.items()}
     voices: dict[int, dict[_Port, _Voice]] = defaultdict(dict)
     empty = hanging = 0

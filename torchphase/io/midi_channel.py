@@ -7,13 +7,19 @@ from typing import NamedTuple
 
 from torchphase.io.midi_events import BEND, CONTROL, NOTE_OFF, NOTE_ON, PROGRAM, Event
 
-DATA_COARSE, DATA_FINE, DATA_STEPS = 6, 38, {96: 1, 97: -1}
+DATA_COARSE = 6
+DATA_FINE = 38
+DATA_STEPS = {96: 1, 97: -1}
 PEDALS = SUSTAIN_PEDAL, SOSTENUTO = 64, 66
-NON_REGISTERED, REGISTERED = (99, 98), (101, 100)
+NON_REGISTERED = (99, 98)
+REGISTERED = (101, 100)
 ALL_SOUND_OFF, RESET_CONTROLLERS, ALL_NOTES_OFF, MONO, POLY = 120, 121, 123, 126, 127
 """The mode messages, which follow All Notes Off, imply it."""
 
-BEND_RANGE, FINE_TUNING, COARSE_TUNING, NO_PARAMETER = (0, 0), (0, 1), (0, 2), (127, 127)
+BEND_RANGE = (0, 0)
+FINE_TUNING = (0, 1)
+COARSE_TUNING = (0, 2)
+NO_PARAMETER = (127, 127)
 
 Key = tuple[int, int]
 """A key's number and the track that plays it."""
@@ -47,9 +53,12 @@ class Channel:
         self._caught: set[Key] | None = None
         self._mono = False
         self._cut: dict[Key, int] = {}
-        self._pedal, self._bend, self._parameter = False, 0.0, [*NO_PARAMETER]
+        self._pedal = False
+        self._bend = 0.0
+        self._parameter = [*NO_PARAMETER]
         self._values = {BEND_RANGE: [2, 0], FINE_TUNING: [64, 0], COARSE_TUNING: [64, 0]}
-        self._ticks, self._shifts = [0], [0.0]
+        self._ticks = [0]
+        self._shifts = [0.0]
         self._surplus: Counter[Key] = Counter()
         for event in events:
             if event.kind in (NOTE_ON, NOTE_OFF):
@@ -95,7 +104,8 @@ class Channel:
         elif number == RESET_CONTROLLERS:
             self._set_sostenuto(tick, False)
             self._set_pedal(tick, False)
-            self._bend, self._parameter = 0.0, [*NO_PARAMETER]
+            self._bend = 0.0
+            self._parameter = [*NO_PARAMETER]
             self._retune(tick)
 
     def _enter(self, number: int, value: int) -> None:
@@ -165,7 +175,8 @@ class Channel:
     def _damp(self, tick: int, key: Key) -> None:
         if key in self._held:
             onset = self._held.pop(key)
-            pitch, velocity = key[0] + self.shift(onset, tick), self._velocities[onset, *key]
+            pitch = key[0] + self.shift(onset, tick)
+            velocity = self._velocities[onset, *key]
             self.notes.append(Played(onset, tick, pitch, velocity, key[1]))
 
     def shift(self, onset: int, offset: int) -> float:

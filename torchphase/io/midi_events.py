@@ -8,9 +8,18 @@ from typing import NamedTuple
 from torchphase.errors import InputError
 from torchphase.score.notes import MAX_NOTES
 
-NOTE_OFF, NOTE_ON, CONTROL, PROGRAM, BEND, META = 0x80, 0x90, 0xB0, 0xC0, 0xE0, 0xFF
+NOTE_OFF = 0x80
+NOTE_ON = 0x90
+CONTROL = 0xB0
+PROGRAM = 0xC0
+BEND = 0xE0
+META = 0xFF
 SYSTEM_EXCLUSIVE = 0xF0
-TRACK_NAME, INSTRUMENT_NAME, PORT, END_OF_TRACK, TEMPO = 0x03, 0x04, 0x21, 0x2F, 0x51
+TRACK_NAME = 0x03
+INSTRUMENT_NAME = 0x04
+PORT = 0x21
+END_OF_TRACK = 0x2F
+TEMPO = 0x51
 EVENTS_PER_NOTE = 8
 """A file may have so many events for each note that it may have."""
 
@@ -55,12 +64,15 @@ def read_events(data: bytes, most: int = MAX_NOTES) -> Events:
         raise InputError(f"is longer than the limit of {BYTES_PER_NOTE * most} bytes")
     kind, stated, division = struct.unpack(">HHh", data[8:14])
     events: list[Event] = []
-    faults, tracks, position = [], 0, 14
+    faults = []
+    tracks = 0
+    position = 14
     while (position := data.find(b"MTrk", position)) >= 0:
         start = position + 8
         end = start + int.from_bytes(data[position + 4 : start])
         whole = end == len(data) or bool(_CHUNK_NAME.match(data, end))
-        position, ended = start, False
+        position = start
+        ended = False
         try:
             for position, event in _track(data, start, tracks):
                 events.append(event)
@@ -93,7 +105,8 @@ def _track(data: bytes, position: int, track: int) -> Iterator[tuple[int, Event]
         nonlocal position
         value = 0
         for _ in range(4):
-            value, position = value << 7 | data[position] & 0x7F, position + 1
+            value = value << 7 | data[position] & 0x7F
+            position = position + 1
             if data[position - 1] < 0x80:
                 return value
         raise InputError(f"is a damaged MIDI file (in track {track + 1})")
@@ -107,13 +120,16 @@ def _track(data: bytes, position: int, track: int) -> Iterator[tuple[int, Event]
             raise InputError(f"is a damaged MIDI file (in track {track + 1})")
         kind, channel = (status & 0xF0, status & 0x0F) if status < 0xF0 else (status, 0)
         if kind == META:
-            channel, position = data[position], position + 1
+            channel = data[position]
+            position = position + 1
         length = (
             quantity() if status in (0xF0, 0xF7, META) else _LENGTHS.get(kind, 2 * (kind < 0xF0))
         )
-        body, position = data[position : position + length], position + length
+        body = data[position : position + length]
+        position = position + length
         if len(body) < length:
             raise IndexError
         if status < 0xF0:
-            running, body = status, bytes(min(byte, 0x7F) for byte in body)
+            running = status
+            body = bytes(min(byte, 0x7F) for byte in body)
         yield position, Event(tick, track, kind, channel, body)

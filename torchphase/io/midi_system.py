@@ -10,7 +10,8 @@ from torchphase.io.midi_events import CONTROL, NOTE_ON, PROGRAM, SYSTEM_EXCLUSIV
 BANK, DRUM_BANKS, MELODIC_BANK = 0, (120, 126, 127), 121
 """General MIDI 2 keeps its kits in bank 120, and Yamaha's XG in the last two."""
 
-MPE_CONFIGURATION, MPE_BEND_RANGE = [0, 6], 48
+MPE_CONFIGURATION = [0, 6]
+MPE_BEND_RANGE = 48
 
 _RESET = re.compile(rb"\x7e.\x09[\x01\x03]|\x41.\x42\x12\x40\0\x7f|\x43.\x4c\0\0\x7e", re.S)
 _UNIVERSAL_TUNING = re.compile(rb"\x7f.\x04([\x03\x04])(.)(.)", re.S)
@@ -32,7 +33,8 @@ class System:
     def __init__(self, events: Sequence[Event]) -> None:
         self.drums: dict[int, bool] = {}
         self.retunes_keys = False
-        self._ticks, self._tunings = [0], [0.0]
+        self._ticks = [0]
+        self._tunings = [0.0]
         fine = coarse = 0.0
         for event in (event for event in events if event.kind == SYSTEM_EXCLUSIVE):
             if _RESET.match(event.data):
@@ -76,7 +78,8 @@ def drums_by_bank(events: Sequence[Event]) -> bool | None:
 
 def mpe_zone(master: int, events: Sequence[Event]) -> tuple[range, int]:
     """The channels that a master channel's events claim for single notes, and from which tick."""
-    parameter, members = [127, 127], (range(0), 0)
+    parameter = [127, 127]
+    members = (range(0), 0)
     for event in (event for event in events if event.kind == CONTROL and master in (0, 15)):
         number, value = event.data
         if number in REGISTERED:

@@ -15,7 +15,9 @@ from torchphase.score.rhythm import Rhythm
 TICKS = 9600
 """In a quarter note. They are so fine that the notes keep their times under any tempo map."""
 
-BEND_RANGE, SHORTEST_LEAD_IN, SLOWEST = 2, 0.05, 2**24 - 1
+BEND_RANGE = 2
+SHORTEST_LEAD_IN = 0.05
+SLOWEST = 2**24 - 1
 CHANNELS = [channel for channel in range(16) if channel != DRUM_CHANNEL]
 
 Timed = tuple[int, int, Any]
@@ -36,14 +38,16 @@ def write_midi(
     """
     import mido
 
-    clock, keys = _Clock(rhythm), named_pitches(notes.pitch.detach()).long()
+    clock = _Clock(rhythm)
+    keys = named_pitches(notes.pitch.detach()).long()
     file = mido.MidiFile(ticks_per_beat=TICKS, charset="utf-8")
     _fill(file.add_track(), list(clock.messages()))
     cast = instruments_of(notes.parts if instruments is None else instruments)
     share = max(1, len(CHANNELS) // max(1, len(notes.parts))) if bends else 1
     for index, (name, instrument) in enumerate(zip(notes.parts, cast, strict=True)):
         free = {CHANNELS[(share * index + n) % len(CHANNELS)]: 0 for n in range(share)}
-        events, used = list[Timed](), {next(iter(free))}
+        events: list[Timed] = []
+        used = {next(iter(free))}
         for note in (n for n in notes.order().tolist() if notes.part[n] == index):
             start, end = clock(float(notes.onset[note])), clock(float(notes.offset[note]))
             channel = min(free, key=lambda one: max(free[one], start))
@@ -70,7 +74,8 @@ def write_midi(
 def _fill(track: Any, events: list[Timed]) -> None:
     now = 0
     for tick, _, message in sorted(events, key=lambda event: event[:2]):
-        message.time, now = tick - now, tick
+        message.time = tick - now
+        now = tick
         track.append(message)
 
 
@@ -78,7 +83,8 @@ class _Clock:
     """From seconds to ticks. The time before the first beat is divided into whole beats too."""
 
     def __init__(self, rhythm: Rhythm) -> None:
-        self.meter, period = rhythm.meter, rhythm.beats[1] - rhythm.beats[0]
+        self.meter = rhythm.meter
+        period = rhythm.beats[1] - rhythm.beats[0]
         skipped = int((rhythm.beats < SHORTEST_LEAD_IN).sum())
         beats = rhythm.beats[skipped:]
         at_zero = skipped and rhythm.beats[skipped - 1] > -SHORTEST_LEAD_IN

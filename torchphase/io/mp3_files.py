@@ -24,7 +24,11 @@ class Mp3(NamedTuple):
 def mp3_files(file: BinaryIO) -> list[Mp3]:
     """One starts at each tag or Xing header that follows audio. Empty if the file is no MP3."""
     with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        found, start, audio, frames, position = [], 0, 0, 0, 0
+        found = []
+        start = 0
+        audio = 0
+        frames = 0
+        position = 0
         while data[audio : audio + 3] == b"ID3":
             position = audio = _after_tag(data, audio)
         if not re.match(rb"\0*" + _FRAME, data[audio : audio + 4096]):
@@ -32,7 +36,8 @@ def mp3_files(file: BinaryIO) -> list[Mp3]:
         while mark := _MARKS.search(data, position):
             if data[audio : min(mark.start(), audio + 65536)].strip(b"\0"):
                 found.append(Mp3(start, mark.start(), frames))
-                start, frames = mark.end() if mark["old_tag"] else mark.start(), 0
+                start = mark.end() if mark["old_tag"] else mark.start()
+                frames = 0
             position = _after_tag(data, mark.start()) if mark["tag"] else mark.end()
             audio = mark.start() if mark["counts"] else position
             if mark["counts"] and mark["flags"][0] & 1:

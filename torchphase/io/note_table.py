@@ -41,7 +41,8 @@ HEADERS = {
 
 DELIMITERS = ",;\t| "
 HEADER_SEARCH_ROWS = 50
-BYTES_PER_ROW, LONGEST_ROW = 200, 200_000
+BYTES_PER_ROW = 200
+LONGEST_ROW = 200_000
 
 BLANK_ROWS = 2**20
 """A spreadsheet may save all of its rows, though they are empty."""
@@ -55,7 +56,8 @@ _MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _SAMPLES = re.compile(r"\d+([.,]0+)?|\d{1,3}([.,]\d{3})+")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[^\W\d_][\w/¡¿]*[!?]|#{2,})")
 
-MUSICNET_COLUMNS, MUSICNET_RATE = {"startbeat", "endbeat", "notevalue"}, 44100
+MUSICNET_COLUMNS = {"startbeat", "endbeat", "notevalue"}
+MUSICNET_RATE = 44100
 MUSICNET_PARTS = {
     **{"1": "piano", "7": "harpsichord", "41": "violin", "42": "viola", "43": "cello"},
     **{"44": "contrabass", "61": "horn", "69": "oboe", "71": "bassoon", "72": "clarinet"},
@@ -211,7 +213,8 @@ def _read_body(
     rows: list[Line], header: list[str], source: object
 ) -> tuple[list[Row], dict[str, list[float]]]:
     """The notes, and the optional columns that there are."""
-    body, columns = [], _header(header)
+    body = []
+    columns = _header(header)
     for number, cells in rows:
         cells += [""] * (len(header) - len(cells))
         if cells == header or _is_comment(cells, columns):
@@ -236,7 +239,8 @@ def _read_body(
 
 def _optional(name: str, body: list[Line], index: int, source: object) -> list[float] | None:
     """An empty cell has the usual value. A column that is mostly on another scale is left out."""
-    values, faults = [], []
+    values = []
+    faults = []
     for number, cells in body:
         try:
             with blaming(f"row {number}"):
@@ -263,7 +267,8 @@ def _optional_cell(name: str, cell: str) -> float:
 
 def _follow_conventions(body: list[Line], columns: Columns, labels: list[tuple[str, str]]) -> None:
     """Change the columns' meanings, and the cells of parts, as other tools mean them."""
-    names, table = [name for name, _ in labels], [cells for _, cells in body]
+    names = [name for name, _ in labels]
+    table = [cells for _, cells in body]
     part = columns.get("part", (-1,))[0]
     if "pitch" in columns and labels[index := columns["pitch"][0]] == ("value", ""):
         columns[unit_of([cells[index] for cells in table])] = columns.pop("pitch")

@@ -21,8 +21,10 @@ from torchphase.score.rhythm import rhythm_of
 MIDI_SUFFIXES = (".mid", ".midi")
 SHEET_SUFFIXES = (".musicxml", ".xml")
 SAVED_SUFFIXES = (".csv", ".txt", *MIDI_SUFFIXES, *SHEET_SUFFIXES, "")
-FEWEST_ALLOWED, NOTES_PER_SECOND = 60_000, 200
-_ZIP, _OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+FEWEST_ALLOWED = 60_000
+NOTES_PER_SECOND = 200
+_ZIP = b"PK\x03\x04"
+_OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 _XML = re.compile(r"\s*<(\?xml|!DOCTYPE|!--|score-|mei\b|sv>)")
 _SCORE_ROOT = re.compile(r"(\{.*\})?(score-(part|time)wise|mei)")
 _JAMS = re.compile(r'(?<![^\r\n])[^\S\r\n]*\{\s*"\w+"\s*:')

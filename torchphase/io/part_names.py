@@ -19,7 +19,8 @@ def distinct(names: Iterable[str]) -> list[str]:
     """A second ``Violin`` becomes ``Violin 2``."""
     taken: dict[str, None] = {}
     for title in names:
-        name, number = title, 1
+        name = title
+        number = 1
         while name in taken:
             number += 1
             name = f"{title} {number}"

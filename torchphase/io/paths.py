@@ -36,7 +36,8 @@ log = logging.getLogger(__name__)
 
 def recordings_under(folder: Path, *, results: bool = False) -> list[Path]:
     """Audio and video files in a folder and below, but for hidden ones and earlier ``results``."""
-    found, others = [], Counter[str]()
+    found = []
+    others = Counter[str]()
     for parent, folders, files in os.walk(folder, onerror=_warn_unlisted):
         here = Path(parent)
         folders[:] = [f for f in folders if f[0] != "." and (results or not _is_result(here / f))]
@@ -74,9 +75,11 @@ def find_recordings(pattern: str | Sequence[str], output: Path) -> dict[Path, Pa
 def _recordings(pattern: str, output: Path) -> tuple[Path, list[Path]]:
     path = Path(os.path.expanduser(pattern))  # noqa: PTH111 (Path's own raises on "~take.wav")
     if os.path.isdir(path):  # noqa: PTH112 (and on a name that is too long)
-        root, files = path, _matches(path, ".", output)
+        root = path
+        files = _matches(path, ".", output)
     elif os.path.lexists(path):
-        root, files = path.parent, [path]
+        root = path.parent
+        files = [path]
     else:
         root = next(parent for parent in path.parents if os.path.lexists(parent))
         if not glob.has_magic(rest := str(path.relative_to(root))):
@@ -95,7 +98,8 @@ def notes_beside(recording: Path) -> Path | None:
 
 def file_names(texts: Sequence[str], reserved: Iterable[str] = ()) -> list[str]:
     """Names that are safe on any file system and differ even where case is ignored."""
-    taken, names = {_folded(name) for name in reserved}, {}
+    taken = {_folded(name) for name in reserved}
+    names = {}
     safe = [_safe(text) for text in texts]
     # Names that need no change choose first, so that they keep themselves.
     for index in sorted(range(len(texts)), key=lambda i: (safe[i] != texts[i], texts[i])):
@@ -164,7 +168,8 @@ def _allowed_folder(name: str) -> str:
 
 
 def _unused(name: str, taken: set[str]) -> str:
-    candidate, number = name, 1
+    candidate = name
+    number = 1
     while _folded(candidate) in taken:
         number += 1
         candidate = f"{name}_{number}"

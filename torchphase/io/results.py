@@ -79,14 +79,18 @@ class ResultFolder:
         synonyms: Mapping[str, Any] | None = None,
         weights: str | None = None,
     ) -> None:
-        self.path, self.recording, self.inputs = path, recording, inputs
+        self.path = path
+        self.recording = recording
+        self.inputs = inputs
         self.recipe = json.loads(json.dumps({"version": __version__, **recipe}))
-        self.weights, self._synonyms = weights, synonyms or {}
+        self.weights = weights
+        self._synonyms = synonyms or {}
         self._real = Path(os.path.realpath(path))
         tag = hashlib.sha256(os.fsencode(self._real.name)).hexdigest()[:16]
         self._staging = self._real.with_name(f".{tag}.partial")
         self._old = self._real.with_name(f".{tag}.old")
-        self._found, self._mending = self._manifest(), False
+        self._found = self._manifest()
+        self._mending = False
 
     def needs_work(self, overwrite: bool, wanted: Sequence[str] = ()) -> bool:
         """False if the same results are there already. Raises if others are in the way.
@@ -120,7 +124,8 @@ class ResultFolder:
 
     def maker(self) -> str | None:
         """Who made the results that are there, unless it is this version with these weights."""
-        version, weights = self._found["recipe"].get("version"), self._found.get("weights")
+        version = self._found["recipe"].get("version")
+        weights = self._found.get("weights")
         if (version, weights) == (__version__, self.weights):
             return None
         which = f"the weights {str(weights)[:12]}" if weights else "weights that it did not record"
@@ -187,10 +192,8 @@ class ResultFolder:
             _write_manifest(self._staging, manifest | {"digests": new})
             self._staging.rename(self._real)
             return
-        old, inputs = (
-            checked_digests(before.get("digests")),
-            {path.resolve() for path in self.inputs},
-        )
+        old = checked_digests(before.get("digests"))
+        inputs = {path.resolve() for path in self.inputs}
         known = {
             name: old.get(name, []) + new.get(name, [])
             for name in {**before.get("files", {}), **old, **new}

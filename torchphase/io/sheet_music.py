@@ -17,7 +17,8 @@ from torchphase.score.intonation import named_pitches
 from torchphase.score.notes import Notes
 from torchphase.score.rhythm import TWELFTHS, Rhythm
 
-MIDDLE_C, MOST_BEATS = 60, 40_000
+MIDDLE_C = 60
+MOST_BEATS = 40_000
 ON_TWO_STAVES = ("piano", "harpsichord", "harp", "organ")
 REACH = 12
 """Semitones that one hand spans."""
@@ -44,7 +45,8 @@ def write_musicxml(
         raise InputError(f"the notes last over the limit of {MOST_BEATS} beats for sheet music")
     import music21 as m21  # slow to import
 
-    pitch, part = named_pitches(notes.pitch.detach()).long().numpy(), notes.part.numpy()
+    pitch = named_pitches(notes.pitch.detach()).long().numpy()
+    part = notes.part.numpy()
     ends = TWELFTHS * rhythm.beat_at(notes.offset.numpy(force=True))
     cast = instruments_of(notes.parts if instruments is None else instruments)
     staves = {
@@ -57,7 +59,8 @@ def write_musicxml(
     bar = TWELFTHS * rhythm.meter.beats
     last = max((chord[1] for own in staves.values() for staff in own for chord in staff), default=1)
     with _ONE_AT_A_TIME:
-        score, key = m21.stream.Score(), _key(pitch, ends - rhythm.onsets)
+        score = m21.stream.Score()
+        key = _key(pitch, ends - rhythm.onsets)
         score.metadata = m21.metadata.Metadata(
             title=_NOT_XML.sub(" ", title) or path.stem, composer=""
         )
@@ -72,7 +75,8 @@ def write_musicxml(
                 staff.insert(0, m21.clef.clefFromString(clef))
                 staff.insert(0, _instrument(name, player))
                 if not score.parts:
-                    count, beat = round(rhythm.tempo), rhythm.meter.quarters
+                    count = round(rhythm.tempo)
+                    beat = rhythm.meter.quarters
                     staff.insert(0, m21.tempo.MetronomeMark(number=count, referent=beat))
                 staff.makeNotation(inPlace=True, cautionaryNotImmediateRepeat=False)
                 score.insert(0, staff)
@@ -140,10 +144,13 @@ def _spellings(key: Any) -> dict[int, str]:
 def _staff(chords: list[Chord], rhythm: Rhythm, key: Any, end: int, staves: int) -> Any:
     import music21 as m21
 
-    staff, meter = m21.stream.PartStaff() if staves > 1 else m21.stream.Part(), rhythm.meter
+    staff = m21.stream.PartStaff() if staves > 1 else m21.stream.Part()
+    meter = rhythm.meter
     staff.insert(0, m21.key.KeySignature(key.sharps))
     staff.insert(0, m21.meter.TimeSignature(f"{meter.count}/{meter.unit}"))
-    names, unit, now = _spellings(key), Fraction(meter.quarters) / TWELFTHS, 0
+    names = _spellings(key)
+    unit = Fraction(meter.quarters) / TWELFTHS
+    now = 0
 
     def spelled(number: int) -> Any:
         pitch = m21.pitch.Pitch(names[number % 12], octave=4)
@@ -180,11 +187,9 @@ def _fermata() -> Any:
 
 def _cuts(start: int, stop: int, beats: int, rest: bool) -> list[int]:
     """Where to divide a note or a rest so that the beats and the bar lines show."""
-    bar, first, last = (
-        TWELFTHS * beats,
-        -(-start // TWELFTHS) * TWELFTHS,
-        stop // TWELFTHS * TWELFTHS,
-    )
+    bar = TWELFTHS * beats
+    first = -(-start // TWELFTHS) * TWELFTHS
+    last = stop // TWELFTHS * TWELFTHS
     cuts = {start, stop, *range(-(-start // bar) * bar, stop, bar)}
     if start % TWELFTHS and (rest or start % 6 or stop - start > TWELFTHS + 6 or stop % 6):
         cuts.add(first)
@@ -206,6 +211,7 @@ def _instrument(name: str, player: Instrument | None) -> Any:
     import music21 as m21
 
     instrument = m21.instrument.Instrument()
-    instrument.partName, instrument.instrumentName = name, player.name if player else name
+    instrument.partName = name
+    instrument.instrumentName = player.name if player else name
     instrument.midiProgram = player.programs[0] if player else None
     return instrument

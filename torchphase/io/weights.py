@@ -19,7 +19,8 @@ from torchphase.io.atomic import replacing
 from torchphase.io.tensor_files import read_tensors
 from torchphase.models import Model
 
-FORMAT, VERSION = "weights", 1
+FORMAT = "weights"
+VERSION = 1
 BUILT_IN: dict[str, type[nn.Module]] = {
     f"{module.__name__}.{name}": kind
     for module in (losses, priors, transcription, models)
@@ -36,9 +37,11 @@ PARTS = {
 }
 """What may be saved alone, by the argument that a model takes it as."""
 
-COUNTS, MOST_ITERATIONS = {"iterations", "rounds"}, 10_000
+COUNTS = {"iterations", "rounds"}
+MOST_ITERATIONS = 10_000
 
-PARTS_KEY, DEFAULT_MODEL = "_parts_", "torchphase.models.ComplexBasis"
+PARTS_KEY = "_parts_"
+DEFAULT_MODEL = "torchphase.models.ComplexBasis"
 
 Settings = dict[str, Any]
 
@@ -127,7 +130,8 @@ def load_model(
 
 def load_tensors(model: Model, weights: Weights) -> None:
     """Raise unless they fit. A transcriber of which they hold nothing stays as it is."""
-    target, tensors = weights.settings["_target_"], weights.tensors
+    target = weights.settings["_target_"]
+    tensors = weights.tensors
     theirs = target.rpartition(".")[2]
     if weights.parts is None and target in BUILT_IN and not _is_a(model, theirs):
         raise InputError(f"holds weights of {theirs}, not of {type(model).__name__}")
@@ -229,7 +233,8 @@ def _take_settings(model: Model, weights: Weights, path: object) -> None:
     if weights.parts is None:
         _restore(model, weights.settings, f"{path}: model")
     for name, stored in weights.settings.items():
-        part, key = dict(model.named_children()).get(name), f"{path}: model.{name}"
+        part = dict(model.named_children()).get(name)
+        key = f"{path}: model.{name}"
         if not is_config(stored) and isinstance(part, nn.ModuleDict):
             for inner, settings in stored.items():
                 _restore(part[inner] if inner in part else None, settings, f"{key}.{inner}")  # noqa: SIM401
@@ -242,19 +247,24 @@ def _take_settings(model: Model, weights: Weights, path: object) -> None:
 
 def _restore(module: nn.Module | None, stored: Settings, key: str) -> None:
     """Make a module of the user's anew, in place, if the saved settings are not its defaults."""
-    kind, saved = type(module), stored["_target_"].rpartition(".")[2]
+    kind = type(module)
+    saved = stored["_target_"].rpartition(".")[2]
     if module is None or not _is_a(module, saved):
         here = "missing" if module is None else f"a {kind.__name__}"
         return log.warning("%s was saved as a %s, but is %s here", key, saved, here)
-    current, parameters, restored = settings_of(module), _parameters(kind), {}
+    current = settings_of(module)
+    parameters = _parameters(kind)
+    restored = {}
     for name, parameter in parameters.items():
         now = getattr(module, name, parameter.default)
         if name not in stored or isinstance(now, nn.Module | Tensor):
             continue
         try:
-            written, plain = json.loads(json.dumps(now)), True
+            written = json.loads(json.dumps(now))
+            plain = True
         except TypeError:  # It was saved as its repr, which cannot be passed back.
-            written, plain = json.loads(json.dumps(now, default=repr)), False
+            written = json.loads(json.dumps(now, default=repr))
+            plain = False
         if stored[name] == written or is_config(stored[name]):
             continue
         at_default = now is parameter.default or (plain and now == parameter.default)

@@ -93,16 +93,19 @@ class StudentT(Likelihood):
     def __init__(self, *, degrees: float = 8.0) -> None:
         super().__init__()
         check_number("degrees", degrees, 0.01, 1e4)
-        self.degrees, self.constants = degrees, Constants(_Tails(degrees))
+        self.degrees = degrees
+        self.constants = Constants(_Tails(degrees))
 
     def forward(self, observed: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
-        half, size = self.constants(variance).degrees / 2, 1.0 if observed.is_complex() else 0.5
+        half = self.constants(variance).degrees / 2
+        size = 1.0 if observed.is_complex() else 0.5
         scale = half / size * variance
         tails = (half + size) * torch.log1p(power(observed - mean) / scale)
         return tails + size * torch.log(math.pi * scale) + (half.lgamma() - (half + size).lgamma())
 
     def reweighted(self, error: Tensor, variance: Tensor) -> Tensor:
-        half, size = self.constants(variance).degrees / 2, 1.0 if error.is_complex() else 0.5
+        half = self.constants(variance).degrees / 2
+        size = 1.0 if error.is_complex() else 0.5
         return torch.lerp(variance, power(error), size / (half + size))
 
 

@@ -33,7 +33,8 @@ def log_complex_cost(
 
 def log_complex_error(observed: Tensor, model: Tensor, floor: float = 1e-9) -> Tensor:
     """|ln observed − ln model|² of each bin."""
-    observed_heard, model_heard = observed.detach().abs() > floor, model.detach().abs() > floor
+    observed_heard = observed.detach().abs() > floor
+    model_heard = model.detach().abs() > floor
     observed = torch.where(observed_heard, observed, floor)
     model = torch.where(model_heard, model, floor)
     level = observed.abs().log() - model.abs().log()

@@ -18,6 +18,8 @@ def si_sdr(estimate: Tensor, reference: Tensor, *, ceiling: float = 60.0) -> Ten
     first, second = (
         torch.nn.functional.normalize(x, dim=-1, eps=1e-18) for x in (estimate, reference)
     )
-    cosine, least = (first * second).sum(-1, keepdim=True), 10 ** (-ceiling / 10)
-    target, error = cosine[..., 0].square(), (first - cosine * second).square().sum(-1)
+    cosine = (first * second).sum(-1, keepdim=True)
+    least = 10 ** (-ceiling / 10)
+    target = cosine[..., 0].square()
+    error = (first - cosine * second).square().sum(-1)
     return 10 * torch.log10((target + least) / (error.maximum(1 - target - 1e-4) + least))

@@ -175,7 +175,8 @@ class Model(nn.Module):
         if (notes is None and self.needs_notes) or ensemble is not None or examples is not None:
             found = self._heard(audio, sample_rate, notes, dictionary, ensemble, examples)
             notes = found.notes
-        channels, told = self._checked(audio, sample_rate, notes), progress or no_progress
+        channels = self._checked(audio, sample_rate, notes)
+        told = progress or no_progress
         some = Notes.from_rows([]) if notes is None else notes
         result = self.make_separation(channels, sample_rate, some, dictionary, told)
         return _doubting(result, found).of(audio, notes)
@@ -206,7 +207,8 @@ class Model(nn.Module):
         if notes is not None and len(notes) != len(recordings):
             raise InputError(f"there are {len(recordings)} recordings, but notes for {len(notes)}")
         batch = list(notes or [None] * len(recordings))
-        channels, heard = checked_batch(recordings, sample_rate), dict[int, Heard]()
+        channels = checked_batch(recordings, sample_rate)
+        heard: dict[int, Heard] = {}
         missing = [index for index, some in enumerate(batch) if some is None]
         if missing and self.needs_notes and self.shares_passes and self._makes_drafts():
             drafts = self._drafts([channels[index] for index in missing], sample_rate, dictionary)
@@ -285,7 +287,8 @@ class Model(nn.Module):
             examples: A few notes of each part, which are kept and teach the rest.
             progress: Told the share of the work that is done.
         """
-        channels, _ = checked_audio(audio, sample_rate), parse_ensemble(ensemble)
+        channels = checked_audio(audio, sample_rate)
+        _ = parse_ensemble(ensemble)
         if examples is not None:
             examples.check_within(audio.shape[-1] / sample_rate)
         told = progress or no_progress

@@ -103,9 +103,14 @@ class EmbeddingICA(Model):
             check_number("window", window, 2, WINDOWS[-1], whole=True)
         ica.check_settings(components, contrast, iterations, tolerance)
         check_number("seed", seed, 0, 2**62, whole=True)
-        self.start, self.duration, self.window, self.seed = start, duration, window, seed
-        self.components, self.contrast = components, contrast
-        self.iterations, self.tolerance = iterations, tolerance
+        self.start = start
+        self.duration = duration
+        self.window = window
+        self.seed = seed
+        self.components = components
+        self.contrast = contrast
+        self.iterations = iterations
+        self.tolerance = tolerance
 
     def forward(self, fit: EmbeddingFit) -> Tensor:
         """The embedding as the components give it back (Eq. 3.1), ``[window, columns]``."""
@@ -113,7 +118,8 @@ class EmbeddingICA(Model):
 
     def cost(self, fit: EmbeddingFit) -> Tensor:
         """The energy of the excerpt's embedding that the components leave."""
-        given_back, signal = self(fit), downmix(torch.atleast_2d(fit.audio))
+        given_back = self(fit)
+        signal = downmix(torch.atleast_2d(fit.audio))
         rows, columns = given_back.shape
         excerpt = signal[fit.start : fit.start + columns + (rows - 1) * fit.delay]
         return (ica.delay_embedding(excerpt, rows, fit.delay) - given_back).square().sum()
@@ -125,7 +131,8 @@ class EmbeddingICA(Model):
 
     def moved(self, fit: EmbeddingFit, moves: Moves) -> EmbeddingFit:
         found = fit.components
-        mixing, sources = found.mixing + moves["mixing"], found.sources + moves["sources"]
+        mixing = found.mixing + moves["mixing"]
+        sources = found.sources + moves["sources"]
         return replace(fit, components=found._replace(mixing=mixing, sources=sources))
 
     def make_analysis(
@@ -142,7 +149,8 @@ class EmbeddingICA(Model):
         dictionary: Dictionary | None,
         progress: Progress,
     ) -> EmbeddingFit:
-        signal, delay = downmix(audio), max(1, round(DELAY * sample_rate))
+        signal = downmix(audio)
+        delay = max(1, round(DELAY * sample_rate))
         length = round(self.duration * sample_rate)
         start = self._first_sample(signal, sample_rate, length)
         excerpt = signal[start : start + length]
@@ -196,7 +204,8 @@ def _pitches(sources: Tensor, sample_rate: int) -> tuple[Tensor, Tensor]:
 
 
 def _tables(fit: EmbeddingFit, sample_rate: int) -> dict[str, Table]:
-    pitch, magnitude = hz_to_midi(fit.frequency), fit.components.magnitude
+    pitch = hz_to_midi(fit.frequency)
+    magnitude = fit.components.magnitude
     nearest = pitch.round().long().tolist()
     return {
         "components": {
@@ -223,7 +232,8 @@ def _panels(fit: EmbeddingFit, sample_rate: int) -> list[Panel]:
     windows = torch.tensor(fit.windows, device=sources.device)
     rank = torch.arange(1, len(sources) + 1, device=sources.device)
     time = (fit.start + torch.arange(sources.shape[1], device=sources.device)) / sample_rate
-    margin, chosen = WINDOWS.step / 2, fit.suggested_window
+    margin = WINDOWS.step / 2
+    chosen = fit.suggested_window
     traces = [
         Series(f"{number}: {float(hz):.0f} Hz", time, source / source.abs().amax() / 2.2 - number)
         for number, (source, hz) in enumerate(zip(sources[:DRAWN], fit.frequency, strict=False), 1)

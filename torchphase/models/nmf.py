@@ -83,8 +83,13 @@ class NMF(Model):
         check_number("exponent", exponent, 0.1, 4)
         check_number("lead", lead, 0, 1)
         check_number("release", release, 0, 5)
-        self.window, self.hop, self.iterations, self.exponent = window, hop, iterations, exponent
-        self.solver, self.lead, self.release = solver, lead, release
+        self.window = window
+        self.hop = hop
+        self.iterations = iterations
+        self.exponent = exponent
+        self.solver = solver
+        self.lead = lead
+        self.release = release
         self.constants = Constants(NMFConstants())
 
     def forward(self, factors: Factors) -> Tensor:
@@ -109,10 +114,14 @@ class NMF(Model):
         progress: Progress,
         hide: Hide | None = None,
     ) -> NMFFit:
-        notes, constants, level = required(notes), self.constants(audio), peak_level(audio)
+        notes = required(notes)
+        constants = self.constants(audio)
+        level = peak_level(audio)
         stft = Stft.from_seconds(sample_rate, window=self.window, hop=self.hop)
         spectrogram = centred_spectrogram(stft, audio / level)
-        target, keys, frames = magnitude(spectrogram), Keys.of(notes), spectrogram.shape[1]
+        target = magnitude(spectrogram)
+        keys = Keys.of(notes)
+        frames = spectrogram.shape[1]
         sounding = note_frames(notes, stft, frames, self.lead, self.release)
         roll, presence = _piano_roll(notes, keys, sounding, frames, audio)
         combs = harmonic_templates(keys, stft, audio, constants.between_partials)
@@ -132,7 +141,8 @@ class NMF(Model):
 
     def held_out_cost(self, audio: Tensor, sample_rate: int, notes: Notes, hide: Hide) -> Tensor:
         fit = self.make_fit(audio, sample_rate, notes, None, no_progress, hide)
-        hidden, target = hide(fit.spectrogram, fit.stft), magnitude(fit.spectrogram)
+        hidden = hide(fit.spectrogram, fit.stft)
+        target = magnitude(fit.spectrogram)
         return kl_divergence(target * hidden, (self(fit).sum(0) + FLOOR) * hidden) / target.sum()
 
     def step_sizes(self, fit: NMFFit) -> Moves:

@@ -42,8 +42,11 @@ class Yin(Model):
     ) -> None:
         super().__init__()
         check_settings(fmin, fmax, hop, threshold, voicing)
-        self.fmin, self.fmax, self.hop = fmin, fmax, hop
-        self.threshold, self.voicing = threshold, voicing
+        self.fmin = fmin
+        self.fmax = fmax
+        self.hop = hop
+        self.threshold = threshold
+        self.voicing = voicing
 
     def forward(self, audio: Tensor, sample_rate: int) -> PitchTrack:
         """The track of each signal in ``audio[..., samples]``."""

@@ -39,7 +39,8 @@ class BlockBanded:
         diagonal, upper = _paired(*bands)
         self._levels: list[tuple[Tensor, Tensor, Tensor]] = []
         while len(diagonal) > max(1, DENSE_ROWS // (2 * self._size)):
-            kept, gone = (len(diagonal) + 1) // 2, len(diagonal) // 2
+            kept = (len(diagonal) + 1) // 2
+            gone = len(diagonal) // 2
             inverse = inverse_of_definite(diagonal[1::2])
             left, right = upper[::2][:gone].mT, upper[1::2]
             to_left, to_right = inverse @ left, inverse @ right
@@ -149,7 +150,8 @@ def _dissected(equations: Tensor, step: int, stretch: int) -> Tensor:
     inner = stretches.shape[1] - 2 * shared
     factor = torch.linalg.cholesky_ex(stretches[:, :inner, :inner]).L
     sides = torch.linalg.solve_triangular(factor, stretches[:, :inner, inner:], upper=False)
-    coupling, target = sides[..., :-1], sides[..., -1:]
+    coupling = sides[..., :-1]
+    target = sides[..., -1:]
     reduced = torch.baddbmm(stretches[:, inner:, inner:], coupling.mT, sides, alpha=-1)
 
     ends = _dissected(reduced, shared, STRETCH)

@@ -41,8 +41,10 @@ class ChainSolver:
     """
 
     def __init__(self, weight: Tensor, stiffness: Tensor) -> None:
-        self._length, self._extra = len(weight), -len(weight) % BLOCK
-        self._system, self._kernel = (weight, stiffness), _kernel_for(weight, stiffness)
+        self._length = len(weight)
+        self._extra = -len(weight) % BLOCK
+        self._system = (weight, stiffness)
+        self._kernel = _kernel_for(weight, stiffness)
         if self._kernel:
             return
         weight = self._padded(weight, 1.0)
@@ -51,7 +53,8 @@ class ChainSolver:
         diagonal = weight  # each row's, once it has been eliminated
         for _ in range(LEVELS):
             # Weights are carried apart from the stiffness, so nothing cancels in float32.
-            own, sides = weight[1::2], stiffness[1:].unflatten(0, (-1, 2)).transpose(0, 1)
+            own = weight[1::2]
+            sides = stiffness[1:].unflatten(0, (-1, 2)).transpose(0, 1)
             total = (own + sides[0]).add_(sides[1])
             ratios = sides / total
             weight = _eliminated(weight, ratios)
@@ -109,7 +112,8 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, solve: Linear, weight: Tensor, stiffness: Tensor, y: Tensor) -> Tensor:
-        ctx.solve, x = solve, solve(y)
+        ctx.solve = solve
+        x = solve(y)
         ctx.save_for_backward(weight, stiffness, x)
         return x
 

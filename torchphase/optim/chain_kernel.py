@@ -24,9 +24,11 @@ def eliminate(
 ) -> None:
     """``system`` is ``[rows + 1, columns, 3]``: the weight, the stiffness and the target."""
     lane = tl.program_id(0).to(tl.int64) * LANES + tl.arange(0, LANES)
-    live, step = lane < count, 3 * columns
+    live = lane < count
+    step = 3 * columns
     at = (lane // columns * ROWS * columns + lane % columns) * 3
-    first_weight, first_target = tl.load(system + at, live), tl.load(system + at + 2, live)
+    first_weight = tl.load(system + at, live)
+    first_target = tl.load(system + at + 2, live)
     to_first = tl.load(system + at + step + 1, live, 0.0)
     weight = tl.full((LANES,), 0, to_first.dtype)
     target = weight
@@ -36,13 +38,16 @@ def eliminate(
         target += tl.load(system + at + 2, live, 0.0)
         to_next = tl.load(system + at + step + 1, live, 0.0)
         inverse = 1 / (weight + to_first + to_next)
-        up, down = to_first * inverse, to_next * inverse
+        up = to_first * inverse
+        down = to_next * inverse
         tl.store(factors + at, target * inverse, live)
         tl.store(factors + at + 1, up, live)
         tl.store(factors + at + 2, down, live)
         first_weight += up * weight
         first_target += up * target
-        weight, target, to_first = down * weight, down * target, down * to_first
+        weight = down * weight
+        target = down * target
+        to_first = down * to_first
     tl.store(ends + lane, first_weight + to_first, live)
     tl.store(ends + count + lane, first_target, live)
     tl.store(ends + 2 * count + lane, weight + to_first, live)
@@ -61,7 +66,8 @@ def substitute(
 ) -> None:
     """From the solution at each block's first row to the others, from bottom to top."""
     lane = tl.program_id(0).to(tl.int64) * LANES + tl.arange(0, LANES)
-    live, at = lane < count, (lane // columns * ROWS + ROWS - 1) * columns + lane % columns
+    live = lane < count
+    at = (lane // columns * ROWS + ROWS - 1) * columns + lane % columns
     first = tl.load(firsts + lane, live, 0.0)
     value = tl.load(firsts + lane + columns, lane + columns < count, 0.0)
     for _ in range(1, ROWS):
@@ -78,14 +84,17 @@ def solve_blocks(weight: Tensor, stiffness: Tensor, rows: int, target: Tensor) -
         pairs = torch.view_as_real(target.resolve_conj())
         solved = solve_blocks(weight[..., None], stiffness[..., None], rows, pairs)
         return torch.view_as_complex(solved).detach()
-    length, blocks = len(target), -(-len(target) // rows)
+    length = len(target)
+    blocks = -(-len(target) // rows)
     system = target.new_zeros(blocks * rows + 1, *target.shape[1:], 3)
     system[length:, ..., 0] = 1
     system[:length] = torch.stack(torch.broadcast_tensors(weight, stiffness, target), -1)
     columns = target[0].numel()
-    factors, ends = torch.empty_like(system), target.new_empty(2, 2, blocks, columns)
+    factors = torch.empty_like(system)
+    ends = target.new_empty(2, 2, blocks, columns)
     solution = target.new_empty(blocks * rows, *target.shape[1:])
-    grid, sizes = (-(-blocks * columns // LANES),), (blocks * columns, columns, rows, LANES)
+    grid = (-(-blocks * columns // LANES),)
+    sizes = (blocks * columns, columns, rows, LANES)
     with torch.cuda.device_of(target):
         eliminate[grid](system, factors, ends, *sizes)
         ends[0, :, 1:] += ends[1, :, :-1]

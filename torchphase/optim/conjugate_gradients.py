@@ -39,7 +39,8 @@ def conjugate_gradients(
             return torch.linalg.vecdot(first, second)[..., None]
         return torch.vdot(first.flatten(), second.flatten())
 
-    solution, error = torch.zeros_like(target), target
+    solution = torch.zeros_like(target)
+    error = target
     earlier: list[tuple[Tensor, Tensor, Tensor]] = []
     for _ in range(steps):
         direction = guess = precondition(error)
@@ -48,6 +49,7 @@ def conjugate_gradients(
         image = apply(direction)
         curvature = dot(direction, image).real.abs() + least_divisor(target)
         length = dot(direction, error) / curvature
-        solution, error = solution.addcmul(length, direction), error.addcmul(-length, image)
+        solution = solution.addcmul(length, direction)
+        error = error.addcmul(-length, image)
         earlier = [*earlier, (direction, image, curvature)][-memory:]
     return solution

@@ -23,7 +23,8 @@ class Constants(nn.Module, Generic[Values]):
 
     def __init__(self, values: Values) -> None:
         super().__init__()
-        self._values, self.log = values, nn.ParameterDict()
+        self._values = values
+        self.log = nn.ParameterDict()
         for name, value in asdict(values).items():
             log = torch.tensor(math.log(value), dtype=torch.float32, device="cpu")
             self.log[name] = nn.Parameter(log, requires_grad=False)

@@ -85,11 +85,13 @@ class Dictionary:
         neighbouring pitches, and its phase offsets from the nearest, trusted less with distance.
         Where there is nothing to borrow, amplitudes fall as 1/p and the evidence is 0.
         """
-        count, device = partials or self.amplitude.shape[1], self.pitch.device
+        count = partials or self.amplitude.shape[1]
+        device = self.pitch.device
         known = {name.casefold(): i for i, name in enumerate(self.parts)}
         known |= {name: i for i, name in enumerate(self.parts)}
         ours = [known.get(name, known.get(name.casefold(), -1)) for name in parts]
-        part, pitch = part.to(device), pitch.to(device).round().long()
+        part = part.to(device)
+        pitch = pitch.to(device).round().long()
         asked = torch.tensor(ours, dtype=torch.int64, device=device)[part]
 
         # A last entry that knows nothing stands in where no other is in range.

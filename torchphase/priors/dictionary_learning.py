@@ -28,7 +28,8 @@ def empty_statistics(parts: int, device: torch.device | str = "cpu") -> Tensor:
 
 def statistics(templates: Templates, parts: Sequence[str], current: Dictionary | None) -> Tensor:
     """One recording's sums, with each note turned towards its template in ``current``."""
-    notes, (partials, trust) = templates.notes, _prepared(templates)
+    notes = templates.notes
+    partials, trust = _prepared(templates)
     number = torch.arange(1, PARTIALS + 1, device=trust.device)
     turned = partials * phasor(-number * partials[:, :1].angle())
     if current is not None:
@@ -38,7 +39,8 @@ def statistics(templates: Templates, parts: Sequence[str], current: Dictionary |
         )
         usable = (known.concentration.sum(1, keepdim=True) > 0).to(trust.device)
         turned = torch.where(usable, partials * rotation, turned)
-    level, direction = turned.abs().clamp(min=QUIETEST), phasor(turned.angle())
+    level = turned.abs().clamp(min=QUIETEST)
+    direction = phasor(turned.angle())
     terms = [torch.ones_like(trust), trust, level, level.log(), level.log().square()]
     sums = trust[:, None] * torch.stack([*terms, direction.real, direction.imag], 1)
     index = torch.tensor(
@@ -82,7 +84,8 @@ def mismatch(templates: Templates, dictionary: Dictionary | None) -> Tensor:
 
     Without a dictionary the template is the generic one: 1/p with no phase offsets.
     """
-    notes, (partials, trust) = templates.notes, _prepared(templates)
+    notes = templates.notes
+    partials, trust = _prepared(templates)
     if dictionary is None:
         dictionary = estimate(empty_statistics(0), ())
     known = dictionary.lookup(notes.parts, notes.part, notes.pitch, partials=PARTIALS).templates

@@ -98,7 +98,9 @@ class FixedPrior(Prior):
 def _hyperparameters(estimate: Estimate, c: PriorConstants) -> Hyperparameters:
     slots, gain, phase, partials = estimate.slots, estimate.gain, estimate.phase, estimate.partials
     fundamental, misfit = estimate.fundamental, estimate.misfit
-    energy, strength, pool = gain.square(), power(partials), Pool(estimate, c)
+    energy = gain.square()
+    strength = power(partials)
+    pool = Pool(estimate, c)
     unit = CENTS_PER_NEPER / GLIDE / slots.stft.frame_period
     glide = difference(fundamental) / slots.centre * unit
     glide = (glide.square() * slots.link).clamp(max=MOST_VIBRATO)
@@ -153,8 +155,11 @@ def _noise_floor(estimate: Estimate, c: PriorConstants) -> Tensor:
 
 def lingering_activations(leftover: Leftover, c: PriorConstants) -> Tensor:
     """The NMF's activations as the long window sees them, with a tail after each note."""
-    values, period, long = leftover.factors.activations, leftover.frame_period, leftover.stft
-    window, frames = long.size / long.sample_rate, leftover.error.shape[-2]
+    values = leftover.factors.activations
+    period = leftover.frame_period
+    long = leftover.stft
+    window = long.size / long.sample_rate
+    frames = leftover.error.shape[-2]
     steps = range(-round((window / 2 + LINGERING_SECONDS) / period), round(window / 2 / period) + 1)
     shift = torch.arange(steps.start, steps.stop, device=values.device)
     lag = -shift.to(values) * period

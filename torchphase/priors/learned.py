@@ -59,7 +59,8 @@ class LearnedPrior(FixedPrior):
         super().__init__()
         check_number("width", width, 1, 512, whole=True)
         check_number("seed", seed, 0, 2**62, whole=True)
-        self.width, self.seed = width, seed
+        self.width = width
+        self.seed = seed
         with torch.random.fork_rng([]), torch.device("cpu"):
             torch.default_generator.manual_seed(seed)
             self.partials = PartialNetwork((11, 9), (4, 3), width)

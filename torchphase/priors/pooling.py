@@ -19,11 +19,13 @@ class Pool:
 
     def __init__(self, estimate: Estimate, constants: PriorConstants) -> None:
         slots, trust, known = estimate.slots, estimate.trust, estimate.known
-        self.slots, self.constants = slots, constants
+        self.slots = slots
+        self.constants = constants
         self.trust = trust + constants.least_trust
         if slots.presence is not None:
             self.trust = self.trust * (slots.presence[:, None] + 1e-6)
-        part, pitch = slots.key_part, slots.key_pitch
+        part = slots.key_part
+        pitch = slots.key_pitch
         closeness = torch.exp(-(pitch[..., None] - pitch[:, None]).abs() / constants.pitch_reach)
         self.kinship = (part[:, None] == part) * closeness
         self.known_weight = self.known_amplitude = self.known_direction = torch.zeros_like(trust)
@@ -54,10 +56,14 @@ class Pool:
 
     def directions(self, basis: Tensor) -> Tensor:
         """The expected exp(jΔφ_p) in each note's own gauge, shorter where it is less sure."""
-        key, trust, basis = self.slots.note_key, self.trust[:, None], basis.mT
-        fixed, weight = steering(basis), self.known_weight[:, None]
+        key = self.slots.note_key
+        trust = self.trust[:, None]
+        basis = basis.mT
+        fixed = steering(basis)
+        weight = self.known_weight[:, None]
         known = weight * self.known_direction[:, None]
-        votes, steer = basis * (trust / magnitude(basis)), fixed * steering(trust)
+        votes = basis * (trust / magnitude(basis))
+        steer = fixed * steering(trust)
         turn = phasor(-self.slots.number * angle(fixed[..., :1]))
         consensus = steering(self._by_key(votes * turn)[key] + known)
         votes = votes * best_rotation(steer, consensus)

@@ -15,7 +15,8 @@ STIFFNESS_RANGE, STIFFNESS_STEPS = (3e-5, 8e-4), 14
 DOUBLING, FLAT_BELOW = 10.0, 54.0
 """B doubles in so many semitones, above this pitch. Wound strings below it are about alike."""
 
-TUNING_CENTS, TUNING_STEPS = 50, 21
+TUNING_CENTS = 50
+TUNING_STEPS = 21
 KINSHIP = 4.0
 """Semitones over which another note's weight in a note's inharmonicity falls to 1/e."""
 
@@ -78,7 +79,9 @@ class StiffString(Series):
 
     @torch.no_grad()
     def forward(self, slots: Slots, factors: Factors) -> Tensor:
-        pitch, number, like = slots.key_pitch, slots.number, slots.number
+        pitch = slots.key_pitch
+        number = slots.number
+        like = slots.number
         steps = torch.arange(STIFFNESS_STEPS + 1, device=like.device).to(like)
         low, high = STIFFNESS_RANGE
         tried = low * (high / low) ** ((steps - 1) / (STIFFNESS_STEPS - 1)) * (steps > 0)
@@ -86,9 +89,11 @@ class StiffString(Series):
 
         fundamental = (midi_to_hz(pitch) / slots.stft.bin_width).view(-1, 1, 1)
         tuning = torch.linspace(-1, 1, TUNING_STEPS, dtype=like.dtype, device=like.device)
-        key, templates = torch.arange(len(ratio), device=like.device), factors.templates.mean(1)
+        key = torch.arange(len(ratio), device=like.device)
+        templates = factors.templates.mean(1)
         in_band = (fundamental * number * HIGHEST_BEND < slots.stft.bins - 3).to(like)
-        bends, spectra = torch.exp2(tuning * (TUNING_CENTS / 1200)), templates.flatten(0, 1).sqrt()
+        bends = torch.exp2(tuning * (TUNING_CENTS / 1200))
+        spectra = templates.flatten(0, 1).sqrt()
         score = harmonic_sum(spectra, key[:, None], fundamental * ratio, bends, in_band).amax(-1)
         gain = ((score + 1e-9) / (score[:, :1] + 1e-9) - 1).view(*pitch.shape, -1)
 

@@ -176,10 +176,12 @@ def _rivals(estimate: Estimate) -> Tensor:
     energy = estimate.gain.square()[:, None] * over_channels(power(estimate.partials))
     usual = slots.expand(slots.mean(energy, slots.inside)) * slots.in_band
     place = (slots.centre[:, None] * slots.ratio).clamp(max=slots.stft.bins - 2)
-    below, fraction = place.long() + (slots.frame * slots.stft.bins)[:, None], place.frac()
+    below = place.long() + (slots.frame * slots.stft.bins)[:, None]
+    fraction = place.frac()
 
     def share(when: Tensor) -> Tensor:
-        own, total = usual * when[:, None], usual.new_zeros(slots.frames * slots.stft.bins)
+        own = usual * when[:, None]
+        total = usual.new_zeros(slots.frames * slots.stft.bins)
         sides = (below, 1 - fraction), (below + 1, fraction)
         for index, weight in sides:
             total.index_add_(0, index.flatten(), (own * weight).flatten())
@@ -193,7 +195,8 @@ def _rivals(estimate: Estimate) -> Tensor:
 
 def _steady_drift(estimate: Estimate) -> Tensor:
     """The step of each partial, if it turned and decayed at one rate throughout its note."""
-    slots, before = estimate.slots, estimate.partials.roll(1, 0)
+    slots = estimate.slots
+    before = estimate.partials.roll(1, 0)
     weight = estimate.gain.square() * slots.inside * slots.link
     change = slots.mean((estimate.partials - before) * before.conj(), weight)
     return before * slots.expand(change / (slots.mean(power(before), weight) + 1e-4))

@@ -87,7 +87,8 @@ class PassageNetwork(nn.Module):
         share = _merged(masked(share, live)).mean(-1, keepdim=True)
         coarse = self.norm(self.down(_merged(masked(hidden, live))))
         coarse = silu(coarse + self.rivals((coarse * share).sum(0)))
-        frame, weight = (coarse * share).sum(3, keepdim=True), share.sum(3, keepdim=True) + 1e-9
+        frame = (coarse * share).sum(3, keepdim=True)
+        weight = share.sum(3, keepdim=True) + 1e-9
         player = frame.sum(2, keepdim=True) / weight.sum(2, keepdim=True)
         context = self.context(torch.cat([frame / weight, player.expand_as(frame)], -1))
         around = spatial(self.around, masked(coarse, None if live is None else live[:, :, ::2]))

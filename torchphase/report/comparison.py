@@ -20,7 +20,9 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7")
 def comparison_figure(piece: Piece, estimates: Mapping[str, Tensor], part: str) -> bytes:
     """``estimates`` are stems shaped as the piece's, by the name of their model."""
     assert piece.stems is not None
-    rate, length, index = piece.sample_rate, piece.audio.shape[-1], piece.notes.parts.index(part)
+    rate = piece.sample_rate
+    length = piece.audio.shape[-1]
+    index = piece.notes.parts.index(part)
     figure = Figure(figsize=(10, 5.4), layout="constrained")
     above, below = figure.subplots(2, sharex=True)
     level = spectrograms([Recording.of(piece.audio, rate)])[0].T.numpy()

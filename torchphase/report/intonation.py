@@ -17,14 +17,17 @@ OUT_OF_TUNE, SHORTEST, PLACES = 20.0, 0.2, 4
 def intonation_view(notes: Notes, cents: Tensor, order: list[int]) -> dict[str, Any]:
     """``cents`` are from each named note, and ``order`` is that of the parts."""
     found = Intonation.of(notes.onset, notes.offset, cents)
-    apart, long = cents - found.tuning, notes.offset - notes.onset >= SHORTEST
+    apart = cents - found.tuning
+    long = notes.offset - notes.onset >= SHORTEST
     drift = Series("the ensemble", found.time, found.drift - found.tuning)
     labels = "time (s)", f"cents from A = {found.hertz:.1f} Hz"
-    rows, panels = [], [Curves("The ensemble's drift", *labels, [drift])]
+    rows = []
+    panels = [Curves("The ensemble's drift", *labels, [drift])]
     for part in order:
         own = notes.part == part
         own = own & long if (own & long).any() else own
-        time, values = notes.onset[own], apart[own]
+        time = notes.onset[own]
+        values = apart[own]
         worst = values.abs().argsort(descending=True)[:PLACES].sort().values
         rows.append(
             {

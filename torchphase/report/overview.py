@@ -14,9 +14,13 @@ from torch import Tensor
 from torchphase.dsp import Stft, midi_to_hz
 from torchphase.dsp.chunks import Source
 
-LOWEST_PITCH, HIGHEST_PITCH, ROWS = 24, 120, 192
-WINDOW, RANGE_DB = 0.093, 72.0
-MOST_CELLS, FRAMES_AT_ONCE = 5_000_000, 64
+LOWEST_PITCH = 24
+HIGHEST_PITCH = 120
+ROWS = 192
+WINDOW = 0.093
+RANGE_DB = 72.0
+MOST_CELLS = 5_000_000
+FRAMES_AT_ONCE = 64
 
 SPARSEST_READ = 4
 """Frames are read one by one if they are more than so many of their lengths apart."""
@@ -27,7 +31,8 @@ def spectrograms(sources: Sequence[Source], each: Callable = map) -> Tensor:
 
     ``each`` is `map`, or that of a pool of threads.
     """
-    length, rate = sources[0].length, sources[0].sample_rate
+    length = sources[0].length
+    rate = sources[0].sample_rate
     size = Stft.from_seconds(rate, window=WINDOW, hop=WINDOW / 2).size
     columns = max(1, min(MOST_CELLS // (ROWS * len(sources)), math.ceil(2 * length / size)))
     starts = ((np.arange(columns) + 0.5) * (length / columns) - size / 2).astype(int).clip(min=0)
@@ -56,7 +61,8 @@ def _bank(size: int, rate: int) -> scipy.sparse.csr_array:
 
 def _frames(source: Source, starts: np.ndarray, size: int) -> np.ndarray:
     """``[channels, starts, size]``, in one read if the frames lie close together."""
-    first, span = int(starts[0]), int(starts[-1] - starts[0]) + size
+    first = int(starts[0])
+    span = int(starts[-1] - starts[0]) + size
     if span > SPARSEST_READ * len(starts) * size:
         return np.hstack([_frames(source, start, size) for start in starts[:, None]])
     block = source.read(first, first + span).numpy()

@@ -62,7 +62,9 @@ class Content:
 def write_report(
     folder: Path, title: str, subtitle: str, recording: Recording, content: Content
 ) -> None:
-    channels, notes, figures = recording.channels, content.notes, content.figures or {}
+    channels = recording.channels
+    notes = content.notes
+    figures = content.figures or {}
     stems: list[dict] = [{"title": t, "index": i} for i, t in enumerate(content.stems.values())]
     for key in figures.keys() - {"part"}:
         for stem, value in zip(stems, figures[key], strict=False):

@@ -22,7 +22,9 @@ from torchphase.score.intonation import named_pitches
 LEVELS = 48
 """Of a spectrogram's cell."""
 
-MOST_POINTS, MOST_TRACK_POINTS, MOST_CELLS = 6000, 200_000, (900, 300)
+MOST_POINTS = 6000
+MOST_TRACK_POINTS = 200_000
+MOST_CELLS = (900, 300)
 LOSSLESS_SAMPLES, PREVIEW_BITS = 3_000_000, 88e6
 """A recording is embedded as FLAC up to so many samples, and else as MP3 of so many bits."""
 
@@ -80,7 +82,8 @@ def pitch_tracks(tables: Mapping[str, Sequence[Table]]) -> Json | None:
     """Times and pitches, with NaN where the line breaks."""
     if not (pieces := tables.get("pitch_tracks") or tables.get("f0")):
         return None
-    time, pitch = _joined(pieces, "time"), hz_to_midi(_joined(pieces, "frequency").clamp(min=1))
+    time = _joined(pieces, "time")
+    pitch = hz_to_midi(_joined(pieces, "frequency").clamp(min=1))
     if "voiced" in pieces[0]:
         pitch = pitch.where(_joined(pieces, "voiced") > 0, torch.nan)
     stride = len(time) // MOST_TRACK_POINTS + 1
@@ -131,7 +134,8 @@ def preview(recording: Source) -> Json:
         return torch.from_numpy(samples if channels == 2 else samples.mean(0, keepdims=True))
 
     audio = map(played, encoding.blocks(recording))
-    file, layout = io.BytesIO(), (recording.sample_rate, channels)
+    file = io.BytesIO()
+    layout = (recording.sample_rate, channels)
     if lossless:
         encoding.write_flac(file, audio, *layout, 16)
     else:

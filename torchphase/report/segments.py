@@ -27,8 +27,10 @@ def write_segments(
     """
     if not stems:
         return None
-    rate, length = stems[0].sample_rate, stems[0].length
-    channels, scale = 2 if stems[0].channels == 2 else 1, max(1.001 * peak, 1e-9)
+    rate = stems[0].sample_rate
+    length = stems[0].length
+    channels = 2 if stems[0].channels == 2 else 1
+    scale = max(1.001 * peak, 1e-9)
     size = min(round(LONGEST * rate), MOST_SAMPLES // (channels * len(stems)))
     (folder / FOLDER).mkdir()
 

@@ -155,7 +155,8 @@ def check_peaks(peaks: Peaks, notes: Notes, keep: Collection[str] = ()) -> Check
     if delay:
         when = "late" if delay < 0 else "early"
         corrections.insert(0, f"the notes are {abs(delay):.2f} s {when}, so they were moved")
-        count, notes = len(notes), notes.shifted(delay).excerpt(0, peaks.duration)
+        count = len(notes)
+        notes = notes.shifted(delay).excerpt(0, peaks.duration)
         notes = replace(notes, onset=notes.onset.clamp(min=0))
         if count > len(notes):
             warnings.append(
@@ -167,7 +168,8 @@ def check_peaks(peaks: Peaks, notes: Notes, keep: Collection[str] = ()) -> Check
 def part_transpositions(peaks: Peaks, notes: Notes, keep: Collection[str]) -> dict[str, int]:
     """The semitones by which parts of aligned notes should be moved."""
     with torch.device("cpu"):
-        own, tuning = float(detuning(notes.pitch, notes.offset - notes.onset)), peaks.tuning()
+        own = float(detuning(notes.pitch, notes.offset - notes.onset))
+        tuning = peaks.tuning()
         keys = replace(notes, pitch=(notes.pitch - own).round() - round(tuning - own))
         free = [index for index, name in enumerate(notes.parts) if name not in keep]
         shifts = _transpositions(keys, Heard(peaks, tuning), free).tolist()
@@ -207,7 +209,8 @@ def _placement(notes: Notes, heard: Heard, movable: bool) -> tuple[float, int, f
         if shift in (-12, -24) or (shift and not movable):
             others[:, WIDEST_SHIFT + shift] = 0
     row, column = divmod(int(others[1:-1].argmax()) + match.shape[1], match.shape[1])
-    shift, step = column - WIDEST_SHIFT, parabola(*-match[row - 1 : row + 2, column])[0]
+    shift = column - WIDEST_SHIFT
+    step = parabola(*-match[row - 1 : row + 2, column])[0]
     seconds = 0.0 if on_time[row] else round(float(delay[row] + step * heard.period) - LAG, 3)
     after = _support(
         replace(notes, pitch=notes.pitch + shift).excerpt(-seconds, heard.duration - seconds), heard
@@ -228,8 +231,10 @@ def _matches(notes: Notes, heard: Heard, shifted: bool) -> tuple[Tensor, Tensor]
     """
     first = float((notes.onset.min() / heard.period).floor())
     ours = written(notes.shifted((0.5 - first) * heard.period), heard.period, attacks=True)
-    theirs, rows = heard.at(1), len(ours) + len(heard) + 1
-    size, columns = -(-rows // 256) * 256, 128 if shifted else 1
+    theirs = heard.at(1)
+    rows = len(ours) + len(heard) + 1
+    size = -(-rows // 256) * 256
+    columns = 128 if shifted else 1
 
     def spectrum(features: Tensor | None) -> Tensor:
         by_band = torch.fft.rfft(cast(Tensor, features).T, size)
@@ -265,11 +270,13 @@ def _transpositions(notes: Notes, heard: Heard, free: list[int]) -> Tensor:
     keys = (notes.pitch.long()[:, None] + tried).clamp(0, 127)
     matches = (means @ pitch_templates().T).gather(1, keys).double()
     audible, weight = _audible(notes, heard, tried)
-    octave, groups = tried % 12 == 0, [[part] for part in free] + [free] * (len(free) > 1)
+    octave = tried % 12 == 0
+    groups = [[part] for part in free] + [free] * (len(free) > 1)
 
     def merits(group: list[int]) -> Tensor:
         """By what ratio each shift of these parts is better; 0 for those that are ruled out."""
-        own, now = torch.isin(notes.part, torch.tensor(group)), _transposed(notes, shifts)
+        own = torch.isin(notes.part, torch.tensor(group))
+        now = _transposed(notes, shifts)
         match, support = (
             weight[own] @ each[own] / weight[own].sum() for each in (matches, audible)
         )
@@ -299,7 +306,8 @@ def _left_over(sound: Tensor, own: Notes, others: Notes, period: float) -> Tenso
 
 def _covered(notes: Notes, frames: int, period: float) -> Tensor:
     """1 where a partial may lie, as ``[frames, bands]`` with `WIDEST_SHIFT` more either side."""
-    width, steps = BANDS + 2 * WIDEST_SHIFT, (12 * torch.arange(1, PARTIALS + 1).log2()).round()
+    width = BANDS + 2 * WIDEST_SHIFT
+    steps = (12 * torch.arange(1, PARTIALS + 1).log2()).round()
     band = (notes.pitch[:, None] + steps - LOWEST + WIDEST_SHIFT).long().clamp(0, width)
     edges = torch.zeros(frames + 1, width + 1)
     for time, sign in ((notes.onset - period, 1.0), (notes.offset + RING, -1.0)):

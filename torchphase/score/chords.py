@@ -15,7 +15,9 @@ def chords_of(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each note's chord, and each chord's time. Neighbours in time merge, the nearest first."""
     order = np.argsort(onset, kind="stable")
-    onset, offset, part = onset[order], offset[order], part[order]
+    onset = onset[order]
+    offset = offset[order]
+    part = part[order]
     slack = (SHARE_OF_STEP * _nearest_step(onset, part)).clip(TIGHT, LOOSE)
     other_end = np.arange(len(onset))  # for the first and the last note of each chord
     starts = np.ones(len(onset), bool)
@@ -28,7 +30,8 @@ def chords_of(
         near = apart < max(slack[early].min(), slack[late].min())
         ended = offset[early] < onset[late.stop - 1] + OVERLAP
         if apart == 0 or (near and set(part[early][ended]).isdisjoint(part[late])):
-            other_end[early.start], other_end[late.stop - 1] = late.stop - 1, early.start
+            other_end[early.start] = late.stop - 1
+            other_end[late.stop - 1] = early.start
             starts[last + 1] = False
     chord = np.cumsum(starts) - 1
     return chord[np.argsort(order)], np.bincount(chord, onset) / np.bincount(chord)

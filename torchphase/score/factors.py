@@ -105,7 +105,8 @@ class Factors:
 
     def by_part(self) -> Tensor:
         """``[parts, ..., channels, frames, bins]``."""
-        sizes, shared = self.keys.per_part, self.activations.unsqueeze(-3)
+        sizes = self.keys.per_part
+        shared = self.activations.unsqueeze(-3)
         pairs = zip(shared.split(sizes, -1), self.templates.split(sizes, -2), strict=True)
         return torch.stack([activations @ templates for activations, templates in pairs])
 

@@ -65,7 +65,8 @@ class Intonation(NamedTuple):
     @classmethod
     def of(cls, onset: Tensor, offset: Tensor, cents: Tensor) -> "Intonation":
         """From each note's ``cents``. Long notes count more, and a stray one counts little."""
-        length, order = (offset - onset).clamp(max=2), cents.argsort()
+        length = (offset - onset).clamp(max=2)
+        order = cents.argsort()
         median = cents[order][(length[order].cumsum(0) < length.sum() / 2).sum()]
         time = torch.linspace(onset.min(), offset.max(), 200, dtype=onset.dtype, device="cpu")
         width = max(DRIFT_SECONDS, float(time[1] - time[0]))

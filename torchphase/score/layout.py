@@ -24,9 +24,12 @@ class Layout:
     def __init__(self, count: Tensor, period: float, like: Tensor, spare: Tensor | int = 0) -> None:
         """``count`` and ``spare`` are ``[notes]`` on the CPU; ``like`` gives type and device."""
         note, step = spans(count + spare)
-        self.note, self.step, self.period = note.to(like.device), step.to(like.device), period
+        self.note = note.to(like.device)
+        self.step = step.to(like.device)
+        self.period = period
         self.start = ((count + spare).cumsum(0) - count - spare).to(like.device)
-        self.count, self.live = count.to(like), (step < count[note]).to(like)
+        self.count = count.to(like)
+        self.live = (step < count[note]).to(like)
         self._index = torch.arange(len(note), device=like.device)
         self._kernels: dict[int, list[Linear]] = {}
 

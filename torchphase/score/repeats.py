@@ -76,10 +76,15 @@ class _Structure:
 def playing_order(bars: Sequence[Signs]) -> Iterator[int]:
     """After a da capo or dal segno, repeats are not taken again unless they say so."""
     _lengthen_brackets(bars)
-    structure, visits, taken = _structure(bars), Counter[int](), set[int]()
+    structure = _structure(bars)
+    visits = Counter[int]()
+    taken = set[int]()
     repeating = set[_Passage]()
     has_jumps = any(bar.da_capo or bar.dal_segno for bar in bars)
-    index, horizon, origin, played = 0, -1, Signs(), 0
+    index = 0
+    horizon = -1
+    origin = Signs()
+    played = 0
 
     def go_back(target: int, own: _Passage | None) -> int:
         for passage in [one for one in repeating - {own} if target <= one.first <= index]:
@@ -93,18 +98,17 @@ def playing_order(bars: Sequence[Signs]) -> Iterator[int]:
     while index < len(bars):
         if (played := played + 1) > 4 * MOST_BARS:
             raise InputError(f"its repeats make more than the limit of {MOST_BARS} bars")
-        bar, again = bars[index], index <= horizon
+        bar = bars[index]
+        again = index <= horizon
         bracket = structure.brackets.get(index)
         if bracket and (bracket.turn if repeats(bracket) else bracket.final) not in bar.endings:
             index += 1
             continue
         yield index
         visits[index] += 1
-        passage, jump, leap = (
-            structure.repeats.get(index),
-            bar.da_capo or bar.dal_segno,
-            bar.to_coda,
-        )
+        passage = structure.repeats.get(index)
+        jump = bar.da_capo or bar.dal_segno
+        leap = bar.to_coda
         usual_leap = again and origin.until != "fine" if has_jumps else visits[index] == 2
         if leap and (visits[index] in leap.turns if leap.turns else usual_leap):
             index = _coda(bars, leap.name, max(index, horizon) + 1)
@@ -116,7 +120,8 @@ def playing_order(bars: Sequence[Signs]) -> Iterator[int]:
             index = horizon + 1
         elif jump and (visits[index] in jump.turns if jump.turns else index not in taken):
             taken.add(index)
-            horizon, origin = max(horizon, bracket.last if bracket else index), bar
+            horizon = max(horizon, bracket.last if bracket else index)
+            origin = bar
             index = go_back(_jump_target(bars, index), None)
         else:
             index += 1
@@ -129,7 +134,8 @@ def _lengthen_brackets(bars: Sequence[Signs]) -> None:
         if bar.endings or bar.forward:
             open_since = index if bar.endings else None
         if bar.times and open_since is not None:
-            numbers, following = bars[open_since].endings, bars[index + 1].endings
+            numbers = bars[open_since].endings
+            following = bars[index + 1].endings
             if following and min(following) > min(numbers):
                 for under in bars[open_since : index + 1]:
                     under.endings = numbers
@@ -137,16 +143,21 @@ def _lengthen_brackets(bars: Sequence[Signs]) -> None:
 
 
 def _structure(bars: Sequence[Signs]) -> _Structure:
-    found, opened, implied = _Structure(), list[int](), 0
+    found = _Structure()
+    opened: list[int] = []
+    implied = 0
     for index, bar in enumerate(bars):
-        before, group = bars[index - 1], found.brackets.get(index - 1)
+        before = bars[index - 1]
+        group = found.brackets.get(index - 1)
         renumbered = 1 in bar.endings and (1 not in before.endings or bool(before.times))
         if group and (not bar.endings or renumbered):
-            group, implied = None, index
+            group = None
+            implied = index
         if not group and (bar.coda is not None or (index and (before.da_capo or before.dal_segno))):
             implied = index
         if bar.movement:
-            opened, implied = [], index
+            opened = []
+            implied = index
         if bar.endings:
             group = group or _Passage(opened.pop() if opened else implied, index, index)
             group.last, group.turns = index, max(group.turns, *bar.endings)
@@ -156,12 +167,14 @@ def _structure(bars: Sequence[Signs]) -> _Structure:
         if not bar.times:
             continue
         if group and not (opened and opened[-1] > group.first):
-            passage, passage.turns = group, max(group.turns, max(bar.endings) + 1)
+            passage = group
+            passage.turns = max(group.turns, max(bar.endings) + 1)
         else:
             passage = _Passage(opened.pop() if opened else implied, index, index)
         passage.turns = max(passage.turns, bar.times)
         passage.after_jump |= bar.after_jump and not (bar.da_capo or bar.dal_segno)
-        found.repeats[index], implied = passage, index + 1
+        found.repeats[index] = passage
+        implied = index + 1
     for index, group in found.brackets.items():  # after a jump: the ending that leads on
         if bars[index].fine or bars[index].to_coda:
             group.final = max(bars[index].endings)

@@ -9,7 +9,8 @@ from torchphase.dsp.tuning import detuning
 from torchphase.score.factors import ABSENT
 from torchphase.score.slots import Slots
 
-REACH_CENTS, CANDIDATES = 70, 29
+REACH_CENTS = 70
+CANDIDATES = 29
 PARTIALS = 8
 SILENCE = 1e-7
 
@@ -23,14 +24,16 @@ def part_tunings(slots: Slots, powers: Tensor) -> Tensor:
     The search starts from each part's notes on whole semitones, so it ends at the same pitches
     whatever reference they were written for.
     """
-    notes, like = slots.notes, slots.number
+    notes = slots.notes
+    like = slots.number
     own = notes.part == torch.arange(len(notes.parts), device="cpu")[:, None]
     written = detuning(notes.pitch, own * ((notes.presence() > ABSENT) + 1e-12), -1)
     fundamental = (midi_to_hz(notes.pitch - written[notes.part]) / slots.stft.bin_width).to(like)
     spectra = slots.mean((powers + SILENCE).sqrt().sqrt()[slots.frame], slots.inside.square())
     position = fundamental[:, None] * torch.arange(1, PARTIALS + 1, device=like.device)
     tried = torch.linspace(-1, 1, CANDIDATES, device=like.device).to(like) * (REACH_CENTS / 100)
-    note, in_band = torch.arange(len(notes), device=like.device), position < slots.stft.bins - 3
+    note = torch.arange(len(notes), device=like.device)
+    in_band = position < slots.stft.bins - 3
     of_notes = harmonic_sum(spectra, note, position, torch.exp2(tried / 12), in_band)
     weight = slots.count if slots.presence is None else slots.count * slots.presence
     score = like.new_zeros(len(notes.parts), CANDIDATES)

@@ -31,7 +31,9 @@ player that are written as a chord."""
 SPREAD, RUBATO = 0.04, 0.07
 """A step from one chord to the next is off by so many seconds, and by this share."""
 
-USUAL_TEMPO, TEMPO_RANGE, TEMPO_STEP = 92.0, 2.3, 1.025
+USUAL_TEMPO = 92.0
+TEMPO_RANGE = 2.3
+TEMPO_STEP = 1.025
 TEMPO_PULL, GIVEN_TEMPO_PULL, TEMPO_WANDER = 3.5, 25.0, 0.03
 """Nats a second for a squared log ratio from the usual tempo, or from a given one; and how far the
 tempo's logarithm wanders in a second."""
@@ -102,7 +104,8 @@ def rhythm_of(notes: Notes, tempo: float | None = None, meter: str | None = None
     given = check_rhythm(tempo, meter)
     onset, offset = notes.onset.numpy(force=True), notes.offset.numpy(force=True)
     chord, time = chords_of(onset, offset, notes.part.numpy())
-    length, end = np.minimum(offset - onset, 2), offset.max(initial=0)
+    length = np.minimum(offset - onset, 2)
+    end = offset.max(initial=0)
     if len(time) < FEWEST_CHORDS:
         seconds = 60 / (tempo or DEFAULT_TEMPO)
         place = 3 * np.rint(4 * time.clip(0) / seconds).astype(int)
@@ -149,8 +152,10 @@ def _parsed(
     period = 60 / (tempo or USUAL_TEMPO) * np.exp(ratio)
     pull = (GIVEN_TEMPO_PULL if tempo else TEMPO_PULL) * ratio[:, None] ** 2
     change = (ratio[:, None] - ratio) ** 2 / (2 * TEMPO_WANDER**2)
-    place, rarity = np.array(list(places)), np.array(list(places.values()))
-    cost, trail = pull + 2 * rarity, []
+    place = np.array(list(places))
+    rarity = np.array(list(places.values()))
+    cost = pull + 2 * rarity
+    trail = []
     for gap, weight, taken in zip(np.diff(time), accent[1:], melodic, strict=True):
         moved = cost[:, None] + change[..., None] / max(gap, 0.1)  # [before, now, place]
         step, of_step = _steps(gap, period, place, rarity * weight, taken)
@@ -160,7 +165,8 @@ def _parsed(
         trail.append((earlier, source, np.take_along_axis(step, source[:, None], 1)[:, 0]))
         cost = total.min(1) + pull * min(gap, 1)
     state: tuple = np.unravel_index(cost.argmin(), cost.shape)
-    steps, periods = [], [period[state[0]]]
+    steps = []
+    periods = [period[state[0]]]
     for earlier, source, step in reversed(trail):
         steps.append(step[state])
         state = earlier[state], source[state]
@@ -172,7 +178,8 @@ def _steps(
     gap: float, period: np.ndarray, place: np.ndarray, rarity: np.ndarray, melodic: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """``[periods, from, to]``: the twelfths that a gap in seconds likeliest is, and their cost."""
-    period, within = period[:, None, None], place - place[:, None]
+    period = period[:, None, None]
+    within = place - place[:, None]
     most = np.ceil(gap / period - within / TWELFTHS)
     crossed = np.maximum(most - np.arange(3)[:, None, None, None], within < 0)
     step = within + TWELFTHS * crossed
@@ -205,7 +212,8 @@ def _with_fermatas(
     each of them gets a fermata and the length that completes its phrase."""
     counts = [given.beats] if given else [4, 3]
     periods = [TWELFTHS * count * (1 if count > 3 else 2) for count in counts]
-    steps, phrases = np.diff(place), np.diff(place[held])
+    steps = np.diff(place)
+    phrases = np.diff(place[held])
     spare = np.rint(steps[held] / TWELFTHS).astype(int) - 1
     cuts = TWELFTHS * np.minimum(np.arange(3)[:, None], spare)
     whole = np.array([(phrases - cuts[:, :-1]) % period == 0 for period in periods])
@@ -247,7 +255,8 @@ def _beat_times(beat: np.ndarray, time: np.ndarray, period: np.ndarray, end: flo
         len(beat) > 1
         and np.abs((line := np.polyval(np.polyfit(beat, time, 1), beat)) - time).max() < STEADY
     ):
-        time, period = line, np.diff(line) / np.diff(beat)
+        time = line
+        period = np.diff(line) / np.diff(beat)
     whole = np.arange(int(beat[-1] + max(end - time[-1], 0) / period[-1]) + 3)
     beyond = whole - whole.clip(beat[0], beat[-1])
     return np.interp(whole, beat, time) + beyond * np.where(beyond < 0, period[0], period[-1])

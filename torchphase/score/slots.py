@@ -4,7 +4,6 @@ import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import accumulate
-from typing import cast
 
 import torch
 from torch import Tensor
@@ -75,10 +74,16 @@ class Slots(Layout):
 
         Slots go on for ``tail`` seconds more, in which ``inside`` stays at its least.
         """
-        self.notes, self.stft, self.recordings = (notes := joined(batch)), stft, len(batch)
-        self.keys, self.planes = Keys.of_batch(notes, len(batch)), len(notes.parts) // len(batch)
-        self.frames, device = len(batch) * stft.frames(max(lengths)), like.device
-        (lead, release), owner = margins, notes.part // self.planes
+        notes = joined(batch)
+        self.notes = notes
+        self.stft = stft
+        self.recordings = len(batch)
+        self.keys = Keys.of_batch(notes, len(batch))
+        self.planes = len(notes.parts) // len(batch)
+        self.frames = len(batch) * stft.frames(max(lengths))
+        device = like.device
+        lead, release = margins
+        owner = notes.part // self.planes
         own_frames = torch.tensor([stft.frames(length) for length in lengths], device="cpu")
         first, count = note_frames(notes, stft, own_frames[owner], lead, release + tail)
         last = torch.tensor(list(accumulate(map(len, batch))), device="cpu") - 1
@@ -86,12 +91,14 @@ class Slots(Layout):
         spare = torch.zeros_like(count).index_add_(0, last, dead)
         super().__init__(count, stft.frame_period, like, spare)
         note, step = spans(count + spare)
-        frame, recording = (first[note] + step) * (step < count[note]), owner[note]
+        frame = (first[note] + step) * (step < count[note])
+        recording = owner[note]
         self.link = self.live * (self.step > 0)
         self.frame = (frame + recording * (self.frames // len(batch))).to(device)
         self.recording = recording.to(device)
         self.presence = None if notes.confidence is None else notes.presence().to(like)
-        self.note_key, self.note_part = self.keys.of_note.to(device), notes.part.to(device)
+        self.note_key = self.keys.of_note.to(device)
+        self.note_part = notes.part.to(device)
         self.plane = self.expand(self.note_part % self.planes)
         self.note_frames = first, first + count
         self.key_part, self.key_pitch = self.keys.part.to(device), self.keys.pitch.to(like)
@@ -103,7 +110,8 @@ class Slots(Layout):
         self._shares_inside = super()._shares(self.inside)
         self.nominal = self.centre = (midi_to_hz(notes.pitch)[note] / stft.bin_width).to(like)
         self.number = torch.arange(1, partials + 1, dtype=like.dtype, device=device)
-        self.ratio, self.stretch = self.number[None], cast(Tensor | None, None)
+        self.ratio = self.number[None]
+        self.stretch: Tensor | None = None
         self.families = [""] * len(notes.parts)
         self._voiced = self.live
         self.in_band = self._in_band()

@@ -21,7 +21,8 @@ GRACE_SECONDS = 0.06
 PEDAL_BARS = 4
 """A pedal that no mark lifts is held for at most so many bars."""
 
-DAMPER, SOSTENUTO = "damper", "sostenuto"
+DAMPER = "damper"
+SOSTENUTO = "sostenuto"
 
 log = logging.getLogger(__name__)
 
@@ -89,7 +90,8 @@ class WrittenScore:
 
 def played(score: WrittenScore, source: object, most: int) -> Notes:
     """With the repeats taken, ties joined and pedals held. ``most`` limits the number of notes."""
-    order, count = list[int](), 0
+    order: list[int] = []
+    count = 0
     _pair_coda_signs(score.bars)
     for index in playing_order(score.bars) if score.order is None else score.order:
         order.append(index)
@@ -116,11 +118,14 @@ def _pair_coda_signs(bars: Sequence[Bar]) -> None:
     """Where the sign is only printed twice, the first is the leap."""
     codas = [bar for bar in bars if bar.coda is not None]
     if len(codas) > 1 and not any(bar.to_coda for bar in bars):
-        codas[0].coda, codas[0].to_coda = None, Jump()
+        codas[0].coda = None
+        codas[0].to_coda = Jump()
 
 
 def _never_played(bars: Sequence[Bar], order: Iterable[int]) -> list[str]:
-    spans, reached, uses = [], set(order), Counter(bar.label for bar in bars)
+    spans = []
+    reached = set(order)
+    uses = Counter(bar.label for bar in bars)
 
     def name(index: int) -> str:
         """Movements and verses use the same numbers again."""
@@ -139,7 +144,9 @@ class _Clock:
     """From a place in one bar to seconds from its start."""
 
     def __init__(self, tempo: float, changes: dict[float, Tempo]) -> None:
-        self._places, self._starts, self.tempi = [0.0], [0.0], [tempo]
+        self._places = [0.0]
+        self._starts = [0.0]
+        self.tempi = [tempo]
         for at, change in sorted(changes.items()):
             self._starts.append(self(at))
             self._places.append(max(at, 0.0))
@@ -155,11 +162,15 @@ def _timed(score: WrittenScore, order: Sequence[int]) -> list[Row]:
     clocks: list[_Clock] = []
     for bar in score.bars:
         clocks.append(_Clock(clocks[-1].tempi[-1] if clocks else DEFAULT_TEMPO, bar.tempi))
-    rows, starts, visits = list[Row](), [0.0], Counter[int]()
+    rows: list[Row] = []
+    starts = [0.0]
+    visits = Counter[int]()
     ending: dict[tuple[int, float, float], list[int]] = defaultdict(list)
     pedals: dict[tuple[str, str], list[tuple[float, bool]]] = defaultdict(list)
     for index in order:
-        bar, clock, time = score.bars[index], clocks[index], starts[-1]
+        bar = score.bars[index]
+        clock = clocks[index]
+        time = starts[-1]
         visits[index] += 1
         for note in sorted(bar.notes, key=lambda note: note[:4]):
             onset, offset = round(time + clock(note.start), 6), round(time + clock(note.end), 6)

@@ -15,7 +15,8 @@ def draw_curves(folder: Path, table: Mapping[str, list]) -> None:
     """The losses over the table's first column, and the validation figures that it has."""
     from matplotlib.figure import Figure  # slow to import
 
-    unit, panels = next(iter(table)), {("Loss", "loss"): ["train_loss", "val_loss"]}
+    unit = next(iter(table))
+    panels = {("Loss", "loss"): ["train_loss", "val_loss"]}
     panels |= {FIGURES[k]: [k] for k in FIGURES if table.get(k, [None])[0] is not None}
     figure = Figure(figsize=(10, 3.2 * len(panels)), layout="constrained")
     for axes, (title, scale) in zip(

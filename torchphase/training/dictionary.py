@@ -67,7 +67,9 @@ class DictionaryLearner(PieceLoop):
 
     def __init__(self, runner: Runner, parts: list[str], plan: Plan, seed: int) -> None:
         super().__init__(runner, seed)
-        self.parts, self.plan, self.automatic_optimization = parts, plan, False
+        self.parts = parts
+        self.plan = plan
+        self.automatic_optimization = False
         self.strict_loading = False  # a checkpoint of version 0.1 has none of the model's constants
         self.anchor = nn.Parameter(torch.zeros(()))  # DDP refuses a module without parameters
         self.sums = {stage: empty_statistics(len(parts)) for stage in ("train", "val")}
@@ -109,7 +111,8 @@ class DictionaryLearner(PieceLoop):
         add_state(checkpoint, {"recipe": dict(self.plan.recipe), **state})
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        self.sums, self.history = dict(state["sums"]), list(state["history"])
+        self.sums = dict(state["sums"])
+        self.history = list(state["history"])
         self.runner.dictionary = estimate(self.sums["train"], self.parts)
 
     def learned(self) -> Dictionary:
@@ -119,7 +122,8 @@ class DictionaryLearner(PieceLoop):
         return {key: [row[key] for row in self.history] for key in self.history[0]}
 
     def _start(self) -> None:
-        self._sums, self._mismatch = empty_statistics(len(self.parts)), torch.zeros(2).double()
+        self._sums = empty_statistics(len(self.parts))
+        self._mismatch = torch.zeros(2).double()
 
     def _measure(self, piece: Piece) -> None:
         for audio, notes in self._sources(piece):

@@ -22,7 +22,8 @@ from torchphase.training.checkpoints import CHECKPOINT, KEY, AtomicCheckpoints, 
 from torchphase.training.curves import draw_curves
 from torchphase.training.learner import Learner, best_row
 
-WEIGHTS, BEST = "weights.safetensors", "best.ckpt"
+WEIGHTS = "weights.safetensors"
+BEST = "best.ckpt"
 
 log = logging.getLogger(__name__)
 
@@ -95,7 +96,9 @@ class _Best(ModelCheckpoint):
         path = str(Path(str(self.dirpath), BEST))
         loss = torch.tensor(self.course.best_row(learner.history)["val_loss"]).nan_to_num(torch.inf)
         self.best_model_path = self.kth_best_model_path = path
-        self.best_k_models, self.best_model_score, self.kth_value = {path: loss}, loss, loss
+        self.best_k_models = {path: loss}
+        self.best_model_score = loss
+        self.kth_value = loss
         if not trainer.global_step:
             trainer.save_checkpoint(path, weights_only=False)
 
@@ -108,7 +111,8 @@ class _Last(ModelCheckpoint):
         super().__init__(
             course.output, name, save_on_train_epoch_end=True, enable_version_counter=False
         )
-        self.course, self.learner = course, learner
+        self.course = course
+        self.learner = learner
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *arguments: Any) -> None:
         if trainer.global_step == trainer.max_steps:

@@ -83,9 +83,13 @@ class Learner(lightning.LightningModule):
         trained = (objective := as_objective(objective)).trained(model)
         if frozen:
             trained.requires_grad_(True)
-        self.model, self.objective, self.vary, self.seed = model, objective, vary or {}, seed
+        self.model = model
+        self.objective = objective
+        self.vary = vary or {}
+        self.seed = seed
         self.make_optimizer = optimizer or partial(torch.optim.Adam, lr=0.006, betas=(0.9, 0.98))
-        self.make_scheduler, self.exact_gradients = scheduler, exact_gradients
+        self.make_scheduler = scheduler
+        self.exact_gradients = exact_gradients
         self.history: list[dict[str, Any]] = []
         self.by_piece: dict[int, dict[str, Any]] = {}
         self.skipped = 0
@@ -144,7 +148,8 @@ class Learner(lightning.LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         self._mean_count(0)
-        validated, self._validated = gathered(self._validated), []
+        validated = gathered(self._validated)
+        self._validated = []
         batches = [figures for _, figures in validated]
         names = dict.fromkeys(name for figures in batches for name in figures)
         row = {f"val_{n}": _mean([v for b in batches for v in b.get(n, ())]) for n in names}
@@ -177,7 +182,8 @@ class Learner(lightning.LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.restore(checkpoint[KEY])
         # Release f48ae26 stepped its optimiser by hand, which Lightning counts elsewhere.
-        loop, key = checkpoint["loops"]["fit_loop"], "epoch_loop.{}_optimization.optim_{}progress"
+        loop = checkpoint["loops"]["fit_loop"]
+        key = "epoch_loop.{}_optimization.optim_{}progress"
         by_hand = loop[key.format("manual", "step_")]
         if by_hand["total"]["completed"]:
             loop[key.format("automatic", "")]["optimizer"]["step"] = copy.deepcopy(by_hand)
@@ -185,7 +191,8 @@ class Learner(lightning.LightningModule):
 
     def restore(self, state: Mapping[str, Any]) -> None:
         """Take up the history in a checkpoint's ``torchphase`` entry."""
-        self.history, self.skipped = list(state["history"]), state["skipped"]
+        self.history = list(state["history"])
+        self.skipped = state["skipped"]
         self.by_piece = dict(state.get("by_piece", {}))
 
     def losses(self) -> dict[str, list]:
@@ -215,7 +222,8 @@ class Learner(lightning.LightningModule):
 
     def _mean_count(self, count: int) -> float:
         """Over the ranks, which must call this together. It raises the fault of any."""
-        mean, faults = float(count), float(len(self._faults))
+        mean = float(count)
+        faults = float(len(self._faults))
         if self.trainer.world_size > 1:
             both = torch.tensor([mean, faults], device=self.device)
             mean, faults = self.trainer.strategy.reduce(both, reduce_op="mean").tolist()
@@ -225,7 +233,8 @@ class Learner(lightning.LightningModule):
 
     def _mean_loss(self) -> float | None:
         """Of the steps since the last validation."""
-        losses, self._losses = self._losses, []
+        losses = self._losses
+        self._losses = []
         if not losses:
             return None
         each = self.trainer.strategy.reduce(torch.stack(losses), reduce_op="mean")

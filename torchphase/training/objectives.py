@@ -93,7 +93,9 @@ class SiSdr(Objective):
         check_number("ceiling", ceiling, 0, 100)
         check_choice("notes", notes, ("given", "transcribed"))
         check_number("heard", heard, 0, 1)
-        self.ceiling, self.notes, self.heard = ceiling, notes, heard
+        self.ceiling = ceiling
+        self.notes = notes
+        self.heard = heard
 
     def trained(self, model: Model) -> nn.Module:
         if self.notes == "transcribed":
@@ -102,7 +104,8 @@ class SiSdr(Objective):
 
     def forward(self, model: Model, pieces: Sequence[Piece]) -> Tensor:
         def losses(some: list[Piece], rate: int) -> list[Tensor]:
-            audio, notes = [p.audio for p in some], [self._notes(model, p) for p in some]
+            audio = [p.audio for p in some]
+            notes = [self._notes(model, p) for p in some]
             found = []
             for piece, result in zip(some, model.separate_batch(audio, rate, notes), strict=True):
                 with blaming(piece.name):
@@ -198,7 +201,8 @@ class TranscriptionLoss(Objective):
 
     def forward(self, model: Model, pieces: Sequence[Piece]) -> Tensor:
         def losses(some: list[Piece], rate: int) -> list[Tensor]:
-            audio, truth = [piece.audio for piece in some], list(map(_truth, some))
+            audio = [piece.audio for piece in some]
+            truth = list(map(_truth, some))
             return list(_transcriber(model).loss(audio, rate, truth))
 
         return _by_rate(losses, pieces)
@@ -206,7 +210,8 @@ class TranscriptionLoss(Objective):
     def validate(self, model: Model, pieces: Sequence[Piece]) -> Figures:
         pairs = []
         for piece in pieces:
-            true, end = _truth(piece), piece.audio.shape[-1] / piece.sample_rate
+            true = _truth(piece)
+            end = piece.audio.shape[-1] / piece.sample_rate
             inside = replace(true, onset=true.onset.clamp(min=0), offset=true.offset.clamp(max=end))
             pairs.append((model.transcribe(piece.audio, piece.sample_rate).notes, inside))
         return {

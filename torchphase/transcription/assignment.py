@@ -73,8 +73,10 @@ class Evidence:
     """Candidates as arrays, with neutral values for what their transcriber does not tell."""
 
     def __init__(self, found: Candidates) -> None:
-        notes, count = found.notes, len(found)
-        self.notes, self.pitch = notes, notes.pitch.numpy(force=True)
+        notes = found.notes
+        count = len(found)
+        self.notes = notes
+        self.pitch = notes.pitch.numpy(force=True)
         self.seconds = notes.offset.numpy(force=True) - notes.onset.numpy(force=True)
         self.confidence = notes.column("confidence").numpy(force=True)
         self.weight = np.minimum(self.seconds / FULL_NOTE, LONGEST)
@@ -120,7 +122,8 @@ def assign(
     evidence: Evidence, players: Sequence[Player], pinned: np.ndarray | None = None
 ) -> Assignment:
     """``pinned[notes]`` holds the player of each example, and −1 for all other notes."""
-    count, lines = len(players), _lines(players)
+    count = len(players)
+    lines = _lines(players)
     pinned = np.full(len(evidence.pitch), -1) if pinned is None else pinned
     examples = pinned[:, None] == np.arange(count)
     fixed = np.stack([_unsuited(evidence, player) for player in players], 1)
@@ -135,7 +138,8 @@ def assign(
     for turn in range(ROUNDS if count > 1 else 1):
         if turn and not examples.any():
             order = _best_names(fixed, share, lines)
-            share, centres = share[:, order], centres[order]
+            share = share[:, order]
+            centres = centres[order]
         if turn:
             share = _with_a_start(evidence, share, players)
         distance = np.square((evidence.pitch[:, None] - centres) / REGISTER_WIDTH)
@@ -170,7 +174,8 @@ def _lines(players: Sequence[Player]) -> np.ndarray:
 
 def _with_a_start(evidence: Evidence, share: np.ndarray, players: Sequence[Player]) -> np.ndarray:
     """An unknown line with no sound of its own takes the notes that are least like all others'."""
-    sounds, weight = evidence.sounds(share), share.sum(1)
+    sounds = evidence.sounds(share)
+    weight = share.sum(1)
     idle = (share.sum(0) == 0) | (np.tril(sounds @ sounds.T, -1) > SAME).any(1)
     idle &= [one.instrument is None and not one.chords for one in players]
     likeness = (evidence.embedding @ sounds.T).max(1)
@@ -215,7 +220,8 @@ def _first_centres(
     odds = np.exp(cost.min(1, keepdims=True) - cost)
     weights = odds / odds.sum(1, keepdims=True) * (evidence.seconds * evidence.confidence)[:, None]
     kinds = [(player.instrument, player.chords) for player in players]
-    order, centres = np.argsort(evidence.pitch), []
+    order = np.argsort(evidence.pitch)
+    centres = []
     for index, (player, kind) in enumerate(zip(players, kinds, strict=True)):
         rank = (kinds[:index].count(kind) + 0.5) / kinds.count(kind)
         below = np.cumsum(weights[order, index] + 1e-9)

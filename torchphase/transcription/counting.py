@@ -33,7 +33,8 @@ CHANCE_NOTES = 1.0
 OTHER_INSTRUMENT = 1.0
 """A named player is heard if their notes suit every other player worse by so many nats."""
 
-LINE, CHORDS = Player(""), Player("", chords=True)
+LINE = Player("")
+CHORDS = Player("", chords=True)
 
 
 def find_players(evidence: Evidence, count: int | None) -> tuple[list[Player], Assignment]:
@@ -77,7 +78,8 @@ def players_heard(
     evidence: Evidence, named: Sequence[Player], pinned: np.ndarray
 ) -> tuple[list[Player], Assignment]:
     """Those of the named players who are needed. One with an example or a template always is."""
-    players, known = list(named), {named[index] for index in pinned[pinned >= 0]}
+    players = list(named)
+    known = {named[index] for index in pinned[pinned >= 0]}
     while True:
         places = np.array([players.index(one) if one in players else -1 for one in named] + [-1])
         result = assign(evidence, players, places[pinned])
@@ -94,7 +96,8 @@ def _need(
     member = result.part[:, None] == np.arange(len(players))
     share = member * (evidence.weight * evidence.confidence)[:, None]
     mean = share.T / (share.sum(0)[:, None] + 1e-9)
-    sounds, seconds = evidence.sounds(share), (evidence.seconds * evidence.confidence) @ member
+    sounds = evidence.sounds(share)
+    seconds = (evidence.seconds * evidence.confidence) @ member
     certainty = share.sum(0) / (share.sum(0) + CHANCE_NOTES)
     apart = (
         (1 - sounds @ sounds.T) * evidence.embedding.any() * np.minimum.outer(certainty, certainty)
@@ -134,7 +137,8 @@ def _seconds_together(evidence: Evidence, member: np.ndarray) -> np.ndarray:
 
 def _seconds_with_at_least(evidence: Evidence, which: np.ndarray) -> np.ndarray:
     """For how long 1, 2 and more of those notes sound together."""
-    edge, notes = np.minimum(EDGE, evidence.seconds / 3)[which], evidence.notes
+    edge = np.minimum(EDGE, evidence.seconds / 3)[which]
+    notes = evidence.notes
     times = np.r_[
         notes.onset.numpy(force=True)[which] + edge, notes.offset.numpy(force=True)[which] - edge
     ]

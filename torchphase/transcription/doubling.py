@@ -72,8 +72,11 @@ class _Texture:
     def __init__(
         self, found: Candidates, roll: np.ndarray, doubled: np.ndarray, result: Assignment
     ) -> None:
-        notes, self.result, self.doubled = found.notes, result, doubled
-        self.pitch, self.part = notes.pitch.numpy(force=True), result.part
+        notes = found.notes
+        self.result = result
+        self.doubled = doubled
+        self.pitch = notes.pitch.numpy(force=True)
+        self.part = result.part
         times = np.stack([notes.onset.numpy(force=True), notes.offset.numpy(force=True)])
         self.first, self.end = np.round(times / FRAME_PERIOD).astype(int).clip(0, len(roll))
         edges = np.zeros((len(roll) + 1, len(result.lines) + 1))
@@ -115,11 +118,13 @@ class _Texture:
     def in_gaps(self, line: int) -> list[Added]:
         others = np.delete(self.playing, line, 1).mean(1)
         steady = (self.playing[:, line] @ others) / (others.sum() + 1e-9)
-        busy, own = steady * np.r_[0, others.cumsum()], np.flatnonzero(self.part == line)
+        busy = steady * np.r_[0, others.cumsum()]
+        own = np.flatnonzero(self.part == line)
         gaps = np.flatnonzero(np.diff(np.r_[0, ~self.playing[:, line], 0])).reshape(-1, 2)
         added = []
         for start, stop in gaps[np.diff(gaps)[:, 0] * FRAME_PERIOD > SHORTEST]:
-            offers, free = self._offers(line, own, busy, start, stop), np.ones(stop - start, bool)
+            offers = self._offers(line, own, busy, start, stop)
+            free = np.ones(stop - start, bool)
             for offer in sorted(offers, key=lambda one: one.odds * (one.first - one.end)):
                 span = np.flatnonzero(free[offer.first - start : offer.end - start]) + offer.first
                 if len(span) * FRAME_PERIOD > SHORTEST and span[-1] - span[0] < len(span):
@@ -134,12 +139,13 @@ class _Texture:
         low, high = np.maximum(self.first, start), np.minimum(self.end, stop)
         near = np.flatnonzero((high - low) * FRAME_PERIOD > SHORTEST)
         source, step = (each.ravel() for each in np.meshgrid(near, INTERVALS))
-        taken, low, high = self.taken[source], low[source], high[source]
-        pitch, row = self.pitch[source] + step, (self.row[source] + step).clip(0, PITCHES - 1)
-        chance, unison = (
-            (self.heard[high, row] - self.heard[low, row]) / (high - low),
-            taken & (step == 0),
-        )
+        taken = self.taken[source]
+        low = low[source]
+        high = high[source]
+        pitch = self.pitch[source] + step
+        row = (self.row[source] + step).clip(0, PITCHES - 1)
+        chance = (self.heard[high, row] - self.heard[low, row]) / (high - low)
+        unison = taken & (step == 0)
         # An octave that is plainly heard is another part's note, and is offered as a unison.
         chance = np.where(unison, self.doubled[source], chance * ((chance < 0.5) | ~taken))
         after = np.searchsorted(self.first[own], start)

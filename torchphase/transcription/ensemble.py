@@ -66,7 +66,8 @@ def parse_ensemble(ensemble: Ensemble) -> list[Player] | int | None:
         words = ensemble.strip().removeprefix("[").removesuffix("]")
         ensemble = int(words) if words.isdecimal() else words.split(",")
     if isinstance(ensemble, int) and not isinstance(ensemble, bool):
-        count, names = ensemble, []
+        count = ensemble
+        names = []
     elif isinstance(ensemble, Sequence) and all(isinstance(word, str) for word in ensemble):
         names = [name for word in ensemble for name in _names_in(word)]
         count = len(names)
@@ -81,7 +82,8 @@ def parse_ensemble(ensemble: Ensemble) -> list[Player] | int | None:
 
 def numbered(names: Sequence[str]) -> list[str]:
     """A repeated name becomes ``violin_1``, ``violin_2`` and so on."""
-    totals, result = Counter(name.casefold() for name in names), list[str]()
+    totals = Counter(name.casefold() for name in names)
+    result: list[str] = []
     taken = set(totals)
     for name in names:
         if totals[name.casefold()] > 1:

@@ -32,10 +32,12 @@ def players_of_examples(
                 f"the examples name a part that is not playing: the ensemble {error}"
             ) from error
         return named, replace(cast, part=places[examples.part])
-    players, shared = players_named(examples.parts), _shared_seconds(examples, found.notes)
+    players = players_named(examples.parts)
+    shared = _shared_seconds(examples, found.notes)
     for index, player in enumerate(players):
         if player.instrument is None:
-            own, struck = examples.part == index, False
+            own = examples.part == index
+            struck = False
             if found.instrument is not None:
                 votes = (shared[own].sum(0) @ found.instrument.double().exp()).numpy()
                 struck = votes[CHORDAL].sum() > votes[~CHORDAL].sum()

@@ -16,7 +16,8 @@ from torchphase.dsp.stft import HANN_ENERGY, Stft
 from torchphase.dsp.waveform import downmix, peak_level, resampled
 from torchphase.optim.precision import full_precision
 
-RATE, HOP = 16000, 320
+RATE = 16000
+HOP = 320
 FRAME_PERIOD = HOP / RATE
 LONG, MIDDLE, SHORT = (Stft(RATE, size, HOP) for size in (2048, 960, 640))
 """The long window resolves the partials of the lowest notes, and the short one their onsets."""
@@ -114,12 +115,14 @@ class Spectra:
     @full_precision
     def stacked(self, spans: Sequence[slice], dtype: torch.dtype) -> Iterator[Tensor]:
         """The network's input ``[recordings, frames, PITCHES, FEATURES]``, span by span."""
-        like, shape = self.tuning, self.tuning.shape
+        like = self.tuning
+        shape = self.tuning.shape
         if self.moment is None:
             lockstep = like.new_zeros(*shape, 2 * len(LOCKSTEP_PAIRS) * PITCHES)
         else:
             lockstep = _lockstep(*map(_round_partials, (self.powers[0], self.moment))).flatten(2)
-        grids, register = _compressed(torch.cat(self.powers, 2)), _on(like, REGISTER)
+        grids = _compressed(torch.cat(self.powers, 2))
+        register = _on(like, REGISTER)
         values = torch.cat([grids, lockstep, register.expand(*shape, -1)], 2).to(dtype)
         columns = _on(like, _columns()).expand(*shape, -1)
         picked = (values[:, span].gather(2, columns[:, span]) for span in spans)
@@ -158,21 +161,25 @@ def mixed_down(recordings: Sequence[Tensor], sample_rate: int) -> tuple[Tensor, 
     Each is padded to whole seconds, whatever its company, since resampling depends on the length.
     """
     lengths = np.array([audio.shape[1] for audio in recordings])
-    seconds, like = -(-lengths // sample_rate), recordings[0]
+    seconds = -(-lengths // sample_rate)
+    like = recordings[0]
     shapes = [
         (len(audio), int(n) * sample_rate) for audio, n in zip(recordings, seconds, strict=True)
     ]
-    mono, peaks = like.new_zeros(len(lengths), seconds.max() * RATE), like.new_zeros(len(lengths))
+    mono = like.new_zeros(len(lengths), seconds.max() * RATE)
+    peaks = like.new_zeros(len(lengths))
     for shape in dict.fromkeys(shapes):
         own = np.flatnonzero([each == shape for each in shapes])
         audio = like.new_zeros(len(own), *shape)
         for row, index in enumerate(own.tolist()):
             audio[row, :, : lengths[index]] = recordings[index]
-        peak, length = peak_level(audio, (1, 2)), _on(like, lengths[own, None, None])
+        peak = peak_level(audio, (1, 2))
+        length = _on(like, lengths[own, None, None])
         audio = audio / peak
         audio = (audio - audio.sum(2, keepdim=True) / length).mul_(_before(length, shape[1]))
         some = resampled(downmix(audio), sample_rate, RATE)
-        mono[_on(like, own), : some.shape[1]], peaks[_on(like, own)] = some, peak.flatten()
+        mono[_on(like, own), : some.shape[1]] = some
+        peaks[_on(like, own)] = peak.flatten()
     ends = _on(like, -(-lengths[:, None] * RATE // sample_rate))
     return mono * _before(ends, mono.shape[1]), peaks
 
@@ -216,7 +223,8 @@ def _tuning(strength: Tensor, gain: Tensor, pitch: Tensor) -> Tensor:
     near = torch.complex(*(_smoothed(part, TUNING_SECONDS) for part in (votes.real, votes.imag)))
     near = near + 1e-9
     steps = wrap(near.angle().diff(dim=1, prepend=near[:, :1].real * 0))
-    turns, weight = steps.cumsum(1) / (2 * math.pi), power(votes).detach().sqrt() + 1e-12
+    turns = steps.cumsum(1) / (2 * math.pi)
+    weight = power(votes).detach().sqrt() + 1e-12
     return turns - ((turns * weight).sum(1, keepdim=True) / weight.sum(1, keepdim=True)).round()
 
 
@@ -227,9 +235,12 @@ def _place(pitch: Tensor, tuning: Tensor) -> Tensor:
 
 def _spread(spectra: Sequence[Tensor], place: Tensor) -> list[Tensor]:
     """Of each, every bin's value shared between the two cells around its place."""
-    cell, fraction, grids = place.detach().long(), place.frac(), []
+    cell = place.detach().long()
+    fraction = place.frac()
+    grids = []
     for values in spectra:
-        grid, upper = values.new_zeros(*values.shape[:2], GRID_SIZE), values * fraction
+        grid = values.new_zeros(*values.shape[:2], GRID_SIZE)
+        upper = values * fraction
         grid[..., 1:].scatter_add_(2, cell, upper)
         grids.append(grid.scatter_add_(2, cell, values - upper))
     return grids
@@ -239,7 +250,8 @@ def _plain(strength: Tensor, tuning: Tensor) -> Tensor:
     """The short window's power at each cell."""
     pitch = GRID_START + torch.arange(GRID_SIZE, device=tuning.device) / CELLS + tuning[..., None]
     place = (440 / SHORT.bin_width * torch.exp2((pitch - 69) / 12)).clamp(max=SHORT.bins)
-    cell, strength = place.detach().long(), pad(strength, (0, 2))
+    cell = place.detach().long()
+    strength = pad(strength, (0, 2))
     return strength.gather(2, cell).lerp(strength.gather(2, cell + 1), place - cell)
 
 
@@ -279,7 +291,8 @@ def _lockstep(total: Tensor, moment: Tensor) -> Tensor:
     2014, Eq. 8). A second player an octave up pulls the even ones out of step.
     """
     intervals = _on(total, 12 * np.log2(LOCKSTEP_PARTIALS)[:, None])
-    pitch, present = moment / (total + 1e-12) / CELLS - intervals, total / (total + 1e-5)
+    pitch = moment / (total + 1e-12) / CELLS - intervals
+    present = total / (total + 1e-5)
     lower, upper = _on(total, np.transpose(LOCKSTEP_PAIRS))
     slip = pitch.index_select(2, upper).sub_(pitch.index_select(2, lower)).div_(IN_STEP)
     both = present.index_select(2, upper).mul_(present.index_select(2, lower))

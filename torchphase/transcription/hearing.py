@@ -140,7 +140,8 @@ def in_parts(
     dictionary: Dictionary | None = None,
 ) -> Heard:
     """Give candidates to the players that the first of those three names, or else to any."""
-    asked, pinned = parse_ensemble(ensemble), np.full(len(found), -1)
+    asked = parse_ensemble(ensemble)
+    pinned = np.full(len(found), -1)
     if ensemble is None and examples is None and dictionary is not None:
         asked = players_named(dictionary.parts)
     else:
@@ -202,7 +203,8 @@ def _named(
         if instruments and all(instruments):
             names = tuple(numbered([instruments[index] for index in from_the_top]))
         return tuple(names), from_the_top.argsort()
-    place, free = np.array([asked.index(player) for player in players]), list(range(len(asked)))
+    place = np.array([asked.index(player) for player in players])
+    free = list(range(len(asked)))
     for index in () if as_given else from_the_top:
         one = players[index].instrument
         place[index] = next(
@@ -232,16 +234,20 @@ def _as_they_sound(
 ) -> tuple[Notes, np.ndarray]:
     """The notes that have a player and those added, with their tails; and the order they take."""
     kept = np.flatnonzero(part < len(lines))
-    source, given = np.r_[kept, added.source], found.notes
+    source = np.r_[kept, added.source]
+    given = found.notes
     names = dict.fromkeys(["onset", "offset", "pitch", "confidence", *given.optional()])
     columns = {name: as_array(given.column(name))[source] for name in names}
     for name in names.keys() & added._fields:
         columns[name][len(kept) :] = getattr(added, name)
-    part, tail = np.r_[part[kept], added.part], np.zeros(len(source))
+    part = np.r_[part[kept], added.part]
+    tail = np.zeros(len(source))
     if found.tail is not None:
         tail[: len(kept)] = as_array(found.tail)[kept].round(3)
     tail[: len(kept)][pinned[kept] >= 0] = np.nan  # an example stays as it is
-    onset, offset, pitch = columns["onset"], columns["offset"], columns["pitch"]
+    onset = columns["onset"]
+    offset = columns["offset"]
+    pitch = columns["pitch"]
     offset += np.nan_to_num(np.minimum(tail, _room(onset, offset, pitch, part, lines)))
     order = np.lexsort((pitch, offset, onset))
     tensors = {name: torch.from_numpy(values[order]) for name, values in columns.items()}

@@ -56,7 +56,9 @@ class LearnedTranscriber(Transcriber):
         check_number("width", width, 2, 512, whole=True)
         check_choice("phase", phase, PHASES)
         check_number("seed", seed, 0, 2**62, whole=True)
-        self.width, self.phase, self.seed = width, phase, seed
+        self.width = width
+        self.phase = phase
+        self.seed = seed
         with torch.random.fork_rng([]), torch.device("cpu"), torch.no_grad():
             torch.default_generator.manual_seed(seed)
             self.network = Network(width)
@@ -98,7 +100,8 @@ class LearnedTranscriber(Transcriber):
         Under autocast the network runs in low precision, and its inputs are computed in full.
         """
         spectra, counts = _spectra(checked_batch(recordings, sample_rate), sample_rate, self.phase)
-        own, like = placed(self, spectra.tuning), spectra.tuning
+        own = placed(self, spectra.tuning)
+        like = spectra.tuning
         with networks(like):
             dtype = working_type(like)
         state = like.new_zeros(*like.shape, PITCHES, self.width, dtype=dtype)

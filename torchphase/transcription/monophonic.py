@@ -52,7 +52,8 @@ def segment_notes(
         shortest: Seconds. Briefer notes, slips of pitch and rests are ignored.
         part: The name of the voice.
     """
-    pitch, level = pitch.detach().cpu().double(), level.detach().cpu().double()
+    pitch = pitch.detach().cpu().double()
+    level = level.detach().cpu().double()
     least = max(1, round(shortest / frame_period))
     pitch = _without_vibrato(pitch, max(1, round(VIBRATO_TIME / frame_period / 2)))
     pitch = pitch - detuning(pitch[pitch.isfinite()])
@@ -68,7 +69,8 @@ def segment_notes(
 
     note = begins.cumsum(0) - 1
     held = ~_released(level, note, max(1, round(RELEASE_TIME / frame_period)))
-    length, number = note.bincount(held.double()), _means(pitch, note).round()
+    length = note.bincount(held.double())
+    number = _means(pitch, note).round()
     start = begins.nonzero()[:, 0].double() - 0.5
     table = torch.stack([start.clamp(min=0), start + length, number], 1)
     kept = table[(number >= 0) & (length >= least)].tolist()
@@ -80,7 +82,8 @@ def _without_vibrato(pitch: Tensor, reach: int) -> Tensor:
     """Each frame takes the centre of the narrowest stretch around it, if that is vibrato."""
     stretches = pad(pitch, (reach, reach), value=math.nan).unfold(0, 2 * reach + 1, 1)
     low, high = stretches.amin(1), stretches.amax(1)
-    centre, swing = (high + low) / 2, (high - low) / 2
+    centre = (high + low) / 2
+    swing = (high - low) / 2
     travels = stretches.diff().abs().sum(1) > VIBRATO_TRAVEL * (high - low)
     dwells = (stretches - centre[:, None]).abs().mean(1) > VIBRATO_DWELL * swing
     vibrato = travels & ~dwells & (swing < VIBRATO_DEPTH)

@@ -76,7 +76,8 @@ class Network(nn.Module):
         The input is far wider than the state, so for speed it comes in consecutive spans of frames.
         """
         hidden = torch.cat([self.stem(span) for span in values], 1)
-        frames, skips = hidden.shape[1], []
+        frames = hidden.shape[1]
+        skips = []
 
         def through(level: int, hidden: Tensor) -> Tensor:
             step = frames // hidden.shape[1]

@@ -16,7 +16,8 @@ class NoteNetwork(nn.Module):
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        inputs, hidden = 3 * width + 5 * TIMBRE_FEATURES + 2, 4 * width
+        inputs = 3 * width + 5 * TIMBRE_FEATURES + 2
+        hidden = 4 * width
         self.layers = nn.Sequential(
             *(nn.Linear(inputs, hidden), nn.SiLU(), nn.Linear(hidden, hidden), nn.SiLU()),
             last := nn.Linear(hidden, len(TIMBRES) + EMBEDDING),
@@ -29,9 +30,11 @@ class NoteNetwork(nn.Module):
         self, maps: Maps, recording: Tensor, row: Tensor, first: Tensor, count: Tensor
     ) -> tuple[Tensor, Tensor]:
         """``[notes, outputs]`` for stretches of rows: the maps' means, and those corrected."""
-        like, notes = maps.tuning, len(row)
+        like = maps.tuning
+        notes = len(row)
         note, frame = cells_of(first - BEFORE, count + BEFORE)
-        step, length = frame - first[note], count[note]
+        step = frame - first[note]
+        length = count[note]
         stages = torch.stack(
             [step < 0, (step >= 0) & (step < ATTACK), step >= 0, 2 * step + 1 >= length]
         )
@@ -39,7 +42,8 @@ class NoteNetwork(nn.Module):
             each.to(like.device) for each in (recording[note], frame.clamp(min=0), row[note])
         )
         note, stages, moving = (each.to(like.device) for each in (note, stages, step > 0))
-        partials, state = maps.spectra.timbre_at(*cells), maps.state[cells].to(like)
+        partials = maps.spectra.timbre_at(*cells)
+        state = maps.state[cells].to(like)
         states = [pooled(state, note, notes, stage) for stage in stages[1:]]
         inputs = [
             *states,

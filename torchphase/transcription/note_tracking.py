@@ -66,14 +66,18 @@ def candidates_of(maps: Maps, describe: NoteNetwork, seconds: Sequence[float]) -
     The confidence of each is its mean probability of sounding, and keeps its gradient. Times and
     pitches are rounded, so that they have none to keep.
     """
-    live, device = maps.spectra.live[..., None], maps.tuning.device
+    live = maps.spectra.live[..., None]
+    device = maps.tuning.device
     sounding, onset = (each.sigmoid() * live for each in (maps.sounding, maps.onset))
     rolls, onsets = (each.detach().float().cpu() for each in (sounding, onset))
     spans = track_notes(*(each.transpose(0, 1).flatten(1) for each in (rolls, onsets)))
-    recording, row, count = spans.row // PITCHES, spans.row % PITCHES, len(spans.row)
+    recording = spans.row // PITCHES
+    row = spans.row % PITCHES
+    count = len(spans.row)
     span, frame = cells_of(spans.first, spans.length)
     cells = tuple(each.to(device) for each in (recording[span], frame, row[span]))
-    span, chance = span.to(device), sounding[cells]
+    span = span.to(device)
+    chance = sounding[cells]
 
     def mean(values: Tensor) -> Tensor:
         return pooled(values[cells].detach().to(chance), span, count, chance.detach())
@@ -125,7 +129,9 @@ def track_notes(sounding: Tensor, onset: Tensor) -> Spans:
     ends = active & (starts | ~active).roll(-1, 1)
 
     first, last = starts.flatten().nonzero()[:, 0], ends.flatten().nonzero()[:, 0]
-    level, height, timed = sounding.flatten(), onset.flatten(), peak.flatten()[first]
+    level = sounding.flatten()
+    height = onset.flatten()
+    timed = peak.flatten()[first]
     span, cell = cells_of(first, last + 1 - first)
     highest = level.new_zeros(len(first)).scatter_reduce_(0, span, level[cell], "amax")
     clear = level[cell] >= EDGE * highest[span]
@@ -176,8 +182,11 @@ def _joined(spans: Spans, pitch: Tensor, confidence: Tensor) -> tuple[Tensor, Te
         spans.onset.double().numpy().copy(),
         (spans.first + spans.length).double().numpy() - 0.5,
     )
-    sure, timed, row = confidence.numpy(), spans.timed.numpy().copy(), spans.row.numpy()
-    kept, mass = np.ones(len(start), bool), sure * spans.length.numpy()
+    sure = confidence.numpy()
+    timed = spans.timed.numpy().copy()
+    row = spans.row.numpy()
+    kept = np.ones(len(start), bool)
+    mass = sure * spans.length.numpy()
     for one, other in _neighbours(spans, pitch):
         if not (kept[one] and kept[other]):
             continue
@@ -187,13 +196,12 @@ def _joined(spans: Spans, pitch: Tensor, confidence: Tensor) -> tuple[Tensor, Te
         shared = min(end[one], end[other]) - start[other]
         twin = row[one] != row[other] and shared > (end[minor] - start[minor]) / 2
         if twin or (alike and not timed[other] and shared > -LONGEST_GAP):
-            kept[minor], mass[main] = False, mass[main] + mass[minor]
+            kept[minor] = False
+            mass[main] = mass[main] + mass[minor]
             if alike and (not twin or not timed[other]):
-                start[main], end[main], timed[main] = (
-                    start[one],
-                    max(end[one], end[other]),
-                    timed[one],
-                )
+                start[main] = start[one]
+                end[main] = max(end[one], end[other])
+                timed[main] = timed[one]
     return torch.from_numpy(start), torch.from_numpy(end), torch.from_numpy(kept)
 
 

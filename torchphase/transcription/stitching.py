@@ -21,7 +21,9 @@ def stitched(found: Sequence[tuple[Chunk, Candidates]]) -> Candidates:
     names = set.intersection(*(set(piece.traits()) for piece in pieces))
     traits = {name: torch.cat([piece.traits()[name] for piece in pieces]) for name in names}
     rolls = [piece.roll for piece in pieces if piece.roll is not None]
-    onset, offset, kept = notes.onset.clone(), notes.offset.clone(), torch.ones_like(notes.part) > 0
+    onset = notes.onset.clone()
+    offset = notes.offset.clone()
+    kept = torch.ones_like(notes.part) > 0
     first = 0
     for (chunk, _), piece in zip(found, pieces, strict=True):
         seam = chunk.own_start / chunk.sample_rate
@@ -33,7 +35,9 @@ def stitched(found: Sequence[tuple[Chunk, Candidates]]) -> Candidates:
             if alike.any():
                 own = alike & (notes.part[:first] == notes.part[index])
                 before = int((own if own.any() else alike).nonzero()[-1])
-                offset[before], kept[index], held[before] = offset[index], False, False
+                offset[before] = offset[index]
+                kept[index] = False
+                held[before] = False
             else:
                 onset[index] = onset[index].clamp(min=seam)
         first += len(piece)
@@ -45,7 +49,8 @@ def stitched(found: Sequence[tuple[Chunk, Candidates]]) -> Candidates:
 def _owned(chunk: Chunk, found: Candidates) -> Candidates:
     """What reaches into the chunk's own span, cut at its end and in the recording's time."""
     start, end = chunk.own_start / chunk.sample_rate, chunk.own_end / chunk.sample_rate
-    notes, roll = found.notes.shifted(chunk.offset), found.roll
+    notes = found.notes.shifted(chunk.offset)
+    roll = found.roll
     if roll is not None:
         frames = torch.arange(round(start / FRAME_PERIOD), round(end / FRAME_PERIOD), device="cpu")
         roll = roll[(frames - round(chunk.offset / FRAME_PERIOD)).clamp(0, len(roll) - 1)]

@@ -41,12 +41,16 @@ def map_losses(
 ) -> dict[str, Tensor]:
     """The weighted terms of the loss, for one recording of the batch."""
     frames = maps.frames[recording]
-    device, tuning = maps.tuning.device, maps.tuning[recording].detach().cpu()
+    device = maps.tuning.device
+    tuning = maps.tuning[recording].detach().cpu()
     first = (notes.onset / FRAME_PERIOD).round().long().clamp(min=0)
     end = (notes.offset / FRAME_PERIOD).round().long().maximum(first + 1).clamp(max=frames)
     place = notes.pitch - LOWEST - tuning[((first + end) // 2).clamp(0, frames - 1)]
     inside = (end > first) & (notes.offset > 0) & (place > -0.5) & (place < PITCHES - 0.5)
-    notes, first, end, place = notes[inside], first[inside], end[inside], place[inside]
+    notes = notes[inside]
+    first = first[inside]
+    end = end[inside]
+    place = place[inside]
     note, frame = cells_of(first, end - first)
     row = place.round().long()
     beside = (place + (0.5 - BOTH_ROWS) * (place - row).sign()).round().long().clamp(0, PITCHES - 1)
@@ -79,7 +83,8 @@ def map_losses(
 
 def _timbre_loss(outputs: Tensor, notes: Notes, weight: Tensor) -> Tensor:
     """Of each note's instrument, and of whether each pair of notes has one player."""
-    (instrument, embedding), truth = split_timbre(outputs), _timbres(notes).to(outputs.device)
+    instrument, embedding = split_timbre(outputs)
+    truth = _timbres(notes).to(outputs.device)
     surprise = -instrument.gather(1, truth.clamp(min=0)[:, None])[:, 0]
     same = (notes.part[:, None] == notes.part).to(weight)
     together = SAME_SLOPE * (embedding @ embedding.T - SAME_COSINE)

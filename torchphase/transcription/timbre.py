@@ -67,7 +67,8 @@ def dictionary_misfit(
         return torch.zeros(0, len(dictionary.parts), device="cpu")
     level, clean, in_band = _note_partials(audio, sample_rate, notes)
     chance, template, known = _templates(dictionary, level)
-    key, number = notes.pitch.round().long().to(level.device), _numbers(level)
+    key = notes.pitch.round().long().to(level.device)
+    number = _numbers(level)
     error = (normalize(level, dim=1) + QUIETEST).log() - template[:, key]
     timbre = _robust_distance(error, in_band * known[:, key].amax(0) * number**-TILT, clean)
     return (TIMBRE_WEIGHT * timbre - RANGE_WEIGHT * chance[:, key].log()).T.float().cpu()
@@ -83,7 +84,8 @@ def _templates(dictionary: Dictionary, like: Tensor) -> tuple[Tensor, Tensor, Te
     entries = dictionary.lookup(
         dictionary.parts, dictionary.part, dictionary.pitch, partials=PARTIALS
     )
-    evidence, amplitude = entries.evidence.to(like), entries.amplitude.to(like)
+    evidence = entries.evidence.to(like)
+    amplitude = entries.amplitude.to(like)
     part = torch.arange(len(dictionary.parts), device=like.device)
     own = (part[:, None] == entries.part.to(like.device))[:, None]
     distance = semitone[:, None] - entries.pitch.to(like)
@@ -106,7 +108,8 @@ def _note_partials(audio: Tensor, sample_rate: int, notes: Notes) -> tuple[Tenso
 
     All are ``[notes, partials]``. One that is free of other notes for half of the time is clean.
     """
-    stft, mono = Stft.from_seconds(sample_rate, window=WINDOW, hop=HOP), downmix(audio)
+    stft = Stft.from_seconds(sample_rate, window=WINDOW, hop=HOP)
+    mono = downmix(audio)
     level = magnitude(stft(mono / peak_level(mono))[:, : round(TOP / stft.bin_width)])
     share = (torch.arange(SAMPLES, device="cpu") + 1) / (SAMPLES + 1)
     time = notes.onset[:, None] + share * (notes.offset - notes.onset)[:, None]
@@ -123,7 +126,8 @@ def _note_partials(audio: Tensor, sample_rate: int, notes: Notes) -> tuple[Tenso
     roll[when, likely.pitch.round().long()[note]] = likely.pitch[note]
     other = roll.to(level).topk(NEIGHBOURS).values[frame]
     present = (other > 0) & ((other - pitch[:, None, None]).abs() > 0.5)
-    position, fundamental = centre[:, None, None], midi_to_hz(other)[..., None] / stft.bin_width
+    position = centre[:, None, None]
+    fundamental = midi_to_hz(other)[..., None] / stft.bin_width
     nearest = (position / fundamental).round().clamp(1, PARTIALS) * fundamental
     shared = (position - nearest).abs() < SHARED_BINS + SHARED_RATIO * position
     clean = 1 - (shared & present[..., None]).any(2).to(level)

@@ -44,12 +44,14 @@ def unexplained_share(spectrogram: Tensor, stft: Stft, batch: Sequence[Notes]) -
     notes = _present(joined(batch))
     if not len(notes):
         return heard.new_ones(len(batch))
-    keys, frames = Keys.of_batch(notes, len(batch)), heard.shape[1]
+    keys = Keys.of_batch(notes, len(batch))
+    frames = heard.shape[1]
     roll = piano_roll(notes, keys, note_frames(notes, stft, frames, *MARGINS), frames).to(heard)
     bins = torch.arange(heard.shape[2], dtype=heard.dtype, device=heard.device)
     combs = harmonic_templates(keys, stft, heard, 0.0, bins)
     covered = roll.view(frames, len(batch), -1).transpose(0, 1) @ combs
-    left, hertz = heard * (covered == 0), bins * stft.bin_width
+    left = heard * (covered == 0)
+    hertz = bins * stft.bin_width
     around = avg_pool1d(heard.sqrt(), PEAK_BINS, 1, PEAK_BINS // 2).square()
     peaks = left * ((heard > PEAK_RATIO * around) & (hertz > LOWEST_PEAK))
     off = (left * (hertz > RUMBLE)).sum((1, 2)).maximum(PEAK_WEIGHT * peaks.sum((1, 2)))

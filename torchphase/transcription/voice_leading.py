@@ -46,10 +46,12 @@ def best_path(
     )
     # Notes that end alike are one to a path. Each is held as its offset + j·pitch.
     endings, ending = np.unique(offset + 1j * pitch, return_inverse=True)
-    endings, ending = np.r_[-99, -np.inf, endings], ending + 2
+    endings = np.r_[-99, -np.inf, endings]
+    ending = ending + 2
     last = np.where(np.r_[lines, False], UNPLAYED, UNCHANGING)[None]  # [paths, parts + 1]
     total = np.zeros(1)
-    terms, width = _terms(lines, centres), len(lines) + 1
+    terms = _terms(lines, centres)
+    width = len(lines) + 1
     history: list[np.ndarray] = []
     mixer = np.random.default_rng(0).integers(2**62, size=width)  # paths in one state share a hash
     rows = width * np.arange(3 * BEAM)
@@ -64,13 +66,15 @@ def best_path(
         for table, after, base in zip(tables, becomes, cost[block], strict=True):
             options = table.take(last, 0).reshape(len(last), -1) @ terms + (total[:, None] + base)
             best = options.argsort(None, kind="stable")[: 3 * BEAM]
-            before, part = best // width, best % width
+            before = best // width
+            part = best % width
             moved = after[last.take(best)]
             last = last.take(before, 0)
             last.put(rows[: len(best)] + part, moved)
             first = dict(zip((last @ mixer).tolist()[::-1], range(len(best))[::-1], strict=True))
             keep = np.array(sorted(first.values())[:BEAM])  # the best path of each state
-            last, best = last[keep], best[keep]
+            last = last[keep]
+            best = best[keep]
             total = options.take(best)
             history.append(best)
         last = known[last]
@@ -87,7 +91,8 @@ def _costs(
 ) -> np.ndarray:
     """``[notes, last notes, 3]``: of following each, and of lying wrongly above it or below it."""
     together = np.minimum(last.real, ending.real[:, None]) - onset[:, None]
-    interval, share = ending.imag[:, None] - last.imag, weight[:, None]
+    interval = ending.imag[:, None] - last.imag
+    share = weight[:, None]
     recent = np.exp(np.minimum(together, 0) / MEMORY)
     leap = recent * (np.minimum(np.abs(interval), WIDEST_LEAP) - USUAL_LEAP)
     overlap = np.clip((together - LEGATO) / FULL_OVERLAP, 0, 1)

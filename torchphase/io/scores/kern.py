@@ -53,11 +53,13 @@ def read_kern(text: str, most: int) -> WrittenScore:
 
 class _Reader:
     def __init__(self) -> None:
-        self.score, self.spines = WrittenScore(), list[_Spine]()
+        self.score = WrittenScore()
+        self.spines: list[_Spine] = []
         self.bar = self.score.bar(0)
         self.now = self.bar_start = Fraction(0)
         self.tracks: list[dict[str, str]] = []
-        self.sections, self.section = defaultdict[str, list[int]](list), ""
+        self.sections = defaultdict[str, list[int]](list)
+        self.section = ""
         self.expansion: list[str] = []
 
     def read(self, line: str) -> None:
@@ -90,14 +92,16 @@ class _Reader:
     def _read_interpretations(self, pairs: list[tuple[_Spine, str]]) -> None:
         for spine, token in pairs:
             if token == "**kern":
-                spine.track, spine.end = len(self.tracks), self.now
+                spine.track = len(self.tracks)
+                spine.end = self.now
                 self.tracks.append({})
             elif spine.track is not None:
                 self._interpret(token, spine.track)
         swapped = [place for place, (_, token) in enumerate(pairs) if token == "*x"]
         for first, second in zip(swapped[::2], swapped[1::2], strict=False):
             pairs[first], pairs[second] = pairs[second], pairs[first]
-        self.spines, before = [], ""
+        self.spines = []
+        before = ""
         for spine, token in pairs:
             if token == before == "*v" and self.spines[-1].track == spine.track:
                 self.spines[-1].end = max(self.spines[-1].end, spine.end)
@@ -133,7 +137,8 @@ class _Reader:
         if self.now > self.bar_start:
             for spine in self.spines:
                 self._place_graces(spine)
-            self.bar.length, self.bar_start = self._at(), self.now
+            self.bar.length = self._at()
+            self.bar_start = self.now
             self.sections[self.section].append(len(self.score.bars) - 1)
             ending = re.fullmatch(r"(?i)[a-z]\d|\d\w* ending", self.section)
             self.bar.endings = numbers_in(self.section if ending else "")
@@ -166,7 +171,8 @@ class _Reader:
 
     def _place_graces(self, spine: _Spine) -> None:
         for place, chord in enumerate(spine.graces):
-            at, early = self._at(), len(spine.graces) - place
+            at = self._at()
+            early = len(spine.graces) - place
             self.bar.notes += [
                 WrittenNote(at, at, p, spine.track or 0, False, early) for p in chord
             ]
@@ -179,7 +185,9 @@ class _Reader:
         """Spines run from the lowest part to the highest, so the parts come in reverse."""
         self.now = max([self.now, *(spine.end for spine in self.spines)])
         self._close_bar()
-        score, part_of, before = self.score, dict[int, int](), None
+        score = self.score
+        part_of: dict[int, int] = {}
+        before = None
         del score.bars[-1]
         for track, said in reversed(list(enumerate(self.tracks))):
             code = said.get("I", "")
@@ -189,7 +197,8 @@ class _Reader:
             if player is None or player != before:
                 score.parts.append("")
             score.parts[-1] = score.parts[-1] or name
-            part_of[track], before = len(score.parts) - 1, player
+            part_of[track] = len(score.parts) - 1
+            before = player
         repeats = any(bar.times or bar.da_capo or bar.dal_segno for bar in score.bars)
         for bar in score.bars:
             _renumber(bar, part_of)
@@ -210,7 +219,8 @@ def _renumber(bar: Bar, part_of: dict[int, int]) -> None:
 
 def _chord(token: str) -> list[tuple[Fraction, float | None, bool]]:
     """Each note's quarter notes, its pitch or None for a rest, and whether a tie leads to it."""
-    notes, length = list[tuple[Fraction, float | None, bool]](), Fraction(0)
+    notes: list[tuple[Fraction, float | None, bool]] = []
+    length = Fraction(0)
     for note in token.split():
         if found := _DURATION.search(note):
             whole = (

@@ -37,7 +37,9 @@ def read_mei(root: Element) -> WrittenScore:
 
 class _Reader:
     def __init__(self, root: Element) -> None:
-        self.score, self.staves, self.common = WrittenScore(), dict[str, Staff](), Staff(0)
+        self.score = WrittenScore()
+        self.staves: dict[str, Staff] = {}
+        self.common = Staff(0)
         self.layers = Layers(root, self.score)
         self.marks: list[tuple[int, Element, float]] = []
         self.spans: dict[str, range] = {}
@@ -97,14 +99,18 @@ class _Reader:
 
     def _read_measure(self, measure: Element, endings: frozenset[int]) -> None:
         index = len(self.score.bars)
-        bar, left, right = self.score.bar(index), measure.get("left"), measure.get("right")
-        bar.label, bar.endings = measure.get("n", "")[:20], endings
+        bar = self.score.bar(index)
+        left = measure.get("left")
+        right = measure.get("right")
+        bar.label = measure.get("n", "")[:20]
+        bar.endings = endings
         bar.forward = self.forward or left in ("rptstart", "rptboth")
         bar.times = 2 * (right in ("rptend", "rptboth"))
         if index and left in ("rptend", "rptboth"):
             self.score.bars[index - 1].times = 2
         bar.tempi = {0.0: self.tempo} if self.tempo else {}
-        self.forward, self.tempo = right in ("rptstart", "rptboth"), None
+        self.forward = right in ("rptstart", "rptboth")
+        self.tempo = None
         children = list(readings(measure))
         self.layers.note_tuplets(children)
         places = iter(range(1, len(children) + 1))
@@ -141,7 +147,8 @@ class _Reader:
         yield from range(position, len(self.score.bars))
 
     def _apply(self, mark: Element, index: int, beat: float) -> None:
-        bar, text = self.score.bars[index], _text(mark)
+        bar = self.score.bars[index]
+        text = _text(mark)
         start, end = (
             self.layers.by_id.get(mark.get(k, "").lstrip("#"), []) for k in ("startid", "endid")
         )
@@ -201,6 +208,7 @@ def _tempo(element: Element, text: str, staff: Staff) -> Tempo | None:
 def _text(mark: Element) -> str:
     """With each SMuFL symbol as its character, or else by its name."""
     for symbol in mark.iter("symbol"):
-        code, name = symbol.get("glyph.num"), symbol.get("glyph.name", "")
+        code = symbol.get("glyph.num")
+        name = symbol.get("glyph.name", "")
         symbol.text = chr(int(code[2:], 16)) if code else f"<sym>{name}</sym>"
     return "".join(mark.itertext())

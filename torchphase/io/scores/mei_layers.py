@@ -100,7 +100,8 @@ class Layers:
     """Collects all staves' notes. Their pitches wait until ties and octave signs are known."""
 
     def __init__(self, root: Element, score: WrittenScore) -> None:
-        self.score, self.count = score, 0
+        self.score = score
+        self.count = 0
         self.elements = {key: one for one in root.iter() if (key := one.get(ID))}
         self.by_id: dict[str, list[Event]] = defaultdict(list)
         self.events: dict[Staff, list[Event]] = defaultdict(list)
@@ -114,7 +115,8 @@ class Layers:
             self.tuplets |= {key: (_ratio(span), keys[-1]) for key in keys[:1]}
 
     def read(self, element: Element, staff: Staff, index: int) -> None:
-        known, bar = len(self.events[staff]), self.score.bars[index]
+        known = len(self.events[staff])
+        bar = self.score.bars[index]
         back, until = self.pending.get(staff, (0, 0))
         if index < until:
             self._repeat(staff, index, back, 0.0, staff.meter, 0.0)
@@ -174,7 +176,8 @@ class Layers:
         scale *= _ratio(element) if scale == 1 and not cursor.tuplet[1] else cursor.tuplet[0]
         cursor.tuplet = (1.0, "") if cursor.tuplet[1] in keys else cursor.tuplet
         timed = next((one for one in (element, *notes) if "dur" in one.attrib), element)
-        events, state = [], replace(cursor.staff)
+        events = []
+        state = replace(cursor.staff)
         for note in notes if element.get("cue") != "true" or grace else ():
             end = cursor.now + scale * cursor.length(note if "dur" in note.attrib else timed)
             tied = bool(re.search("[mt]", note.get("tie", "") + element.get("tie", "")))

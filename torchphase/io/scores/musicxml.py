@@ -24,7 +24,8 @@ HARMONICS = {12: 12, 7: 19, 5: 24, 4: 28, 9: 28, 3: 31}
 def read_musicxml(root: Element) -> WrittenScore:
     listed = root.findall("part-list/score-part")
     names = {part.get("id"): part.findtext("part-name") or "" for part in listed}
-    score, meters = WrittenScore(), dict[int, float]()
+    score = WrittenScore()
+    meters: dict[int, float] = {}
     if len(parts := list(_parts(root))) > MAX_PARTS:
         raise InputError(f"has more than the limit of {MAX_PARTS} parts")
     cuts = _inner_repeats([measures for _, measures in parts])
@@ -32,7 +33,8 @@ def read_musicxml(root: Element) -> WrittenScore:
     for number, (key, measures) in enumerate(parts):
         by_place = listed[number].findtext("part-name", "") if number < len(listed) else ""
         score.parts.append(names.get(key, by_place) if key else by_place)
-        reader, pieces = _Part(score, number), list(_split(measures, cuts)) if cuts else measures
+        reader = _Part(score, number)
+        pieces = list(_split(measures, cuts)) if cuts else measures
         score.bar(max(len(pieces) - 1, 0))
         for index, (measure, bar) in enumerate(zip(pieces, score.bars, strict=False)):
             reader.read(measure, bar)
@@ -67,7 +69,10 @@ def _places(measures: Sequence[Element]) -> Iterator[tuple[list[tuple[float, Ele
     """Each measure's elements with their places in quarter notes, and its length."""
     divisions = 1.0
     for measure in measures:
-        timed, now, last, end = [], 0.0, 0.0, 0.0
+        timed = []
+        now = 0.0
+        last = 0.0
+        end = 0.0
         for element in measure:
             divisions = float(element.findtext("divisions") or divisions)
             length = float(element.findtext("duration") or 0) / divisions
@@ -75,7 +80,8 @@ def _places(measures: Sequence[Element]) -> Iterator[tuple[list[tuple[float, Ele
                 now += length if element.tag == "forward" else -length
             else:
                 if element.find("chord") is None:
-                    last, now = now, now + length * (element.tag == "note")
+                    last = now
+                    now = now + length * (element.tag == "note")
                 timed.append((round(last, 9), element))
             end = max(end, now)
         yield timed, round(end, 9)
@@ -115,13 +121,16 @@ class _Part:
     """Reads one part, measure by measure. Transpositions and clefs go by staff, or "" for all."""
 
     def __init__(self, score: WrittenScore, number: int) -> None:
-        self.score, self.number = score, number
-        self.divisions, self.meter = 1.0, 0.0
+        self.score = score
+        self.number = number
+        self.divisions = 1.0
+        self.meter = 0.0
         self.transpositions: dict[str, list[float]] = {"": [0.0]}
         self.drum_staves: set[str] = set()
 
     def read(self, measure: Element, bar: Bar) -> None:
-        now, graces = 0.0, list[list[WrittenNote]]()
+        now = 0.0
+        graces: list[list[WrittenNote]] = []
         for element, chord in _chords(measure):
             if start := element.get("start"):
                 now = float(start)
@@ -132,7 +141,8 @@ class _Part:
             if element.tag in ("note", "backup", "forward"):
                 bar.notes += _before_the_beat(graces)
                 bar.notes += self._sounding(chord, now) if element.tag == "note" else []
-                now, graces = max(0, now + (-length if element.tag == "backup" else length)), []
+                now = max(0, now + (-length if element.tag == "backup" else length))
+                graces = []
                 bar.length = max(bar.length, now)
             elif element.tag == "attributes":
                 self._read_attributes(element)
@@ -166,7 +176,8 @@ class _Part:
         """Cue notes are printed for orientation, and not played."""
         pitched = []
         for note in (note for note in chord if note.find("cue") is None):
-            staff, pitch = (note.findtext("staff") or "1").strip(), note.find("pitch")
+            staff = (note.findtext("staff") or "1").strip()
+            pitch = note.find("pitch")
             if pitch is not None and staff not in self.drum_staves:
                 step = STEPS[pitch.findtext("step", "").strip().lower()]
                 height: float = 12 * (int(pitch.findtext("octave", "")) + 1) + step
@@ -218,7 +229,8 @@ class _Part:
 
 def _chords(measure: Element) -> list[tuple[Element, list[Element]]]:
     """Each element, and for a note all of its chord, whose other notes do not come again."""
-    found, chord = list[tuple[Element, list[Element]]](), list[Element]()
+    found: list[tuple[Element, list[Element]]] = []
+    chord: list[Element] = []
     for element in measure:
         if element.tag == "note" and chord and element.find("chord") is not None:
             chord.append(element)

@@ -105,7 +105,8 @@ def _tempo(element: Element) -> Tempo | None:
         if (stated := float(sound.get("tempo") or 0)) > 0:
             return Tempo(stated)
     for mark in element.iter("metronome"):
-        beats, value = list[float](), 0.0
+        beats: list[float] = []
+        value = 0.0
         for child in mark.iter():
             if child.tag in ("beat-unit", "beat-unit-dot"):
                 value = QUARTERS.get((child.text or "").strip(), value / 2)

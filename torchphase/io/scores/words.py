@@ -78,15 +78,20 @@ def mark_jumps(text: str, bar: Signs, *, wording_only: bool = False) -> bool:
         goal = re.search(r"\bal(?:la)?\s+(?:la\s+)?(fine|coda)", text, re.I)
         bar.until = goal[1].lower() if goal else bar.until
         bar.after_jump |= bool(_WITH_REPEATS.search(text))
-        name, value = "dal_segno" if segno else "da_capo", Jump()
+        name = "dal_segno" if segno else "da_capo"
+        value = Jump()
     elif _TO_CODA.match(text):
-        name, value = "to_coda", Jump()
+        name = "to_coda"
+        value = Jump()
     elif _FINE.fullmatch(text):
-        name, value = "fine", True
+        name = "fine"
+        value = True
     elif re.fullmatch("[\U0001d10c\ue048 ]*coda\\W*|[\U0001d10c\ue048]", text, re.I):
-        name, value = "coda", ""
+        name = "coda"
+        value = ""
     elif text in ("\U0001d10b", "\ue047", "segno"):
-        name, value = "segno", ""
+        name = "segno"
+        value = ""
     else:
         return False
     if not wording_only and getattr(bar, name) in (None, False):

@@ -92,7 +92,8 @@ class Atoms:
         return total
 
     def _summed(self, spectrogram: Tensor) -> Tensor:
-        index, weight = self._entries.by_partial, self._lobe_by_partial
+        index = self._entries.by_partial
+        weight = self._lobe_by_partial
         if self._lobe.requires_grad:
             return (taken(spectrogram, index) * weight).sum(-1)
         # For speed, the same as one kernel. It takes complex numbers as pairs of real ones.

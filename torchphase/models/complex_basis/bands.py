@@ -17,7 +17,8 @@ from torchphase.score import Notes
 WINDOW, HOP = 0.058, 0.0232
 """Seconds. They suit notes of ``USUAL_SECONDS`` at ``USUAL_PITCH``."""
 
-USUAL_SECONDS, USUAL_PITCH = 0.66, 59.9
+USUAL_SECONDS = 0.66
+USUAL_PITCH = 59.9
 
 SHARING_WINDOWS = 4
 """The leftover is shared out at a window this many times the fit's, at the usual overlap."""

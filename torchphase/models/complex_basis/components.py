@@ -56,7 +56,8 @@ class Scene:
         return self._atoms(frequency).amplitudes(spectrogram)
 
     def _atoms(self, frequency: Tensor) -> Atoms:
-        stft, live = self.slots.stft, self.slots.live[:, None]
+        stft = self.slots.stft
+        live = self.slots.live[:, None]
         centre = frequency / stft.bin_width
         return Atoms.at(self.slots, centre, (centre < stft.bins - 2) * live, len(self.spectrogram))
 

@@ -43,7 +43,8 @@ class Cues:
     @cached_property
     def _of_the_fit(self) -> tuple[Tensor, Tensor]:
         """``[parts, recordings, channels, frames, bins]`` and ``[parts, recordings, frames]``."""
-        objective, slots = self._objective(), self._slots
+        objective = self._objective()
+        slots = self._slots
         claim = objective.prior.variance if objective.prior.claim is None else objective.prior.claim
         present = None if slots.presence is None else slots.expand(slots.presence)[:, None, None]
         claims = objective.atoms.apart(slots).squared.place(masked(claim, present))

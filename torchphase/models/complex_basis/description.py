@@ -49,7 +49,9 @@ class Description:
 
     def tables(self, recording: int) -> dict[str, Table]:
         """``stems``, ``performance`` and ``pitch_tracks`` of one recording, on the CPU."""
-        notes, slots, (by_part, by_note, by_slot) = self.written[recording], self.slots, self._found
+        notes = self.written[recording]
+        slots = self.slots
+        by_part, by_note, by_slot = self._found
         plane = recording * slots.planes
         first = int((slots.notes.part.numpy() < plane).sum())
         named = named_pitches(notes.pitch)
@@ -59,7 +61,8 @@ class Description:
         names = [notes.parts[index] for index in notes.part.tolist()]
         note = by_slot[0].long() - first
         rows = (note >= 0) & (note < len(notes)) & (by_slot[1] > 0)
-        note, (time, frequency, level) = note[rows], by_slot[2:, rows]
+        note = note[rows]
+        time, frequency, level = by_slot[2:, rows]
         return {
             "stems": {"part": notes.parts, "expected_si_sdr": by_part[plane:][: len(notes.parts)]},
             "performance": {**performance, "part": names, **figures},
@@ -75,7 +78,8 @@ class Description:
     @cached_property
     @torch.no_grad()
     def _found(self) -> tuple[Tensor, Tensor, Tensor]:
-        slots, (gain, _, partials, _) = self.slots, self.state
+        slots = self.slots
+        gain, _, partials, _ = self.state
         energy = gain.square() * (power(partials).mean(2) * slots.in_band).sum(1) / 2
         unit = 20 * self.bands.level.log10()[slots.recording]
         sounding = slots.live * (slots.since_onset >= 0) * (slots.since_offset <= 0)
@@ -98,10 +102,12 @@ class Description:
         The cues are the energy that it shares with other parts, the error of the fit at its
         partials, all of the recording's error, and all of the recording.
         """
-        slots, values = self.slots, self.state.amplitudes()
+        slots = self.slots
+        values = self.state.amplitudes()
         atoms = Atoms.of_notes(slots, self.frequency / slots.stft.bin_width, values.shape[2])
         observed = in_a_row(self.bands.band)
-        error, own = power(observed - atoms.place(values)), power(values) * slots.in_band[..., None]
+        error = power(observed - atoms.place(values))
+        own = power(values) * slots.in_band[..., None]
         total = atoms.squared.pick(atoms.squared.place(own)) / ATOM_OVERLAP
         share = (own / (total + 1e-9)).clamp(max=1)
         terms = own, own * (1 - share), share.sqrt() * atoms.squared.pick(error) / HANN_ENERGY
@@ -141,7 +147,8 @@ def _vibrato(slots: Slots, cents: Tensor, weight: Tensor) -> tuple[Tensor, Tenso
     rate = rates[best]
     # The difference of Θ and its smoothing flatten the track. So does the window, by about half
     # as many dB as it would a level.
-    window, step = rate / slots.stft.bin_width, rate * slots.stft.frame_period
+    window = rate / slots.stft.bin_width
+    step = rate * slots.stft.frame_period
     response = hann_spectrum(window).clamp(min=0).sqrt() * torch.sinc(2 * step)
     if reach := round(FREQUENCY_SECONDS / slots.stft.frame_period / 2):
         response = response * (1 + hann_spectrum(2 * (reach + 1) * step)) / 2

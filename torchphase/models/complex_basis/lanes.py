@@ -84,7 +84,8 @@ class Lanes:
         first, last = (frames.numpy() * slots.period for frames in slots.note_frames)
         start, end = reach_of(first, last, 1 / slots.stft.bin_width)
         recording, part = np.divmod(slots.notes.part.numpy(), slots.planes)
-        lane, counts = part.copy(), list(self.counts)
+        lane = part.copy()
+        counts = list(self.counts)
         shape = slots.planes, slots.recordings, slots.frames // slots.recordings
         owner = np.indices(shape, sparse=True)[0] + np.zeros(shape, np.int64)
         for index, parts in enumerate(self.counts):
@@ -123,7 +124,8 @@ def _in_lanes(factors: Factors, slots: Slots, lane: Tensor) -> Factors:
 
     ``lane[notes]`` is counted through all recordings.
     """
-    width, device = len(factors.keys.part), slots.plane.device
+    width = len(factors.keys.part)
+    device = slots.plane.device
     key = factors.keys.of_note % width
     codes, of_note = (lane * width + key).unique(return_inverse=True)
     sizes = (codes // width).bincount(minlength=slots.recordings * slots.planes).tolist()

@@ -72,7 +72,8 @@ class Mixture:
         misfit: Callable[[Tensor], Tensor],
     ) -> dict[str, Unknowns]:
         """One iteration of all but Eq. 8. ``misfit`` is the likelihood's cost of a spectrogram."""
-        unknowns, sizes = dict(unknowns), Moves()
+        unknowns = dict(unknowns)
+        sizes = Moves()
         for place, (name, component) in enumerate(self.others.items(), 1):
             sounds = self.sounds(scene, unknowns)
             target = scene.spectrogram - (_total(sounds) - sounds[place]).sum(0)

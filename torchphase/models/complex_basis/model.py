@@ -118,9 +118,16 @@ class ComplexBasis(Model):
         check_number("bandwidth", bandwidth, 500)
         check_number("lead", lead, 0, 1)
         check_number("release", release, 0, 5)
-        self.solver, self.iterations, self.window, self.hop = solver, iterations, window, hop
-        self.partials, self.bandwidth, self.lead, self.release = partials, bandwidth, lead, release
-        self.adaptive_window, self.unwritten = adaptive_window, unwritten
+        self.solver = solver
+        self.iterations = iterations
+        self.window = window
+        self.hop = hop
+        self.partials = partials
+        self.bandwidth = bandwidth
+        self.lead = lead
+        self.release = release
+        self.adaptive_window = adaptive_window
+        self.unwritten = unwritten
         for part, kind, home in (
             (prior, Prior, "priors"),
             (series, Series, "priors"),
@@ -159,7 +166,8 @@ class ComplexBasis(Model):
 
     def cost(self, fit: ComplexBasisFit) -> Tensor:
         """The likelihood's cost of `forward` plus the components' own, in nats per bin."""
-        objective, mixture = self._objective(fit), self.mixture(fit.gain)
+        objective = self._objective(fit)
+        mixture = self.mixture(fit.gain)
         total = objective.data_cost(self(fit).sum(0) / fit.level, None)
         total = total + mixture.cost(fit.scene(), {mixture.first: fit.partials(), **fit.unknowns})
         if fit.slots.presence is not None:
@@ -181,7 +189,8 @@ class ComplexBasis(Model):
 
     def moved(self, fit: ComplexBasisFit, moves: Moves) -> ComplexBasisFit:
         """A move of the gauge turns Θ one way and the partials the other, which leaves V̂."""
-        slots, basis = fit.slots, fit.basis + moves["basis"]
+        slots = fit.slots
+        basis = fit.basis + moves["basis"]
         shared = slots.expand(basis)
         partials = (shared + fit.drift + moves["drift"]) * rotation(slots, -moves["gauge"])
         return replace(
@@ -217,8 +226,10 @@ class ComplexBasis(Model):
     @full_precision
     def render_note(self, fit: ComplexBasisFit, note: int) -> Tensor:
         """One note's audio as edited, with its share of the leftover, in the shape of the audio."""
-        (index,), (solved, edits) = indices(note, len(fit.notes)), rendering.unedited(fit)
-        part, rate = int(fit.notes.part[index]), fit.bands.full.sample_rate
+        (index,) = indices(note, len(fit.notes))
+        solved, edits = rendering.unedited(fit)
+        part = int(fit.notes.part[index])
+        rate = fit.bands.full.sample_rate
         own = rendering.Division(solved, part, self.make_stems(solved)[part]).note(index)
         edited = rendering.changed(solved, index, edits.get(index, Edit()), *own, rate)
         return rendering.placed_in(fit.audio.shape[-1], *edited).view(fit.audio.shape)
@@ -306,7 +317,9 @@ class ComplexBasis(Model):
         by_gradient = not hide and self._by_gradient()  # `cost` takes hidden bins for silence
         if by_gradient:
             refuse_approximate(confidence=notes.confidence)
-        told, bands, start = no_progress if by_gradient else progress, problem.bands, problem.start
+        told = no_progress if by_gradient else progress
+        bands = problem.bands
+        start = problem.start
         state, objective, unknowns, costs = solve(
             problem, self.constants(audio), self.iterations, told
         )
@@ -357,7 +370,8 @@ class ComplexBasis(Model):
         return Mixture(named_components(placed(self.components, like)))
 
     def _objective(self, fit: ComplexBasisFit) -> Objective:
-        observed, fundamental = fit.spectrogram / fit.level, fit.frequency / fit.stft.bin_width
+        observed = fit.spectrogram / fit.level
+        fundamental = fit.frequency / fit.stft.bin_width
         likelihood = placed(self.likelihood, fit.gain)
         return Objective(fit.slots, observed, fundamental, fit.prior, likelihood)
 

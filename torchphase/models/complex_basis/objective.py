@@ -38,8 +38,12 @@ class Objective:
         likelihood: Likelihood,
         seen: Tensor | None = None,
     ) -> None:
-        self.slots, self.observed, self.fundamental = slots, observed, fundamental
-        self.prior, self.likelihood, self.seen = prior, likelihood, seen
+        self.slots = slots
+        self.observed = observed
+        self.fundamental = fundamental
+        self.prior = prior
+        self.likelihood = likelihood
+        self.seen = seen
         self.atoms = Atoms.of_notes(slots, fundamental, len(observed))
         self.variance = self.atoms.squared.place(prior.variance) + prior.floor
 

@@ -61,7 +61,8 @@ class Partials(Component):
     """
 
     def forward(self, scene: Scene, unknowns: Unknowns, before: Tensor | None = None) -> Tensor:
-        slots, state = scene.slots, State.of(scene.slots, unknowns)
+        slots = scene.slots
+        state = State.of(scene.slots, unknowns)
         fundamental = unknowns["frequency"] / slots.stft.bin_width
         atoms = Atoms.of_notes(slots, fundamental, state.partials.shape[-1])
         return atoms.apart(slots).place(state.amplitudes()).movedim(1, 0)

@@ -59,7 +59,9 @@ def shared_pass(
     state, objective, unknowns, costs = solve(
         problem, model.constants(recordings[0]), model.iterations, progress
     )
-    bands, slots, mixture = problem.bands, objective.slots, problem.mixture
+    bands = problem.bands
+    slots = objective.slots
+    mixture = problem.mixture
     lanes = Lanes(slots, problem.start.factors, problem.planes)
     if model._packs_parts():
         lanes = problem.lanes

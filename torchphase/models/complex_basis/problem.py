@@ -51,7 +51,8 @@ class Problem:
         self, state: State, fundamental: Tensor, errors: Errors, iteration: int, memory: Any
     ) -> Objective:
         """Under the prior's answer to the `Estimate` of these values."""
-        start, (observed, seen, frame_power) = self.start, self._rows
+        start = self.start
+        observed, seen, frame_power = self._rows
         found = state.gain, state.phase, fundamental, state.partials, *errors
         scene = start.heard, start.trust, self.known, start.background, frame_power
         answer = self.prior(Estimate(start.slots, *found, *scene, iteration, memory))

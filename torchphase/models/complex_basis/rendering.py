@@ -32,7 +32,8 @@ LARGEST_BOOST = 16.0
 
 def rendered(fit: ComplexBasisFit, stems: Tensor, edits: Mapping[int, Edit]) -> Tensor:
     """The ``stems[parts, channels, samples]`` of an unedited fit, with those edits."""
-    result, rate = stems.clone(), fit.bands.full.sample_rate
+    result = stems.clone()
+    rate = fit.bands.full.sample_rate
     for part in sorted({int(fit.notes.part[index]) for index in edits}):
         division = Division(fit, part, stems[part])
         for index in (index for index in edits if fit.notes.part[index] == part):
@@ -61,7 +62,8 @@ class Division:
     """
 
     def __init__(self, fit: ComplexBasisFit, part: int, stem: Tensor) -> None:
-        self.fit, self.part = fit, part
+        self.fit = fit
+        self.part = part
         self.stft = Stft.from_seconds(fit.bands.full.sample_rate, window=WINDOW, hop=HOP)
         self.lanes = _lanes(fit.notes, part)
         count = max(self.lanes.values()) + 1
@@ -81,7 +83,8 @@ class Division:
 
     def _synthesis(self, lane: int) -> Tensor:
         """Eq. 8 for the notes of one lane, ``[channels, samples]`` at the recording's rate."""
-        fit, bands = self.fit, self.fit.bands
+        fit = self.fit
+        bands = self.fit.bands
         chosen = torch.zeros(len(fit.slots.notes)).to(fit.gain)
         chosen[[index for index, own in self.lanes.items() if own == lane]] = 1
         unknowns = replace(fit, gain=fit.gain * fit.slots.expand(chosen)).partials()
@@ -106,7 +109,9 @@ class Division:
 
     def _claim(self, index: int) -> tuple[slice, Tensor]:
         """The power ``[frames, bins]`` that the fit expects of a note, and those frames."""
-        fit, period, count = self.fit, self.stft.frame_period, self.leftover.shape[1]
+        fit = self.fit
+        period = self.stft.frame_period
+        count = self.leftover.shape[1]
         first = min(max(int((fit.notes.onset[index] - LEAD) / period), 0), count - 1)
         end = min(max(int((fit.notes.offset[index] + TAIL) / period), first) + 1, count)
         rows = fit.rows(index)
@@ -127,7 +132,8 @@ class Division:
 
 def _lanes(notes: Notes, part: int) -> dict[int, int]:
     """For each note of a part, the lowest lane that is free while it claims sound."""
-    lanes, free_from = {}, list[float]()
+    lanes = {}
+    free_from: list[float] = []
     for index in (index for index in notes.order().tolist() if notes.part[index] == part):
         start = float(notes.onset[index]) - LEAD - 2 * WINDOW
         lane = next((n for n, time in enumerate(free_from) if time <= start), len(free_from))
@@ -153,11 +159,13 @@ def changed(
     new_onset, new_offset = edit.span or (onset, offset)
     stretch = (new_offset - new_onset) / (offset - onset)
     new_start = round(new_onset * rate - (onset * rate - start) * stretch)
-    length, rows = round(audio.shape[-1] * stretch), fit.rows(index)
+    length = round(audio.shape[-1] * stretch)
+    rows = fit.rows(index)
     if not edit.gain or (not edit.shift and edit.timbre is None and length == audio.shape[-1]):
         return new_start, edit.gain * audio
     samples = torch.linspace(start, start + audio.shape[-1], 4 * len(rows) + 64, device=rows.device)
-    time, energy = samples / rate, fit.gain[rows].square() + 1e-30
+    time = samples / rate
+    energy = fit.gain[rows].square() + 1e-30
     track = interpolated(fit.frequency[rows], (time - fit.time[rows[0]]) / fit.stft.frame_period)
     usual = (fit.frequency[rows] * (energy / energy.sum())).sum()
     track = track.where((time > onset) & (time < offset), usual)
@@ -183,7 +191,8 @@ def unedited(fit: ComplexBasisFit) -> tuple[ComplexBasisFit, dict[int, Edit]]:
     if fit.solved is None:
         return fit, edits
     gain, phase, frequency = fit.solved
-    energy, slots = gain.square(), fit.slots
+    energy = gain.square()
+    slots = fit.slots
     louder = (slots.mean(fit.gain.square()) / slots.mean(energy).clamp(min=1e-30)).sqrt()
     higher = 12 * slots.mean((fit.frequency / frequency).log2(), energy)
     touched = slots.total(((fit.gain != gain) | (fit.frequency != frequency)) * slots.live)

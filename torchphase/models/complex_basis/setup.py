@@ -52,7 +52,8 @@ def problem_of(
     like = recordings[0]
     if model.unwritten < 1:
         batch = _with_unwritten(model, recordings, bands, batch)
-    spectrogram, seen = bands.band, None
+    spectrogram = bands.band
+    seen = None
     if hide:
         seen = ~hide(spectrogram, bands.short)
         spectrogram = spectrogram * seen
@@ -60,12 +61,14 @@ def problem_of(
         live = bands.short.live(bands.band_ends, spectrogram.shape[2])
         seen = live[..., None].expand(spectrogram.shape)
     start = _start(model, bands, spectrogram, batch)
-    known, notes = None, start.slots.notes
+    known = None
+    notes = start.slots.notes
     if dictionary is not None:
         entries = dictionary.lookup(notes.parts, notes.part, notes.pitch, partials=model.partials)
         known = entries.to(like)
     likelihood = placed(model.likelihood, like) if model.likelihood.reweightable else Gaussian()
-    planes, prior = [len(notes.parts) for notes in batch], placed(model.prior, like)
+    planes = [len(notes.parts) for notes in batch]
+    prior = placed(model.prior, like)
     return Problem(
         bands, spectrogram, seen, planes, start, known, prior, likelihood, model.mixture(like)
     )
@@ -74,7 +77,8 @@ def problem_of(
 def _start(
     model: "ComplexBasis", bands: Bands, spectrogram: Tensor, batch: Sequence[Notes]
 ) -> Start:
-    like, slots = bands.audio, _slots(model, bands, spectrogram, batch)
+    like = bands.audio
+    slots = _slots(model, bands, spectrogram, batch)
     if (voiced := model.mixture(like).voiced(slots.notes.parts, like)) is not None:
         slots = slots.only(voiced)
     series = placed(model.series, like)
@@ -84,7 +88,8 @@ def _start(
 def _slots(
     model: "ComplexBasis", bands: Bands, spectrogram: Tensor, batch: Sequence[Notes]
 ) -> Slots:
-    plan, margins = model.prior.solver_plan, (model.lead, model.release)
+    plan = model.prior.solver_plan
+    margins = (model.lead, model.release)
     tail = plan.tail * model.release
     slots = Slots(
         batch, bands.band_lengths, bands.short, bands.audio, model.partials, margins, tail
@@ -128,7 +133,8 @@ def _as_played(model: "ComplexBasis", bands: Bands, batch: list[Notes]) -> list[
         slots = _start(model, bands, bands.band, batch).slots
         others = other_partials(slots)
     elif model.prior.solver_plan.retunes:
-        slots, others = _slots(model, bands, bands.band, batch), None
+        slots = _slots(model, bands, bands.band, batch)
+        others = None
     else:
         return batch
     semitones = 12 * (slots.centre / slots.nominal)[slots.start].log2().cpu()

@@ -39,7 +39,9 @@ def solve(
     problem: Problem, constants: SolverConstants, iterations: int, progress: Progress
 ) -> Solution:
     """In each iteration the other components take a step, and then Eq. 8 on what they leave."""
-    start, slots, plan = problem.start, problem.start.slots, problem.prior.solver_plan
+    start = problem.start
+    slots = problem.start.slots
+    plan = problem.prior.solver_plan
 
     def consult(state: State, errors: Errors, index: int = 0, memory: Any = None) -> Objective:
         fundamental = steering(fundamental_of(slots, state))
@@ -55,14 +57,16 @@ def solve(
     )
     objective = consult(state, (torch.zeros_like(start.heard), start.heard, start.heard))
     others = _Others(problem, objective, state)
-    mean, size = objective.mean(state), torch.ones_like(state.gain)
+    mean = objective.mean(state)
+    size = torch.ones_like(state.gain)
     bound = objective.quadratic(others.left - mean)
     costs = [others.cost(objective, state, mean)]
     for index in iterate(iterations, progress):
         if others.present:
             others.step(objective, state)
             costs[-1] = costs[-1].minimum(others.cost(objective, state, mean))
-        moved, residual = state, others.left - mean
+        moved = state
+        residual = others.left - mean
         if index:
             pull = bound.pull(residual)
             if index in plan.retracks_in and index + 1 < iterations:
@@ -88,7 +92,8 @@ def solve(
             new_mean = _where(better.repeat(len(mean)), new_mean, mean)
             cost = cost.where(better, costs[-1])
             size = size.where(kept, size / 2)
-        state, mean = moved, new_mean
+        state = moved
+        mean = new_mean
         costs.append(cost)
     frames = [slots.stft.frames(length) for length in problem.bands.band_lengths]
     bins = torch.tensor(frames, device="cpu").to(costs[0]) * (slots.stft.bins * len(mean))
@@ -101,8 +106,10 @@ class _Others:
     """The components after Eq. 8. ``left`` is the recording less their sound."""
 
     def __init__(self, problem: Problem, objective: Objective, state: State) -> None:
-        self.mixture, self.left = problem.mixture, objective.observed
-        self.present, self.unknowns = bool(self.mixture.others), dict[str, Unknowns]()
+        self.mixture = problem.mixture
+        self.left = objective.observed
+        self.present = bool(self.mixture.others)
+        self.unknowns: dict[str, Unknowns] = {}
         if self.present:
             partials = self.with_partials(objective, state)[self.mixture.first]
             self._take(objective, self.mixture.started(_scene(objective), partials))
@@ -138,7 +145,8 @@ def _scene(objective: Objective) -> Scene:
 
 
 def _errors(objective: Objective, bound: Quadratic, pull: Tensor) -> Errors:
-    pulled, noise = power(pull), 1 / (steering(bound.certain) + 1e-9)
+    pulled = power(pull)
+    noise = 1 / (steering(bound.certain) + 1e-9)
     misfit = pulled * (objective.prior.variance / HANN_ENERGY).square()
     return misfit, steering(pulled) * noise.square(), noise
 
@@ -159,7 +167,8 @@ def normalised(slots: Slots, state: State) -> State:
 
 def fundamental_of(slots: Slots, state: State) -> Tensor:
     """ω_1 in bins, from the slope of Θ."""
-    step, energy = difference(state.phase).to(slots.link) * slots.link, state.gain.square() + 1e-9
+    step = difference(state.phase).to(slots.link) * slots.link
+    energy = state.gain.square() + 1e-9
     sides = slots.link + slots.link.roll(-1)
     slope = (step + step.roll(-1)) * (slots.stft.size / (2 * torch.pi * slots.stft.hop))
     slope = torch.where(sides > 0, slope / sides.clamp(min=1), slots.centre)

@@ -92,14 +92,17 @@ def _start(slots: Slots, spectrogram: Tensor, series: Series, constants: SolverC
     factors, activations = _factorise(slots, target, constants)
     if (ratio := series(slots, factors)) is not None:
         slots = slots.stretched(ratio)
-    templates, background = factors.templates.mean(1).flatten(0, 1), in_a_row(factors.total())
-    target, spectrogram = in_a_row(target), in_a_row(spectrogram)
+    templates = factors.templates.mean(1).flatten(0, 1)
+    background = in_a_row(factors.total())
+    target = in_a_row(target)
+    spectrogram = in_a_row(spectrogram)
     expected = _at_partials(slots, templates, slots.expand(slots.note_key))
     expected = expected * activations[:, None] * slots.in_band
     total = _at_partials(slots, background.mean(0), slots.frame)
     fundamental = _search(slots, target.mean(0), (expected / (total + 1e-9)).detach())
 
-    atoms, channels = Atoms.of_notes(slots, fundamental, len(spectrogram)), len(spectrogram)
+    atoms = Atoms.of_notes(slots, fundamental, len(spectrogram))
+    channels = len(spectrogram)
     claim = ((expected + 1e-6) ** constants.start_claim)[..., None].expand(-1, -1, channels)
     share = atoms.share(claim, atoms.squared.place(claim) + 1e-12)
     heard = atoms.amplitudes(spectrogram)
@@ -117,7 +120,8 @@ def _start(slots: Slots, spectrogram: Tensor, series: Series, constants: SolverC
 
 def _factorise(slots: Slots, target: Tensor, constants: SolverConstants) -> tuple[Factors, Tensor]:
     """The factors, and each slot's activation: repeated notes divide their key's."""
-    keys, inside = len(slots.keys.part), slots.inside * slots.live
+    keys = len(slots.keys.part)
+    inside = slots.inside * slots.live
     cell = slots.frame * keys + slots.expand(slots.note_key) % keys
 
     def rolled(values: Tensor) -> Tensor:

@@ -63,14 +63,16 @@ class Sharing:
         return self.lanes.stems(audio, parts, bands.short.frame_period * bands.full.sample_rate)
 
     def _refined(self, means: Tensor) -> Tensor:
-        stft, band = self.bands.short, self.bands.band
+        stft = self.bands.short
+        band = self.bands.band
         cells = torch.arange(stft.bins, device=means.device)
         refined = self.prior.refine(self._leftover(stft, means, band, band.real[..., :0], cells))
         return refined if self._presence is None else means + self._presence * (refined - means)
 
     def _shares(self, means: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         """The prior's. ``high`` has the real and imaginary parts of each cell's bins last."""
-        bands, band = self.bands, means.shape[-1]
+        bands = self.bands
+        band = means.shape[-1]
         bins = torch.arange(band + high.shape[-2] * POOLED_BINS, device=high.device).to(high)
         cells = torch.cat([bins[:band], bins[band + POOLED_BINS // 2 :: POOLED_BINS]])
         above = high.norm(dim=-1) / POOLED_BINS**0.5
@@ -87,7 +89,8 @@ class Sharing:
     def _leftover(
         self, stft: Stft, means: Tensor, whole: Tensor, above: Tensor, cells: Tensor
     ) -> Leftover:
-        short, frames = self.bands.short, means.shape[-2]
+        short = self.bands.short
+        frames = means.shape[-2]
         live = self._live(short if stft is short else self.bands.long, frames)
         cues = partial(self.cues, stft, frames)
         error = whole - means.sum(0)
@@ -96,7 +99,8 @@ class Sharing:
         )
 
     def _live(self, stft: Stft, frames: int) -> Tensor | None:
-        bands, counts = self.bands, self.lanes.counts
+        bands = self.bands
+        counts = self.lanes.counts
         if bands.band_ends is None and len(set(counts)) == 1:
             return None
         device = bands.audio.device
@@ -107,7 +111,8 @@ class Sharing:
     @cached_property
     def _factors(self) -> Factors:
         """In the padding of a batch a recording's last activations hold on, as they do alone."""
-        factors, ends = self.lanes.factors, self.bands.band_ends
+        factors = self.lanes.factors
+        ends = self.bands.band_ends
         if ends is None:
             return factors
         live = self.bands.short.live(ends[:, 0], factors.activations.shape[1])

@@ -33,11 +33,13 @@ def fit_partials(
     it were alone, and the line search keeps overlapping partials from absorbing the same
     residual twice.
     """
-    prior, partials = objective.prior, state.partials
+    prior = objective.prior
+    partials = state.partials
     carrier = state.activation().expand_as(partials).contiguous()  # a broadcast would be slow
     weight = bound.precision * state.gain.square()[:, None, None] + prior.template_weight
     back = carrier.conj().resolve_conj()
-    stiffness, anchor = prior.drift_stiffness.to(back), prior.template_weight.to(back)
+    stiffness = prior.drift_stiffness.to(back)
+    anchor = prior.template_weight.to(back)
 
     def curvature(direction: Tensor) -> Tensor:
         push = torch.addcmul(chain_force(stiffness, direction), anchor, direction)
@@ -67,7 +69,9 @@ def move_activations(
 
     ``lengths[3, slots]`` are factors on the steps of the gain, of Θ and of its gauge.
     """
-    slots, prior, (gain, phase, partials, _) = objective.slots, objective.prior, state
+    slots = objective.slots
+    prior = objective.prior
+    gain, phase, partials, _ = state
     gain_weight, phase_weight = _curvatures(objective, bound, state)
     forces = activation_forces(objective, state, bound.held_back(pull, state))
     solve = ChainSolver(
@@ -91,7 +95,8 @@ def move_activations(
 
 def activation_forces(objective: Objective, state: State, pull: Tensor) -> tuple[Tensor, Tensor]:
     """Half the cost's downhill gradient in each slot's gain, and in its phase."""
-    prior, gain = objective.prior, state.gain
+    prior = objective.prior
+    gain = state.gain
     match = over_channels(pull * state.partials.conj()) * state.turn[..., 0].conj()
     restoring = chain_force(prior.gain_stiffness, gain, prior.rise) + prior.gain_weight * gain
     on_gain = match.real.sum(1) - restoring
@@ -101,7 +106,8 @@ def activation_forces(objective: Objective, state: State, pull: Tensor) -> tuple
 
 def step_sizes(objective: Objective, state: State, constants: SolverConstants) -> Moves:
     """For Adam. A step of a note's whole basis is not held back by the drift's stiffness."""
-    prior, bound = objective.prior, objective.quadratic(None)
+    prior = objective.prior
+    bound = objective.quadratic(None)
     gain_weight, phase_weight = _curvatures(objective, bound, state)
     energy = bound.precision * state.gain.square()[:, None, None] + prior.template_weight
     stiffnesses = prior.drift_stiffness, prior.gain_stiffness, prior.phase_stiffness

@@ -50,7 +50,9 @@ class Evidence:
     """ln p(y | f0) − ln p(y | noise alone) for ``excerpts[count, samples]``."""
 
     def __init__(self, excerpts: Tensor, sample_rate: int) -> None:
-        length, dtype, device = excerpts.shape[1], excerpts.dtype, excerpts.device
+        length = excerpts.shape[1]
+        dtype = excerpts.dtype
+        device = excerpts.device
         self._bin_width = sample_rate / length
         spectrum = torch.fft.rfft(excerpts * torch.hann_window(length, dtype=dtype, device=device))
         periodogram = power(spectrum[:, : max(2, int(BAND / self._bin_width))])
@@ -83,7 +85,8 @@ def noise_spectrum(periodogram: Tensor, bin_width: float) -> Tensor:
 
     It is fitted to a running median, because poles would otherwise settle on the partials.
     """
-    reach, size = math.ceil(MEDIAN_SPAN / 2 / bin_width), 2 * periodogram.shape[1] - 2
+    reach = math.ceil(MEDIAN_SPAN / 2 / bin_width)
+    size = 2 * periodogram.shape[1] - 2
     around = pad(periodogram, (reach, reach), mode="replicate").unfold(1, 2 * reach + 1, 1)
     valleys = around.sort(2).values[..., reach].double() / math.log(2)
     correlation = torch.fft.irfft(valleys)[:, : min(NOISE_ORDER, size // 4) + 1]

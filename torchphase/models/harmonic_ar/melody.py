@@ -35,7 +35,8 @@ class Melody:
     @classmethod
     def of(cls, time: Tensor, frequency: Tensor, voiced: Tensor, duration: float) -> "Melody":
         """Cut a track of evenly spaced frames wherever it rests or leaves its pitch."""
-        time, frequency = time.cpu(), frequency.double().cpu()
+        time = time.cpu()
+        frequency = frequency.double().cpu()
         pitch = hz_to_midi(frequency.detach())  # the notes only lay out the slots
         period = float(time[1] - time[0]) if len(time) > 1 else duration
         shortest = min(SHORTEST_NOTE, period * int(voiced.sum()))

@@ -127,12 +127,26 @@ class HarmonicAR(Model):
         check_number("chains", chains, 1, 1024, whole=True)
         check_number("steps", steps, 2, 10_000, whole=True)
         check_number("seed", seed, 0, 2**62, whole=True)
-        self.solver, self.iterations, self.rounds = solver, iterations, rounds
-        self.partials, self.bandwidth, self.order = partials, bandwidth, order
-        self.basis, self.periods, self.prior = basis, periods, prior
-        self.pitch, self.inharmonic, self.lead, self.release = pitch, inharmonic, lead, release
-        self.f0, self.fmin, self.fmax = f0, fmin, fmax
-        self.scoring, self.chains, self.steps, self.seed = scoring, chains, steps, seed
+        self.solver = solver
+        self.iterations = iterations
+        self.rounds = rounds
+        self.partials = partials
+        self.bandwidth = bandwidth
+        self.order = order
+        self.basis = basis
+        self.periods = periods
+        self.prior = prior
+        self.pitch = pitch
+        self.inharmonic = inharmonic
+        self.lead = lead
+        self.release = release
+        self.f0 = f0
+        self.fmin = fmin
+        self.fmax = fmax
+        self.scoring = scoring
+        self.chains = chains
+        self.steps = steps
+        self.seed = seed
         self.likelihood = checked_likelihood(likelihood, ARNoise())
         if isinstance(likelihood, LogComplex):
             raise InputError(
@@ -305,7 +319,8 @@ class HarmonicAR(Model):
         self, audio: Tensor, sample_rate: int, progress: Progress
     ) -> tuple[Melody, dict[str, Table]]:
         """The voice's notes, and what the sampler has to report."""
-        signal, duration = downmix(audio), audio.shape[1] / sample_rate
+        signal = downmix(audio)
+        duration = audio.shape[1] / sample_rate
         followed = self.f0 == "yin" and self.pitch == "moving"
         if not followed and audio.requires_grad and torch.is_grad_enabled():
             raise InputError(
@@ -403,7 +418,8 @@ def _stems(fit: HarmonicFit) -> list[Tensor]:
 
 
 def _target_of(fit: HarmonicFit, audio: Tensor) -> Tensor:
-    audio, shape = torch.atleast_2d(audio), (len(fit.amplitude), fit.grid.length)
+    audio = torch.atleast_2d(audio)
+    shape = (len(fit.amplitude), fit.grid.length)
     if audio.shape != shape:
         raise InputError(f"the fit is for audio of shape {list(shape)}, not {list(audio.shape)}")
     return normalised(audio, fit.level)

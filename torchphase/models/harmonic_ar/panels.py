@@ -24,7 +24,8 @@ def pitch_table(fit: HarmonicFit, melody: Melody | None) -> Table:
     """The pitch at each knot: that of the loudest note, where several sound."""
     grid = fit.grid
     knots = torch.arange((grid.length - 1) // grid.hop + 1, device=fit.f0.device)
-    time, voiced = knots.double() * (grid.hop / grid.sample_rate), torch.isin(knots, grid.knot)
+    time = knots.double() * (grid.hop / grid.sample_rate)
+    voiced = torch.isin(knots, grid.knot)
     frequency = midi_to_hz(torch.full_like(time, 69)) if melody is None else melody.at(time)
     if len(grid.knot):
         loudest = fit.intensity.sum(1).argsort(descending=True)
@@ -95,7 +96,8 @@ def pitch_panel(fit: HarmonicFit) -> Panel:
 
 def close_ups(fit: HarmonicFit, target: Tensor, mean: Tensor) -> list[Panel]:
     """The loudest channel's fit over its waveform and its spectrum, as in Fig. 4.3 and 4.4."""
-    grid, channel = fit.grid, target.square().sum(1).argmax()
+    grid = fit.grid
+    channel = target.square().sum(1).argmax()
     length = min(grid.length, round(CLOSE_UP * grid.sample_rate))
     loudest = int(grid.knot[fit.intensity.square().sum(1).argmax()]) if len(grid.knot) else 0
     start = min(max(0, loudest * grid.hop - length // 2), grid.length - length)

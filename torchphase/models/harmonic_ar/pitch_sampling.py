@@ -60,9 +60,11 @@ class Sampler:
         self, excerpts: Tensor, sample_rate: int, progress: Progress | None = None
     ) -> PitchPosterior:
         """Sample the pitch of each of ``excerpts[count, samples]``."""
-        generator, marginal = torch.Generator().manual_seed(self.seed), self.scoring == "marginal"
+        generator = torch.Generator().manual_seed(self.seed)
+        marginal = self.scoring == "marginal"
         batch = max(1, (CPU_CHAINS if excerpts.is_cpu else GPU_CHAINS) // self.chains)
-        batches, fmax = excerpts.split(batch), min(self.fmax, HIGHEST_PITCH * sample_rate)
+        batches = excerpts.split(batch)
+        fmax = min(self.fmax, HIGHEST_PITCH * sample_rate)
         noise = torch.rand(self.steps + 1, 5, 1, self.chains, generator=generator, device="cpu")
         found = []
         for done, some in enumerate(batches, 1):

@@ -59,7 +59,9 @@ class SpectrumProposal:
         self.low, self.high = math.log2(fmin), math.log2(fmax)
         self._cells = math.ceil(1200 * (self.high - self.low) / CELL)
         self._width = (self.high - self.low) / self._cells
-        length, dtype, device = excerpts.shape[1], excerpts.dtype, excerpts.device
+        length = excerpts.shape[1]
+        dtype = excerpts.dtype
+        device = excerpts.device
         tapered = excerpts * torch.hann_window(length, dtype=dtype, device=device)
         spectrum = magnitude(torch.fft.rfft(tapered, 4 * length))
         centres = torch.arange(self._cells, dtype=dtype, device=device) + 0.5
@@ -100,22 +102,27 @@ def metropolis_hastings(
             log₂ f0 the other two proposals are symmetric.
         progress: Told the share done.
     """
-    steps, chains = len(noise) - 1, noise.shape[-1]
+    steps = len(noise) - 1
+    chains = noise.shape[-1]
     state = best = proposal.draw(noise[0, 0])
     value = highest = score(state.exp2())
-    accepted, kept = torch.zeros_like(state), []
+    accepted = torch.zeros_like(state)
+    kept = []
     for step in iterate(steps, progress):
         if step == steps // 3:
             chances = value.softmax(1).cumsum(1)
             parent = torch.searchsorted(chances, noise[0, 1]).clamp(max=chains - 1)
-            state, value = state.gather(1, parent), value.gather(1, parent)
+            state = state.gather(1, parent)
+            value = value.gather(1, parent)
         candidate, log_ratio = _proposed(state, proposal, noise[step + 1])
         inside = (candidate >= proposal.low) & (candidate <= proposal.high)
         candidate = torch.where(inside, candidate, state)
         offered = score(candidate.exp2())
         accept = inside & (noise[step + 1, 4].log() < offered - value + hastings * log_ratio)
-        state, value = torch.where(accept, candidate, state), torch.where(accept, offered, value)
-        best, highest = torch.where(value > highest, state, best), torch.maximum(value, highest)
+        state = torch.where(accept, candidate, state)
+        value = torch.where(accept, offered, value)
+        best = torch.where(value > highest, state, best)
+        highest = torch.maximum(value, highest)
         accepted += accept
         kept.append(state)
     samples = torch.cat(kept[steps // 2 :], 1).exp2()
@@ -132,6 +139,7 @@ def _proposed(state: Tensor, proposal: SpectrumProposal, noise: Tensor) -> tuple
     spread = shortest / 1200 * (longest / shortest) ** scale
     walk = spread * torch.special.ndtri(normal.clamp(1e-6, 1 - 1e-6))
     octave = (kind < FROM_SPECTRUM + BY_OCTAVE) * (place - 0.5).sign()
-    fresh, drawn = kind < FROM_SPECTRUM, proposal.draw(place)
+    fresh = kind < FROM_SPECTRUM
+    drawn = proposal.draw(place)
     log_ratio = proposal.log_density(state) - proposal.log_density(drawn)
     return torch.where(fresh, drawn, state + octave + walk), fresh * log_ratio

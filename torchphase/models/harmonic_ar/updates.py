@@ -179,7 +179,8 @@ def with_new_noise(
     left = list(leftover(fit, atoms, target))
     reflections = yule_walker(left, fit.reflections.shape[-1], fit.grid)
     other = NoiseFilter(coefficients_of(reflections), fit.grid)
-    new, old = other.excitation(left), noise.excitation(left)
+    new = other.excitation(left)
+    old = noise.excitation(left)
     better = (new < old)[:, None]
     excitation = torch.minimum(new, old)
     fit = replace(

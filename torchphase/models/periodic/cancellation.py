@@ -18,7 +18,8 @@ class Sensor:
     """What all sources leave of recordings with one channel. There is no position to estimate."""
 
     def __init__(self, audio: Tensor, scene: Scene, sources: Tensor) -> None:
-        self.delay, self.gain = scene.delay, scene.gain
+        self.delay = scene.delay
+        self.gain = scene.gain
         self._left = scene.grid.pad(audio[:, 0] - sources.sum(0))
 
     def listen(self, part: int) -> Tensor:
@@ -47,16 +48,19 @@ class SensorArray:
         self.grid = scene.grid
         self.reach = scene.reach
         self.size = padded_size(scene.grid.length, scene.reach)
-        self.delay, self.gain = scene.delay.clone(), scene.gain.clone()
+        self.delay = scene.delay.clone()
+        self.gain = scene.gain.clone()
         self._left = mixture = torch.fft.rfft(audio, self.size)
         self._sources = list(torch.fft.rfft(sources[:, :, None], self.size))
         self._responses = []
         for part, source in enumerate(self._sources):
-            delay, gain = scene.delay[part], scene.gain[part]
+            delay = scene.delay[part]
+            gain = scene.gain[part]
             if not placed:  # the mixture holds more than the part's share of each partial
                 delay, gain = self._position(mixture, source)
                 gain = gain / gain.abs().amax(1, keepdim=True).clamp(min=SILENCE)
-                self.delay[part], self.gain[part] = delay, gain
+                self.delay[part] = delay
+                self.gain[part] = gain
             self._responses.append(steering(delay, gain, self.size))
             self._left = torch.addcmul(self._left, self._responses[part], source, value=-1)
 
@@ -69,7 +73,8 @@ class SensorArray:
         gained = self._beam - left[:, None, : self.grid.length]
         source = self._sources[part] + torch.fft.rfft(gained, self.size)
         delay, gain = self._position(alone, source, doubt)
-        self.delay[part], self.gain[part] = delay, gain
+        self.delay[part] = delay
+        self.gain[part] = gain
         self._sources[part] = source
         self._responses[part] = steering(delay, gain, self.size)
         self._left = torch.addcmul(alone, self._responses[part], source, value=-1)

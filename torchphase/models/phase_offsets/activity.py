@@ -79,14 +79,18 @@ def pitch_activity(
     # Under weights, the bins beside a peak add time and next to no knowledge.
     lobe = slice(LOBE_BINS // 2, LOBE_BINS // 2 + 1) if weighted else slice(None)
     weight = expected if weighted else usable.to(audio)
-    index, log_window, weight = index[lobe], window[lobe].log(), weight[lobe]
+    index = index[lobe]
+    log_window = window[lobe].log()
+    weight = weight[lobe]
 
     block = (CPU_BLOCK if audio.is_cpu else GPU_BLOCK) // index[..., 0].numel()
     block = min(max(block, FEWEST_FRAMES), GPU_BLOCK // stft.size)
-    levels, found = [], []
+    levels = []
+    found = []
     for first, spectra in spectrogram_blocks(audio, stft, block):
         spectra = spectra[:, : combs.shape[1]].T
-        real, imaginary = spectra.real.contiguous(), spectra.imag.contiguous()
+        real = spectra.real.contiguous()
+        imaginary = spectra.imag.contiguous()
         energy = torch.addcmul(real.square(), imaginary, imaginary).clamp(min=SILENCE**2)
         size = energy.sqrt()
         likeness, tuning = highest((combs @ size.sqrt()).unflatten(0, (steps, -1)))

@@ -65,7 +65,8 @@ def _steadiness(activity: PitchActivity) -> Tensor:
 
 def _likeliest_part(activity: PitchActivity) -> str:
     """One voice has one name: that of the part whose templates are most like it overall."""
-    parts, likeness = activity.dictionary.parts, activity.likeness
+    parts = activity.dictionary.parts
+    likeness = activity.likeness
     part = activity.dictionary.part.to(likeness.device)[:, None].expand_as(likeness)
     best = likeness.new_zeros(len(parts), part.shape[1]).scatter_reduce(0, part, likeness, "amax")
     return parts[int((best @ activity.level).argmax())]

@@ -85,7 +85,8 @@ class PhaseOffsetFit(Fit):
 
     def coherence(self) -> Tensor:
         """How well each partial keeps in lockstep, from 0 to 1, as ``[templates, partials]``."""
-        bins, pooling = self.observation.bins, self.pooling
+        bins = self.observation.bins
+        pooling = self.pooling
         error = phase_error(bins, self.phase, pooling.spread(self.phase_offset.T))
         return pooling.mean(error.cos(), bins.weight).clamp(0, 1).T
 
@@ -106,7 +107,8 @@ def observe(
     ``track`` has the frames of ``stft``.
     """
     host_note, host_frame = _slots(notes, stft.frame_period, len(track.time))
-    note, frame = host_note.to(audio.device), host_frame.to(audio.device)
+    note = host_note.to(audio.device)
+    frame = host_frame.to(audio.device)
     nominal = notes.pitch.to(audio)[note]
     bend = hz_to_midi(track.frequency[frame]) - nominal
     tracked = track.voiced[frame] & (bend.abs() < LARGEST_BEND)

@@ -47,7 +47,8 @@ def main_lobes(fundamental: Tensor, partials: int, stft: Stft) -> tuple[Tensor, 
 
 def spectrogram_blocks(audio: Tensor, stft: Stft, frames: int) -> Iterator[tuple[int, Tensor]]:
     """``stft(audio)`` in blocks of ``frames``, each with the number of its first frame."""
-    count, margin = stft.frames(len(audio)), -(-stft.size // (2 * stft.hop))
+    count = stft.frames(len(audio))
+    margin = -(-stft.size // (2 * stft.hop))
     padded = pad(audio, (margin * stft.hop, (margin + 2) * stft.hop))
     for first in range(0, count, frames):
         size = min(frames, count - first)

@@ -110,9 +110,15 @@ class PhaseOffsets(Model):
         check_choice("follow_pitch", follow_pitch, (True, False))
         check_choice("search", search, (True, False))
         check_number("borrow", borrow, 0, BORROW_RANGE, whole=True)
-        self.solver, self.window, self.hop, self.partials = solver, window, hop, partials
-        self.weighted, self.follow_pitch, self.search = weighted, follow_pitch, search
-        self.borrow, self.likelihood = borrow, checked_likelihood(likelihood, LogComplex())
+        self.solver = solver
+        self.window = window
+        self.hop = hop
+        self.partials = partials
+        self.weighted = weighted
+        self.follow_pitch = follow_pitch
+        self.search = search
+        self.borrow = borrow
+        self.likelihood = checked_likelihood(likelihood, LogComplex())
         if isinstance(likelihood, ARNoise):
             raise InputError(
                 "the ar_noise likelihood needs whole spectra, and this model has main lobes"
@@ -125,7 +131,8 @@ class PhaseOffsets(Model):
 
     def cost(self, fit: PhaseOffsetFit) -> Tensor:
         """J of Eq. 9–10, over the main lobes."""
-        seen, used = fit.observation, fit.observation.weight > 0
+        seen = fit.observation
+        used = fit.observation.weight > 0
         variance = power(seen.value).where(used, 1) / seen.weight.where(used, 1)
         return (placed(self.likelihood, variance)(seen.value, self(fit), variance) * used).sum()
 
@@ -177,7 +184,8 @@ class PhaseOffsets(Model):
     def make_templates(
         self, audio: Tensor, sample_rate: int, notes: Notes, dictionary: Dictionary | None
     ) -> Templates:
-        voice, notes = _one_voice(audio), notes[notes.presence() > ABSENT]
+        voice = _one_voice(audio)
+        notes = notes[notes.presence() > ABSENT]
         each_note = Pooling(torch.arange(len(notes), device=voice.device), len(notes))
         fit = self._solve(
             audio, voice, sample_rate, notes, self._track(voice, sample_rate), each_note
@@ -256,7 +264,8 @@ class PhaseOffsets(Model):
         return yin(voice, sample_rate, hop=self._hop_samples(sample_rate) / sample_rate)
 
     def _segmented(self, voice: Tensor, sample_rate: int, track: PitchTrack) -> Notes:
-        hop, frames = self._hop_samples(sample_rate), len(track.time)
+        hop = self._hop_samples(sample_rate)
+        frames = len(track.time)
         reach = max(hop, round(self.window * sample_rate / 4))
         energy = torch.nn.functional.pad(voice.square(), (reach, reach + hop))
         level = energy.unfold(0, 2 * reach, hop)[:frames].mean(1).sqrt()

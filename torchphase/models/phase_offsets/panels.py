@@ -23,7 +23,8 @@ _NAMES = ("C", "C#", "D", "D#", "E", "F", "F#", "G", "G#", "A", "A#", "B")
 def offsets_panel(observation: Observation, notes: Notes) -> Curves:
     """Fig. 2c: Δφ_p as measured in each frame, with the notes of the commonest pitches shaded."""
     bins = observation.bins
-    time, phase = observation.frame * observation.stft.frame_period, fundamental_phase(bins)
+    time = observation.frame * observation.stft.frame_period
+    phase = fundamental_phase(bins)
     angle = torch.where(bins.weight > 0, bins.angle, torch.nan)[len(bins.angle) // 2]
     series = [
         Series(f"Δφ{number}", time, wrap(angle[number - 1] - number * phase), "points")
@@ -44,7 +45,9 @@ def offsets_panel(observation: Observation, notes: Notes) -> Curves:
 def activity_panels(activity: PitchActivity) -> list[Panel]:
     """Fig. 3c and 3d: g(n) and f(n) for each pitch, the highest over the parts."""
     pitch = activity.dictionary.pitch.to(activity.gain.device)
-    low, high, frames = int(pitch.min()), int(pitch.max()), len(activity.level)
+    low = int(pitch.min())
+    high = int(pitch.max())
+    frames = len(activity.level)
 
     def heatmap(title: str, values: Tensor, unit: str, limits: tuple[float, float]) -> Heatmap:
         rows = (pitch - low)[:, None].expand_as(values)

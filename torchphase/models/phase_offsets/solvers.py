@@ -55,8 +55,10 @@ def coordinate_descent(
     fit: PhaseOffsetFit, cost: Cost, iterations: int, progress: Progress | None
 ) -> PhaseOffsetFit:
     """Eq. 11–15 in turn. No step raises the cost."""
-    bins, pooling = fit.observation.bins, fit.pooling
-    point, costs = _parameters(fit), [cost(fit)]
+    bins = fit.observation.bins
+    pooling = fit.pooling
+    point = _parameters(fit)
+    costs = [cost(fit)]
     for _ in iterate(iterations, progress):
         log_gain = equations.best_log_gain(bins, pooling.spread(point["log_amplitude"]))
         phase = equations.best_phase(bins, point["phase"], pooling.spread(point["offset"]))
@@ -74,7 +76,8 @@ def normalised(fit: PhaseOffsetFit) -> PhaseOffsetFit:
     """The same model with Δφ_1 = 0 and a of unit norm, and zeros where nothing was heard."""
     weight = fit.observation.weight
     heard = fit.pooling.sum(weight).T > 0
-    amplitude, turn = fit.amplitude * heard, fit.phase_offset[:, 0]
+    amplitude = fit.amplitude * heard
+    turn = fit.phase_offset[:, 0]
     number = partial_numbers(amplitude.shape[1], turn).T
     return replace(
         fit,

@@ -50,7 +50,8 @@ def _predicted(known: Tensor, count: int) -> Tensor:
     # The known samples meet at lags of up to 2·count, and the predicted ones at up to 3·count.
     spectrum, wider = (power(forward(known * taper, times * count)) for times in (4, 6))
     peak = wider.amax(-1, keepdim=True) + least_divisor(wider)
-    spectrum, wider = spectrum / peak + RIDGE, wider / peak + RIDGE
+    spectrum = spectrum / peak + RIDGE
+    wider = wider / peak + RIDGE
 
     def filtered(response: Tensor, values: Tensor) -> Tensor:
         return back(forward(values, 4 * count) * response, 4 * count)[..., :length]

@@ -93,9 +93,13 @@ class SMethod(Model):
         check_number("dynamic_range", dynamic_range, 10, 140)
         check_number("gap", gap, 0, 2)
         check_choice("skirts", skirts, (True, False))
-        self.resolution, self.segment, self.max_components = resolution, segment, max_components
-        self.noise_floor, self.dynamic_range = noise_floor, dynamic_range
-        self.gap, self.skirts = gap, skirts
+        self.resolution = resolution
+        self.segment = segment
+        self.max_components = max_components
+        self.noise_floor = noise_floor
+        self.dynamic_range = dynamic_range
+        self.gap = gap
+        self.skirts = skirts
         # A shared pass calls no hook, so a subclass has to ask for it.
         self.shares_passes = self.shares_passes or type(self) is SMethod
 

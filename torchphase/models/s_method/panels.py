@@ -55,7 +55,8 @@ def track_panels(
 
 def component_panels(result: Decomposition) -> list[Panel]:
     """Eq. 13: the S-method of each component, over the band that it passes through."""
-    fit, panels = result.fit, list[Panel]()
+    fit = result.fit
+    panels: list[Panel] = []
     for index, hertz in enumerate(result.frequency[:MOST_PICTURES].tolist()):
         own = fit.owner == index
         used = own.any(0).nonzero()
@@ -71,7 +72,8 @@ def component_panels(result: Decomposition) -> list[Panel]:
 def _picture(title: str, spectra: Tensor, first_bin: int, terms: int, fit: Shares) -> Heatmap:
     inside = fit.segments.centred_within(fit.length)
     values = _decibels(s_method(spectra[:, inside], terms).mean(0), fit.scale)
-    top, bins = float(values.amax()), values.shape[1]
+    top = float(values.amax())
+    bins = values.shape[1]
     start, end = fit.segments.seconds(values.new_tensor([inside.start, inside.stop]) - 0.5).tolist()
     low, high = fit.segments.hertz(values.new_tensor([-0.5, bins - 0.5]) + first_bin).tolist()
     return Heatmap(

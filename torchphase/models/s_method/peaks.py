@@ -74,7 +74,8 @@ class Levels:
 
     def signal_share(self, segment: Tensor, bins: Tensor) -> Tensor:
         """Wiener's gain in these cells."""
-        level, noise = self.level[segment, bins], self.noise[segment, bins]
+        level = self.level[segment, bins]
+        noise = self.noise[segment, bins]
         return (level - noise).relu() / (level + least_divisor(level))
 
 

@@ -53,9 +53,11 @@ class Segments:
             )
         samples = max(min(seconds * sample_rate, signal.shape[-1]), SHORTEST)
         if signal.shape[-1] < BRIEF * samples:
-            hop, overlap = nearest_fast_size(samples) // 4, 4
+            hop = nearest_fast_size(samples) // 4
+            overlap = 4
         else:
-            hop, overlap = nearest_fast_size(samples / 3), 3
+            hop = nearest_fast_size(samples / 3)
+            overlap = 3
         stft = Stft(sample_rate, overlap * hop, hop)
         spacing = min(round(resolution / stft.bin_width), stft.size // 4)
         return cls(stft, max(spacing, LEAST_SPACING), signal.is_complex())
@@ -111,7 +113,8 @@ class Segments:
     def __call__(self, signal: Tensor) -> Tensor:
         if not self.two_sided:
             return self.stft(signal)
-        real, imaginary = self.stft(signal.real), self.stft(signal.imag)
+        real = self.stft(signal.real)
+        imaginary = self.stft(signal.imag)
         negative = (real - 1j * imaginary).conj()[..., 1:].flip(-1)
         return torch.cat([negative, (real + 1j * imaginary)[..., :-1]], -1) / 2
 
@@ -122,5 +125,6 @@ class Segments:
         half = self.stft.size // 2
         positive = torch.cat([spectra[..., half:], spectra[..., :1]], -1)
         mirrored = spectra[..., : half + 1].flip(-1).conj()
-        real, imaginary = positive + mirrored, (positive - mirrored) * -1j
+        real = positive + mirrored
+        imaginary = (positive - mirrored) * -1j
         return torch.complex(self.stft.overlapped(real), self.stft.overlapped(imaginary))

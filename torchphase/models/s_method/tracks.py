@@ -131,7 +131,8 @@ def _joined(points: Points, previous: Tensor, allowed: Tensor, steps: range, bin
     """Join ends to starts so many segments later, if both are nearest and their lobes meet."""
     own = torch.arange(len(previous), device=previous.device)
     followers = torch.zeros_like(own).index_add_(0, previous, (previous != own).long())
-    ends, starts = own[allowed & (followers == 0)], own[allowed & (previous == own)]
+    ends = own[allowed & (followers == 0)]
+    starts = own[allowed & (previous == own)]
     if not len(ends):
         return previous
     # On one axis with the segments far apart, a sorted search pairs them all at once. What has

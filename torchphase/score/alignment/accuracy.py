@@ -20,7 +20,8 @@ def onset_errors(estimated: Notes, reference: Notes) -> Tensor:
     """
     from scipy.optimize import linear_sum_assignment  # slow to import, and needed only here
 
-    errors, found = np.full(len(reference), math.inf), _by_key(estimated)
+    errors = np.full(len(reference), math.inf)
+    found = _by_key(estimated)
     for key, wanted in _by_key(reference).items():
         distance = reference.onset.numpy()[wanted, None] - estimated.onset.numpy()[found[key]]
         # On a line, the pairing with the least squared distance never crosses: it keeps the order.

@@ -116,13 +116,15 @@ def align_peaks(peaks: Peaks, score: Notes, *, transposing: bool = False) -> Ali
         plain = _transposed(score, -own).shifted(-float(score.onset.min()))
         heard = Heard(peaks, tuning := peaks.tuning())
         shift, (evidence, structure), warnings = _in_key(plain, heard, tuning - own, transposing)
-        tuning, remarks = tuning + shift - own, []
+        tuning = tuning + shift - own
+        remarks = []
         if abs(tuning) > MISTUNED:
             score = replace(score, pitch=(score.pitch + round(tuning)).clamp(0, 127))
             remarks.append(
                 f"the recording sounds {interval(100 * round(tuning))}, so the notes were moved"
             )
-            shift, tuning = shift - round(tuning), tuning - round(tuning)
+            shift = shift - round(tuning)
+            tuning = tuning - round(tuning)
         if structure:
             heard = heard.without(structure.gaps)
             remarks += [f"the recording jumps in the score near {t:.0f} s" for t in structure.jumps]
@@ -154,10 +156,12 @@ def _in_key(
     shifts = torch.arange(-WIDEST_SHIFT, WIDEST_SHIFT + 1)
     gains = key_gains(score, heard, shifts)
     near = gains.where((shifts + tuning).abs() <= MISTUNED, -torch.inf)
-    shift, rival = int(shifts[near.argmax()]), int(shifts[gains.argmax()])
+    shift = int(shifts[near.argmax()])
+    rival = int(shifts[gains.argmax()])
 
     followed = _follow(_transposed(score, shift), heard)
-    evidence, warnings = followed[0], list[str]()
+    evidence = followed[0]
+    warnings: list[str] = []
     better = gains.max() > (BETTER_KEY * near.max()).clamp(min=LEAST_GAIN)
     if better and (other := _follow(_transposed(score, rival), heard))[0].sure():
         count = round(rival + tuning)
@@ -201,7 +205,8 @@ def _follow(score: Notes, heard: Heard) -> Followed:
 
 def _ended(notes: Notes, written: Notes, structure: Structure) -> Notes:
     """The last chord before a gap may not be held over like chords that follow it."""
-    length, planned = notes.offset - notes.onset, written.offset - written.onset
+    length = notes.offset - notes.onset
+    planned = written.offset - written.onset
     longest = LONGEST_HOLD * planned * (length / planned).median()
     for start, _ in structure.gaps:
         last = (notes.onset < start) & (notes.offset > start - SEAM)
@@ -221,7 +226,8 @@ def _is_timed(score: Notes, evidence: Evidence, warped: Tensor, heard: Heard) ->
 
 
 def _doubts(evidence: Evidence, alike: Tensor, heard: Heard) -> list[str]:
-    notes, doubts = evidence.notes, []
+    notes = evidence.notes
+    doubts = []
     if not evidence.sure():
         doubts.append(f"only {evidence.support():.0%} of the notes are heard; check the score")
     for part in notes.part.unique().tolist():
@@ -229,7 +235,8 @@ def _doubts(evidence: Evidence, alike: Tensor, heard: Heard) -> list[str]:
             doubts.append(
                 f"the part {notes.parts[part]!r} is hardly heard; is it played, at concert pitch?"
             )
-    presence, time = over_passage(heard.presence, heard), torch.arange(len(heard)) * heard.period
+    presence = over_passage(heard.presence, heard)
+    time = torch.arange(len(heard)) * heard.period
     inside = (time > notes.onset.min() + PASSAGE / 2) & (time < notes.offset.max() - PASSAGE / 2)
     sounding = inside & (presence > 0.5)
     if sounding.any():

@@ -69,13 +69,15 @@ class Evidence:
     def of(cls, score: Notes, heard: Heard, match: Match) -> "Evidence":
         notes = match.warp.applied(score)
         kept = _played(notes, match)
-        score, notes = score[kept], notes[kept]
+        score = score[kept]
+        notes = notes[kept]
         onset = notes.onset.clamp(0, max(0, heard.duration - SHORTEST))
         offset = notes.offset.clamp(max=heard.duration).maximum(onset + SHORTEST)
         notes = replace(notes, onset=onset, offset=offset)
         audible = _audible(notes, heard)
         weight = (score.offset - score.onset) * (score.pitch < heard.highest)
-        rows, share = kept.nonzero()[:, 0], float(kept.double().mean())
+        rows = kept.nonzero()[:, 0]
+        share = float(kept.double().mean())
         return cls(notes, rows, share, audible, weight, _jerk(score, match), _reach(notes, heard))
 
     def support(self, part: int | None = None) -> float:
@@ -127,7 +129,8 @@ def over_passage(values: Tensor, heard: Heard) -> Tensor:
 
 
 def _played(notes: Notes, match: Match) -> Tensor:
-    onset, back = notes.onset.numpy(), match.warp.inverse()
+    onset = notes.onset.numpy()
+    back = match.warp.inverse()
     passed = (back(onset + INSTANT) - back(onset - INSTANT)) * match.stretch
     outside = (onset <= match.warp.audio[0]) | (onset >= match.warp.audio[-1])
     length = notes.offset.numpy() - onset
@@ -162,7 +165,8 @@ def _jerk(score: Notes, match: Match) -> float:
     onsets = onsets[np.diff(onsets, prepend=-np.inf) * match.stretch > CHORD]
     if len(onsets) < 3:
         return 0.0
-    played, planned = np.diff(match.warp(onsets)), np.diff(onsets) * match.stretch
+    played = np.diff(match.warp(onsets))
+    planned = np.diff(onsets) * match.stretch
     return float(np.abs(np.diff(np.log((played + SHORTEST) / (planned + SHORTEST)))).mean())
 
 

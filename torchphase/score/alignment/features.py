@@ -59,7 +59,9 @@ class Heard:
     """A recording's features at any resolution, in bands tuned ``tuning`` semitones sharp."""
 
     def __init__(self, peaks: Peaks, tuning: float) -> None:
-        self.period, self.duration, self.highest = peaks.period, peaks.duration, peaks.highest
+        self.period = peaks.period
+        self.duration = peaks.duration
+        self.highest = peaks.highest
         bands = _in_bands(peaks.pitch - tuning, peaks.height) ** COMPRESSION
         sound = _without_envelope(bands)
         level = sound.norm(dim=1, keepdim=True)
@@ -72,10 +74,12 @@ class Heard:
 
     def without(self, spans: Iterable[tuple[float, float]]) -> "Heard":
         """Silent from each start to its end, in seconds."""
-        clone, kept = copy.copy(self), torch.ones(len(self), 1)
+        clone = copy.copy(self)
+        kept = torch.ones(len(self), 1)
         for start, end in spans:
             kept[round(start / self.period) : round(end / self.period)] = 0
-        clone.presence, attack = self.presence * kept[:, 0], self._fine.attack
+        clone.presence = self.presence * kept[:, 0]
+        attack = self._fine.attack
         clone._fine = Features(self._fine.sound * kept, None if attack is None else attack * kept)
         return clone
 
@@ -99,11 +103,13 @@ def written(
 
     def steps(time: Tensor) -> Tensor:
         position = (time / period).clamp(max=frames)
-        edges, late = pitches.new_zeros(frames + 2, len(pitches)).float(), position.frac().float()
+        edges = pitches.new_zeros(frames + 2, len(pitches)).float()
+        late = position.frac().float()
         edges.index_put_((position.long(), key), 1 - late, accumulate=True)
         return edges.index_put_((position.long() + 1, key), late, accumulate=True)[:frames]
 
-    starts, stale = steps(notes.onset), torch.minimum(notes.onset + FRESH, notes.offset)
+    starts = steps(notes.onset)
+    stale = torch.minimum(notes.onset + FRESH, notes.offset)
     roll = (1 + FRESH_SHARE) * starts - FRESH_SHARE * steps(stale)
     roll -= (1 - RING_SHARE) * steps(notes.offset) + RING_SHARE * steps(notes.offset + RING)
     combs = _combs((pitches if shifts is None else pitches + shifts[:, None]).float())
@@ -129,7 +135,8 @@ def _combs(pitch: Tensor) -> Tensor:
 def _in_bands(pitch: Tensor, height: Tensor) -> Tensor:
     """Add ``[..., peaks]`` into bands. Only a peak near the edge of two is shared between them."""
     position = (pitch - LOWEST + 1).clamp(0, BANDS + 1)
-    below, upper = position.long(), (2.5 * position.frac() - 0.75).clamp_(0, 1) * height
+    below = position.long()
+    upper = (2.5 * position.frac() - 0.75).clamp_(0, 1) * height
     bands = height.new_zeros(*height.shape[:-1], BANDS + 3)
     bands.scatter_add_(-1, below, height - upper).scatter_add_(-1, below + 1, upper)
     return bands[..., 1:-2]

@@ -75,7 +75,9 @@ class _Search:
         omitted = OMISSION * len(heard) * share + (share > 0) * OMISSION_SECONDS / period
         total = np.zeros((*score.sound.shape[:-2], len(heard) + 1), np.float32)
         total[..., self.band[1, 0] + 1 :] = -np.inf
-        endings, self.ends, skip = [], [], np.float32(SKIP * _stiffness(score))
+        endings = []
+        self.ends = []
+        skip = np.float32(SKIP * _stiffness(score))
         for row, (low, high, paired, held) in enumerate(_rows(score, heard, self.band)):
             before = np.maximum(total[..., low : high + 1], np.float32(-omitted[row]))
             entered = before - skip
@@ -97,7 +99,8 @@ class _Search:
         edge = self.ends[last]
         edges = np.full(len(self.moves) + 1, edge)
         for row in range(last, -1, -1):
-            (holds, steps, opens), low = self.moves[row], self.band[0, row]
+            holds, steps, opens = self.moves[row]
+            low = self.band[0, row]
             while holds[edge - low]:
                 edge -= 1
             edge -= edge > low and steps[edge - low - 1]

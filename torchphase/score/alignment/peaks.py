@@ -63,10 +63,12 @@ class Peaks:
     def read(cls, read: Reader, length: int, sample_rate: int, hop: float = HOP) -> "Peaks":
         """Go through ``length`` samples block by block, on the device that they come on."""
         stft = Stft.from_seconds(sample_rate, window=WINDOW, hop=hop)
-        frames, margin = stft.frames(length), -(-stft.size // 2 // stft.hop)
+        frames = stft.frames(length)
+        margin = -(-stft.size // 2 // stft.hop)
         blocks = []
         for first in range(0, frames, BLOCK_FRAMES):
-            start, count = max(0, first - margin), min(BLOCK_FRAMES, frames - first)
+            start = max(0, first - margin)
+            count = min(BLOCK_FRAMES, frames - first)
             audio = read(start * stft.hop, min(length, (first + count + margin) * stft.hop))
             level = peak_level(audio)
             mono = downmix(audio.detach() / level)
@@ -88,7 +90,9 @@ def _pick(spectrogram: Tensor, stft: Stft) -> tuple[Tensor, Tensor]:
     level = power(spectrogram[:, : round(HIGHEST_HZ / stft.bin_width)]).add_(1e-12).log_() / 2
     floor = avg_pool1d(level, FLOOR_BINS, 1, FLOOR_BINS // 2, count_include_pad=False)
     height = (level.exp() - FLOOR_MARGIN * floor.exp()).clamp_(min=0)[:, 1:-1]
-    below, centre, above = level[:, :-2], level[:, 1:-1], level[:, 2:]
+    below = level[:, :-2]
+    centre = level[:, 1:-1]
+    above = level[:, 2:]
     height = height * ((centre > below) & (centre >= above))
     height, index = height.topk(min(PEAKS, height.shape[1]), sorted=False)
     offset, _ = parabola(*(-side.gather(1, index) for side in (below, centre, above)))

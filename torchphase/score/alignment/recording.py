@@ -82,5 +82,6 @@ def _refined(recording: Source, notes: Notes, seconds: float, device: torch.devi
         onset[index[begins]] = found.onset[begins]
         over = (found.offset < chunk.own_end / chunk.sample_rate) | (chunk.own_end == chunk.end)
         ends = over & ~ended[index]
-        offset[index[ends]], ended[index[ends]] = found.offset[ends], True
+        offset[index[ends]] = found.offset[ends]
+        ended[index[ends]] = True
     return replace(notes, onset=onset, offset=offset.maximum(onset + SHORTEST))

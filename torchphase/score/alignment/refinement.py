@@ -64,7 +64,8 @@ def refine_notes(audio: Tensor, sample_rate: int, notes: Notes) -> Notes:
     audio = checked_audio(audio, sample_rate)
     if not len(notes):
         return notes
-    stft, keys = Stft.from_seconds(sample_rate, window=WINDOW, hop=HOP), Keys.of(notes)
+    stft = Stft.from_seconds(sample_rate, window=WINDOW, hop=HOP)
+    keys = Keys.of(notes)
     levels = _levels(audio, stft, notes, keys).T.double().cpu()
     with torch.device("cpu"):
         return _placed(levels, stft.frame_period, notes, keys.of_note)
@@ -82,7 +83,8 @@ def _levels(audio: Tensor, stft: Stft, notes: Notes, keys: Keys) -> Tensor:
 
     bins = torch.arange(count, dtype=audio.dtype, device=audio.device)
     combs = harmonic_templates(keys, stft, audio, BETWEEN_PARTIALS, bins)
-    given, some = roll(LEARNING_STRIDE * HOP / 2), target[:, ::LEARNING_STRIDE].contiguous()
+    given = roll(LEARNING_STRIDE * HOP / 2)
+    some = target[:, ::LEARNING_STRIDE].contiguous()
     factors = Factors(given[::LEARNING_STRIDE], combs[None], keys)
     for _ in iterate(LEARNING_PASSES):
         factors = factors.with_new_activations(some, step=0.5).with_new_templates(some)
@@ -99,14 +101,16 @@ def _placed(levels: Tensor, period: float, notes: Notes, key: Tensor) -> Notes:
 
 
 def _onsets(levels: Tensor, period: float, notes: Notes, key: Tensor) -> Tensor:
-    width, reach = round(RISE / period), round(REACH / period)
+    width = round(RISE / period)
+    reach = round(REACH / period)
     ramp = torch.linspace(0, 1, width + 2, dtype=levels.dtype)[1:-1]
     step = torch.cat([-ramp, ramp.new_zeros(1), ramp.flip(0)])
     rise = conv1d(levels[:, None] ** RISE_POWER, step[None, None], padding=width)[:, 0]
 
     frame = (notes.onset / period).round().long()[:, None] + torch.arange(-reach, reach + 1)
     frame = frame.clamp(0, levels.shape[1] - 1)
-    time, given = frame.double() * period, notes.onset[:, None]
+    time = frame.double() * period
+    given = notes.onset[:, None]
     before, after = (side[:, None] for side in _neighbours(notes.onset, key))
     free = (2 * time > before + given) & (2 * time < given + after)
     free &= time < notes.offset[:, None] - SHORTEST
@@ -118,11 +122,13 @@ def _onsets(levels: Tensor, period: float, notes: Notes, key: Tensor) -> Tensor:
 
 def _offsets(levels: Tensor, period: float, notes: Notes, key: Tensor) -> Tensor:
     """The end that has most frames above the note's threshold before it, and below it after."""
-    frames, after = levels.shape[1], _neighbours(notes.onset, key)[1]
+    frames = levels.shape[1]
+    after = _neighbours(notes.onset, key)[1]
     latest = torch.minimum(notes.offset + OVERHANG, after.maximum(notes.offset))
     first = (notes.onset / period).ceil().long().clamp(0, frames - 1)
     count = ((latest / period).long().clamp(max=frames - 1) - first + 1).clamp(min=1)
-    note, starts = torch.repeat_interleave(count), count.cumsum(0) - count
+    note = torch.repeat_interleave(count)
+    starts = count.cumsum(0) - count
     frame = torch.arange(len(note)) + (first - starts)[note]
 
     def by_note(values: Tensor, how: str) -> Tensor:
@@ -149,7 +155,9 @@ def _neighbours(onset: Tensor, key: Tensor) -> tuple[Tensor, Tensor]:
     order = onset.argsort(stable=True)
     order = order[key[order].argsort(stable=True)]
     same = key[order].diff() == 0
-    earlier, later = order[:-1][same], order[1:][same]
+    earlier = order[:-1][same]
+    later = order[1:][same]
     before, after = torch.full_like(onset, -torch.inf), torch.full_like(onset, torch.inf)
-    before[later], after[earlier] = onset[earlier], onset[later]
+    before[later] = onset[earlier]
+    after[earlier] = onset[later]
     return before, after

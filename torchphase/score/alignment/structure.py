@@ -58,8 +58,10 @@ class Structure:
 def find_structure(score: Notes, heard: Heard) -> Structure | None:
     """None if the recording follows the score once and has no gap. The score starts at time 0."""
     factor = max(round(SHORTEST_FRAME / heard.period), int(len(heard) * (2 / CELLS) ** 0.5))
-    period, sound = factor * heard.period, heard.at(factor).sound.numpy()
-    presence, length = np.linalg.norm(sound, axis=1), float(score.offset.max())
+    period = factor * heard.period
+    sound = heard.at(factor).sound.numpy()
+    presence = np.linalg.norm(sound, axis=1)
+    length = float(score.offset.max())
     filling = max(float(heard.presence.sum()) * heard.period, period) / length
     stretches = [filling * tempo for tempo in TEMPI] + [1.0] * (0.1 < filling < 10)
     scores = {
@@ -78,7 +80,12 @@ def find_structure(score: Notes, heard: Heard) -> Structure | None:
         key=lambda found: found[1][0],
     )
     edges = torch.cat([score.onset.unique(), score.offset.max()[None]])
-    rows, parts, gaps, jumps, end, time = [], [], [], [], None, 0.0
+    rows = []
+    parts = []
+    gaps = []
+    jumps = []
+    end = None
+    time = 0.0
     for first, last in [*_passages(path), (len(path), len(path))]:
         start, stop = first * period, (last + 1) * period
         if presence[round(time / period) : first].sum() * period > SHORTEST_GAP:
@@ -92,13 +99,16 @@ def find_structure(score: Notes, heard: Heard) -> Structure | None:
         if until > since:
             jumps += [start] * (end is not None and since != end)
             rows.append(((score.onset >= since) & (score.onset < until)).nonzero()[:, 0])
-            some, pace = score[rows[-1]].shifted(-since), (stop - start) / (until - since)
+            some = score[rows[-1]].shifted(-since)
+            pace = (stop - start) / (until - since)
             offset = some.offset.clamp(max=until - since)
             parts.append(torch.stack([some.onset, offset]) * pace + start)
-            end, time = until, stop
+            end = until
+            time = stop
     if not rows or not (gaps or jumps):
         return None
-    (onset, offset), order = torch.cat(parts, 1), torch.cat(rows)
+    onset, offset = torch.cat(parts, 1)
+    order = torch.cat(rows)
     notes = replace(score[order], onset=onset, offset=offset)
     repeats = sum(bool(after[0] <= before[-1]) for before, after in pairwise(rows))
     price = usual * JUMP * (repeats + len(gaps) or -0.5)  # the plain path makes cuts for nothing
@@ -109,21 +119,28 @@ def _search(
     sound: np.ndarray, presence: np.ndarray, score: np.ndarray, usual: float, period: float
 ) -> tuple[float, np.ndarray]:
     """What the best path earns, and its score frame for each of the recording's; −1 is outside."""
-    outside, resting = OUTSIDE * presence, 1 - np.linalg.norm(score, axis=1)
+    outside = OUTSIDE * presence
+    resting = 1 - np.linalg.norm(score, axis=1)
     entry = np.full(len(score), JUMP / period, np.float32)
     entry[0] = JUMP_AT_END / period
-    total, away = np.full(len(score) + 2, -np.inf, np.float32), 0.0
-    options, left = np.empty((4, len(score)), np.float32), []
+    total = np.full(len(score) + 2, -np.inf, np.float32)
+    away = 0.0
+    options = np.empty((4, len(score)), np.float32)
+    left = []
     moves = np.empty((len(sound), len(score)), np.int8)
     for frame, heard in enumerate(sound / usual):
-        options[0], options[1] = total[2:] - HOLD * presence[frame], total[1:-1]
-        options[2], options[3] = total[:-2] - SKIP, away - entry
+        options[0] = total[2:] - HOLD * presence[frame]
+        options[1] = total[1:-1]
+        options[2] = total[:-2] - SKIP
+        options[3] = away - entry
         moves[frame] = options.argmax(0)
         total[2:] = options.max(0) + score @ heard + resting * outside[frame]
-        leaving, away = total[2:] - entry[::-1], away + outside[frame]
+        leaving = total[2:] - entry[::-1]
+        away = away + outside[frame]
         left.append(int(leaving.argmax()) if leaving.max() > away else -1)
         away = max(away, leaving.max())
-    path, state = np.empty(len(sound), np.int64), -1
+    path = np.empty(len(sound), np.int64)
+    state = -1
     for frame in range(len(sound) - 1, -1, -1):
         path[frame] = state = left[frame] if state < 0 else state
         if state >= 0:

@@ -90,7 +90,8 @@ def best_match(notes: Notes, heard: Heard) -> Match:
 
 def _first_stretches(notes: Notes, heard: Heard) -> list[float]:
     """The stretch that fills the recording's pitched span, and none at all for an excerpt."""
-    length, mass = float(notes.offset.max()), heard.presence.square().cumsum(0)
+    length = float(notes.offset.max())
+    mass = heard.presence.square().cumsum(0)
     start, end = (int((mass < share * mass[-1]).sum()) for share in (0.02, 0.98))
     filling = (end - start + 1) / 0.96 * heard.period / length
     return [filling, 1.0] if 1 / LONGEST_SCORE < filling < 0.8 else [filling]
@@ -104,7 +105,9 @@ def _rough_factor(notes: Notes, heard: Heard, stretch: float) -> int:
 def _rough_match(notes: Notes, heard: Heard, stretch: float) -> Match:
     """The best path through the whole of both, at the best of several tempi."""
     factor = _rough_factor(notes, heard, stretch)
-    period, features, matches = factor * heard.period, heard.at(factor), []
+    period = factor * heard.period
+    features = heard.at(factor)
+    matches = []
     for guess in TEMPO_GUESSES:
         path = best_path(written(_stretched(notes, stretch * guess), period), features, period)
         rows = np.arange(len(path.edges)) * (period / stretch / guess)
@@ -114,15 +117,19 @@ def _rough_match(notes: Notes, heard: Heard, stretch: float) -> Match:
 
 def _finer_match(notes: Notes, heard: Heard, match: Match) -> Match:
     """Search near a path, in shorter frames, with the score at the path's local tempo."""
-    factor, pace = max(1, match.factor // ZOOM), _pace(match, float(notes.offset.max()))
-    period, features, paced = factor * heard.period, heard.at(factor), pace.applied(notes)
+    factor = max(1, match.factor // ZOOM)
+    pace = _pace(match, float(notes.offset.max()))
+    period = factor * heard.period
+    features = heard.at(factor)
+    paced = pace.applied(notes)
     if factor == 1:  # on the grid, each note begins with a row and no row mixes two chords
         onset = (paced.onset / period).round()
         offset = (paced.offset / period).round().maximum(onset + 1)
         paced = replace(paced, onset=onset * period, offset=offset * period)
     score = written(paced, period, attacks=factor == 1)
     rows = pace.inverse()(np.arange(len(score) + 1) * period)
-    centre, reach = match.warp(rows) / period, RADIUS * max(ZOOM, match.factor) // factor
+    centre = match.warp(rows) / period
+    reach = RADIUS * max(ZOOM, match.factor) // factor
     around = np.pad(centre, reach, "edge")
     band = np.stack([around[: len(score)] - reach, around[2 * reach + 1 :] + reach])
     path = best_path(score, features, period, band.clip(0, len(features)).astype(np.int64))
@@ -140,7 +147,8 @@ def _stretched(notes: Notes, stretch: float) -> Notes:
 
 def _pace(match: Match, length: float) -> Warp:
     """The score at the tempo of a path, without the path's pauses and jumps."""
-    step, half = TEMPO_SECONDS / match.stretch, TEMPO_STEPS // 2
+    step = TEMPO_SECONDS / match.stretch
+    half = TEMPO_STEPS // 2
     time = np.arange(int(length / step) + 3) * step
     spans = np.diff(match.warp(time))
     spans = np.pad(
