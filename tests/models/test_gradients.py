@@ -11,7 +11,7 @@ import torch
 from torch.nn.utils import parameters_to_vector
 
 from scripts.helpers.derivatives import slopes, with_decoys
-from torchphase import InputError, models, truncated_gradients
+from torchphase import InputError, Notes, models, truncated_gradients
 from torchphase.data import Synthetic
 from torchphase.losses import si_sdr
 
@@ -64,6 +64,7 @@ def test_the_table_has_every_model():
     kinds = (getattr(models, name) for name in models.__all__)
     expected = {k.__name__ for k in kinds if isinstance(k, type) and issubclass(k, models.Model)}
     assert {name for name, _, _ in CELLS} == expected - {"Model"}
+    assert {name for name, _ in FIELDS} == expected - {"Model", "Yin"}
 
 
 @pytest.mark.parametrize(("name", "given", "claim"), CELLS)
@@ -129,11 +130,17 @@ def test_gradients_are_finite_in_single_precision(level):
     audio, confidence = (level * PIECE.audio).requires_grad_(), CONFIDENCE.round().requires_grad_()
     model = models.ComplexBasis().requires_grad_()
     reading(output(model, audio, replace(NOTES, confidence=confidence))).backward()
-    assert all(
-        each.grad.isfinite().all()
-        for each in (audio, confidence, *model.prior.parameters())
-        if each.grad is not None
-    )
+    of_prior = [each.grad for each in model.prior.parameters() if each.grad is not None]
+    for gradient in (audio.grad, confidence.grad, parameters_to_vector(of_prior)):
+        assert gradient.isfinite().all()
+        assert gradient.any() or level < 1
+
+
+def test_a_soloists_confidence_keeps_its_gradient_beside_players_without_notes():
+    model, solo = models.ComplexBasis(iterations=2), Notes.from_rows(NOTES[NOTES.part == 0])
+    assert len(model.fit(AUDIO, RATE, solo).slots.notes) > len(solo)
+    point = CONFIDENCE[-len(solo) :]
+    assert_agree(lambda x: output(model, notes=replace(solo, confidence=x)), point, 1e-7)
 
 
 def test_truncation_changes_the_gradient_and_not_the_values():

@@ -97,7 +97,6 @@ def _slots(
     return slots
 
 
-@torch.no_grad()
 def _with_unwritten(
     model: "ComplexBasis", recordings: Sequence[Tensor], bands: Bands, batch: Sequence[Notes]
 ) -> list[Notes]:
@@ -113,10 +112,11 @@ def _with_unwritten(
     if voiced is not None:  # another component's sound need not lie on any series
         own = zip(suspects, voiced.view(len(batch), -1).tolist(), batch, strict=True)
         suspects = [lacks and all(parts[: len(notes.parts)]) for lacks, parts, notes in own]
-    explained = _as_played(model, bands, batch)
-    still = suspects if explained is batch else lacking(explained)
-    chosen = [index for index, lacks in enumerate(suspects) if lacks and still[index]]
-    heard = model._notes_in([recordings[index] for index in chosen], int(bands.full.sample_rate))
+    with torch.no_grad():  # only the search: the given notes keep their confidence's gradient
+        explained = _as_played(model, bands, batch)
+        still = suspects if explained is batch else lacking(explained)
+        chosen = [index for index, lacks in enumerate(suspects) if lacks and still[index]]
+        heard = model._notes_in([recordings[i] for i in chosen], int(bands.full.sample_rate))
     for index, found in zip(chosen, heard, strict=True):
         batch[index] = with_unwritten(batch[index], found, explained[index])
     return batch
