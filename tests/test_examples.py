@@ -75,4 +75,4 @@ def test_an_example_shows_what_it_claims(name, tmp_path, monkeypatch):
     globals()[name](**results)
     assert plt.imread(f"{name}.png").std() > 0.05
     title = results["__doc__"].splitlines()[0]
-    assert f"[{title}]({name}.py)" in (GALLERY / "README.md").read_text("utf-8")
+    assert f"- [{title}]({name}.py)" in (GALLERY / "README.md").read_text("utf-8").splitlines()

@@ -145,21 +145,26 @@ def test_weights_alone_rebuild_the_model_for_every_command(cli, take, plain, cho
 @pytest.mark.parametrize(
     "choice",
     [
-        "model=nmf optimizer=soap scheduler=cosine",
-        "model=nmf objective=likelihood optimizer=sgd",
-        "model=harmonic_ar model.iterations=1 optimizer=adamw scheduler=constant",
-        "model=periodic model.iterations=1",
-        "objective=likelihood model/prior=fixed vary={iterations:[2,3]}",
+        "model=nmf optimizer=soap optimizer.lr=0.2 scheduler=cosine",
+        "model=nmf objective=likelihood optimizer=sgd optimizer.lr=300",
+        "model=harmonic_ar model.iterations=1 optimizer=adamw optimizer.lr=0.05 scheduler=constant",
+        "model=periodic model.iterations=1 optimizer.lr=0.3",
+        "objective=likelihood model/prior=fixed vary={iterations:[2,3]} optimizer.lr=0.3",
     ],
 )
 def test_every_model_with_parameters_trains(cli, choice):
+    """It is validated on the one short piece that it trains on, so descent must lower the loss."""
+    piece = ("pieces=1", "chords=2", "sample_rate=8000")
     cli(
         *(word for word in OTHER if "objective" not in choice or "objective" not in word),
         *choice.split(),
+        "data@validation_data=synthetic",
+        *(f"{data}.{word}" for data in ("data", "validation_data") for word in piece),
+        *("crop=3", "batch_size=1", "validation_crops=1", "seed=0"),
     )
     before, after = history()
     assert after["skipped_steps"] == 0
-    assert after["val_loss"] != before["val_loss"]
+    assert before["val_loss"] - after["val_loss"] > 2e-4 * abs(before["val_loss"])
 
 
 @pytest.mark.parametrize("keep", ["best", "last"])

@@ -15,6 +15,7 @@ from tests.support import finish, si_sdr, start
 from torchphase import ComplexBasis, load_audio, load_notes
 from torchphase.data import Synthetic
 from torchphase.io import save_notes, save_weights
+from torchphase.models import Separation
 from torchphase.score.checking import transposed
 
 WORDS = ("separate", "input=take.wav", "report=false", "model=nmf")
@@ -139,9 +140,17 @@ def test_a_short_run_loads_no_heavy_library(take):
 
 
 @pytest.mark.parametrize("model", ["complex_basis", "harmonic_ar", "periodic", "s_method"])
-def test_deterministic_algorithms_suffice(take, cli, chorale, model):
+def test_deterministic_algorithms_suffice(take, cli, chorale, model, monkeypatch):
+    strict, make = set(), Separation.__init__
+
+    def watched(*arguments, **options):
+        strict.add(torch.are_deterministic_algorithms_enabled())
+        make(*arguments, **options)
+
+    monkeypatch.setattr(Separation, "__init__", watched)
     take(piece=chorale.excerpt(0, 6000))
     cli(*WORDS, f"model={model}", "+trainer.deterministic=true")
+    assert strict == {True}
     assert not torch.are_deterministic_algorithms_enabled()
 
 

@@ -172,7 +172,7 @@ def test_a_users_transcriber_is_trained_or_said_not_to_be(cli, own):
     for objective in ("transcription", "end_to_end"):
         cli(*TRANSCRIPTION[:-1], *words, f"objective={objective}", f"output={objective}")
         state = torch.load(f"{objective}/last.ckpt", weights_only=True)["state_dict"]
-        assert state["model.transcriber.odds"] != 0
+        assert state["model.transcriber.odds"] < 0  # nobody plays the drone
     assert history("transcription")[-1]["val_loss"] < history("transcription")[0]["val_loss"]
 
 

@@ -57,6 +57,7 @@ def test_the_main_job(take, cli, chorale):
     with Path("out/take/stems.csv").open() as file:
         rows = list(csv.DictReader(file))
     levels = 10 * stems[:-1].square().mean((1, 2)).log10()
+    assert sorted(row["part"] for row in rows) == sorted(chorale.notes.parts)
     for row in rows:
         index = chorale.notes.index(row["part"])
         assert float(row["level"]) == pytest.approx(levels[index].item(), abs=0.06)
@@ -178,7 +179,8 @@ def test_results_are_replaced_only_when_asked(take, cli):
 def test_an_input_is_never_overwritten(take, cli):
     source = take("bass/bass.wav")
     before = everything()
-    cli("separate", f"input={source}", "output=.", "overwrite=true", *QUICK, status=2)
+    words = ("separate", f"input={source}", "output=.", "overwrite=true", *QUICK)
+    assert "lies in its own result folder" in cli(*words, status=2).err
     assert everything() == before
 
 

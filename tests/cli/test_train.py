@@ -7,8 +7,8 @@ import pytest
 import torch
 import yaml
 
-from tests.support import finish, kill, start, wait_for
-from torchphase import load_dictionary
+from tests.support import finish, kill, si_sdr, start, wait_for
+from torchphase import load_audio, load_dictionary
 from torchphase.cli import main
 from torchphase.cli.entry import config_folder
 from torchphase.data import Synthetic
@@ -98,7 +98,7 @@ def test_a_sweep_with_a_logger(cli):
     assert len(list(Path("logs").rglob("metrics.csv"))) == 2
 
 
-def test_a_folder_trains_a_dictionary_that_serves_another_sample_rate(take, cli):
+def test_a_folder_trains_a_dictionary_that_serves_another_sample_rate(take, cli, chorale):
     for piece in Synthetic(2, 3, sample_rate=16000, seed=5):
         take(f"in/{piece.name}.wav", piece)
     words = ("train", "data=folder", "data.root=in", "trainer.max_epochs=1")
@@ -107,7 +107,12 @@ def test_a_folder_trains_a_dictionary_that_serves_another_sample_rate(take, cli)
     separate = ("separate", f"input={take()}", "report=false")
     cli(*separate, "output=with", "dictionary=outputs/dictionary.safetensors")
     cli(*separate, "output=without")
-    assert Path("with/take/bass.wav").read_bytes() != Path("without/take/bass.wav").read_bytes()
+    taught, plain = (
+        torch.stack([load_audio(f"{folder}/take/{part}.wav")[0] for part in chorale.notes.parts])
+        for folder in ("with", "without")
+    )
+    assert not torch.equal(taught, plain)
+    assert si_sdr(taught, chorale.stems).mean() > si_sdr(plain, chorale.stems).mean() - 0.1
 
 
 @pytest.mark.parametrize("preset", sorted((config_folder() / "experiment").glob("*.yaml")))

@@ -127,7 +127,7 @@ def test_the_slower_of_two_runs_is_refused(take, cli, monkeypatch, overwrite):
 def test_a_second_training_run_is_refused(take, cli):
     with sole_run(Path("out"), "train"):
         assert "another run of train" in cli(*TRAIN, "overwrite=true", status=2).err
-        with pytest.raises(InputError), sole_run(Path("out"), "train"):
+        with pytest.raises(InputError, match="another run"), sole_run(Path("out"), "train"):
             pass
     assert not Path("out").exists()
 

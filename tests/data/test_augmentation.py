@@ -86,4 +86,4 @@ def test_mp3_keeps_time_and_hum_lies_on_the_mains():
     plain = crop(0).audio
     assert 8 < si_sdr(crop(0, mp3=1).audio, plain) < 60
     hertz = int(torch.fft.rfft((crop(0, hum=1).audio - plain)[0]).abs().argmax())
-    assert hertz % 50 == 0 or hertz % 60 == 0
+    assert hertz in {*range(50, RATE // 2, 50), *range(60, RATE // 2, 60)}

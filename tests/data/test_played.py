@@ -101,7 +101,7 @@ def test_each_stem_sounds_at_its_notes_and_the_stems_are_the_mixture(seed):
         near = torch.zeros(len(stem), dtype=torch.bool)
         for onset, offset, _, _ in piece.notes[piece.notes.part == index]:
             near[max(0, round(16000 * (onset - 0.15))) : round(16000 * (offset + 0.5))] = True
-        assert stem[8000:-2000][~near[8000:-2000]].square().sum() <= 0.01 * stem.square().sum()
+        assert stem[8000:-2000][~near[8000:-2000]].square().sum() < 0.01 * stem.square().sum()
 
 
 def test_unpitched_crops_have_sound_and_no_notes_even_when_augmented():

@@ -57,8 +57,11 @@ def test_sets_are_drawn_on_by_their_weights_whatever_their_size():
 
 
 def test_the_ensembles_are_read(recordings):
-    corpus = Stems(recordings / "ensembles", ["choir/quartet_2"])
-    assert corpus[0].stems.shape[0] == 4
+    (piece,) = Stems(recordings / "ensembles", ["choir/quartet_2"])
+    assert len(piece.stems) == len(piece.notes.parts) == 4
+    for part, stem in zip(piece.notes.parts, piece.stems, strict=True):
+        (path,) = (recordings / "ensembles/choir/quartet_2").glob(f"{part}.*")
+        assert torch.equal(stem, audio.load_audio(path)[0])
 
 
 @pytest.mark.parametrize("name", ["song_MIX.wav", "take 3.wav"])

@@ -90,10 +90,15 @@ def test_silence_noise_and_one_sample_are_unvoiced_with_a_guess_in_range(make):
 
 
 @pytest.mark.parametrize(
-    "settings", [{"fmin": 500, "fmax": 400}, {"hop": 0}, {"fmin": 3000, "fmax": 3900}]
+    ("settings", "message"),
+    [
+        ({"fmin": 500, "fmax": 400}, "fmax must be"),
+        ({"hop": 0}, "hop must be"),
+        ({"fmin": 3000, "fmax": 3900}, "too high for a sample rate"),
+    ],
 )
-def test_impossible_settings_are_refused(settings):
-    with pytest.raises(InputError):
+def test_impossible_settings_are_refused(settings, message):
+    with pytest.raises(InputError, match=message):
         yin(torch.zeros(100), 8000, **settings)
 
 

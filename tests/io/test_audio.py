@@ -211,7 +211,7 @@ def test_a_playlist_is_not_followed(tmp_path, encoded, load):
     (tmp_path / "other.wav").write_bytes(encoded["WAV"])
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(tmp_path)
-        with pytest.raises(InputError):
+        with pytest.raises(InputError, match="cannot be decoded"):
             load(b"ffconcat version 1.0\nfile other.wav\n")
 
 

@@ -284,4 +284,4 @@ def test_slips_give_notes_or_an_input_error(read, text):
             notes = read(text[:place] + slip + text[place + chance.randrange(3) :])
             assert all(onset < offset and 0 <= pitch <= 127 for onset, offset, pitch, _ in notes)
             passed += 1
-    assert passed < 40
+    assert 0 < passed < 40

@@ -313,14 +313,15 @@ def test_a_part_without_an_id_is_known_by_its_place(read):
     assert read(score(a=[C], b=[D]).replace('<part id="b">', "<part>"))[1] == (0, 1, 62, "b")
 
 
-def test_all_real_scores_load(recordings):
+def test_the_two_largest_real_scores_load(recordings):
     largest = sorted((recordings / "scores").rglob("*.mxl"), key=lambda path: path.stat().st_size)
-    assert all(len(read_notes(path, most_notes_for(0))[0]) > 5000 for path in largest[-2:])
+    for path in (largest[-2], largest[-1]):
+        assert len(read_notes(path, most_notes_for(0))[0]) > 5000
 
 
 def test_an_import_error_is_no_damage(read, monkeypatch):
     monkeypatch.setattr(openpyxl, "load_workbook", lambda *_, **__: __import__("no_such_package"))
-    with pytest.raises(ImportError):
+    with pytest.raises(ImportError, match="no_such_package"):
         read(PACKED["xlsx"])
 
 

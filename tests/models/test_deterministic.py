@@ -64,8 +64,7 @@ def test_every_task_and_its_gradient(name, chorale):
             audio = piece.audio.clone().requires_grad_("audio" not in model.refused_gradients)
             result = model.requires_grad_(True).separate(audio, 8000, piece.notes)
             result.describe()
-            if result.stems.requires_grad:
-                result.stems.square().sum().backward()
+            result.stems.square().sum().backward()
         with torch.no_grad():
             if model.supports("analyze"):
                 model.analyze(piece.audio, 8000)

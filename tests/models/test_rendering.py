@@ -91,16 +91,16 @@ def test_a_change_to_the_fits_own_gain_is_an_edit_too(fit):
 
 
 @pytest.mark.parametrize(
-    "edit",
+    ("edit", "message"),
     [
-        lambda fit: fit.muted(3),
-        lambda fit: fit.relevelled(0, float("nan")),
-        lambda fit: fit.retimed(0, 1.0, 0.5),
-        lambda fit: fit.with_timbre(0, "tuba"),
+        (lambda fit: fit.muted(3), "note must be"),
+        (lambda fit: fit.relevelled(0, float("nan")), "decibels must be"),
+        (lambda fit: fit.retimed(0, 1.0, 0.5), "offset must be"),
+        (lambda fit: fit.with_timbre(0, "tuba"), "no part 'tuba'"),
     ],
 )
-def test_bad_edits_are_refused(fit, edit):
-    with pytest.raises(InputError):
+def test_bad_edits_are_refused(fit, edit, message):
+    with pytest.raises(InputError, match=message):
         edit(fit)
 
 

@@ -56,6 +56,7 @@ def test_the_stems_stay_the_same(chorale, opt_in):
     clip, model = chorale.excerpt(0, 4000), ComplexBasis(iterations=2, partials=4)
     plain = model.separate(clip.audio.double(), 8000, clip.notes).stems
     fused = model.separate(clip.audio.double().to(opt_in()), 8000, clip.notes).stems
+    assert KERNELS in sys.modules
     torch.testing.assert_close(fused.cpu(), plain)
 
 

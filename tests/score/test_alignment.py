@@ -81,7 +81,7 @@ def test_times_that_are_late_or_drift_at_the_end_are_not_kept(piece, change):
 
 @pytest.mark.parametrize("shift", [-12, -5, -1, 1, 2, 7])
 def test_another_key_is_named(piece, shift):
-    with pytest.raises(InputError, match=f"another key.* by .?{-shift}$"):
+    with pytest.raises(InputError, match=rf"another key.* by \{-shift:+d}$"):
         align(piece.audio, RATE, replace(piece.score, pitch=piece.score.pitch + shift))
 
 
@@ -182,17 +182,17 @@ def test_level_type_and_opposed_channels_do_not_matter(piece):
 
 
 @pytest.mark.parametrize(
-    "make",
+    ("make", "message"),
     [
-        lambda: torch.zeros(RATE),
-        lambda: torch.ones(1),
-        lambda: torch.randn(4 * RATE),
-        lambda: torch.full((RATE,), math.nan),
-        lambda: torch.zeros(0),
+        (lambda: torch.zeros(RATE), "is silent"),
+        (lambda: torch.ones(1), "is silent"),
+        (lambda: torch.randn(4 * RATE), "does not match"),
+        (lambda: torch.full((RATE,), math.nan), "NaN"),
+        (lambda: torch.zeros(0), "audio must be"),
     ],
 )
-def test_audio_without_music_is_refused(piece, make):
-    with pytest.raises(InputError):
+def test_audio_without_music_is_refused(piece, make, message):
+    with pytest.raises(InputError, match=message):
         align(make(), RATE, piece.score)
 
 
@@ -214,8 +214,7 @@ def test_a_real_quartet(recordings):
         align(piece.audio, piece.sample_rate, other.score)
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_any_scrap_gives_notes_within_it_or_an_input_error(piece, seed):
+def scrap(piece, seed):
     chance = random.Random(seed)
     audio = piece.audio[:, 9000 : 9000 + chance.choice((2, 100, 900, 9000))]
     starts = [
@@ -225,11 +224,20 @@ def test_any_scrap_gives_notes_within_it_or_an_input_error(piece, seed):
         (t, t + chance.choice((1e-3, 0.3, 500)), chance.choice((0, 48, 60, 64, 127)), "a")
         for t in starts
     )
-    with contextlib.suppress(InputError):
-        notes = align(audio, RATE, score).notes
-        assert len(notes)
-        assert (notes.offset > notes.onset).all()
-        assert ((notes.onset >= 0) & (notes.onset < audio.shape[-1] / RATE)).all()
+    return audio, score
+
+
+def test_any_scrap_gives_notes_within_it_or_an_input_error(piece):
+    aligned = 0
+    for seed in range(20):
+        audio, score = scrap(piece, seed)
+        with contextlib.suppress(InputError):
+            notes = align(audio, RATE, score).notes
+            assert len(notes), seed
+            assert (notes.offset > notes.onset).all(), seed
+            assert ((notes.onset >= 0) & (notes.onset < audio.shape[-1] / RATE)).all(), seed
+            aligned += 1
+    assert aligned >= 3
 
 
 def test_a_score_of_absurd_length_is_refused(piece):

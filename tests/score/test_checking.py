@@ -44,7 +44,7 @@ def test_the_notes_take_the_recordings_tuning(hertz, said):
     )
     assert result.tuning == pytest.approx(1200 * torch.tensor(ratio).log2().item(), abs=6)
     torch.testing.assert_close(result.notes.pitch, notes.pitch + result.tuning / 100)
-    assert said[:6] in result.corrections[0]
+    assert said in result.corrections[0]
 
 
 @pytest.mark.parametrize(
