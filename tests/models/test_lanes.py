@@ -107,7 +107,7 @@ def test_gradients_pass_through_lanes():
         gradients.append(
             torch.stack(torch.autograd.grad(loss, prior.parameters(), materialize_grads=True))
         )
-    assert torch.cosine_similarity(*gradients, 0) > 0.999
+    assert (gradients[0] - gradients[1]).norm() < 0.02 * gradients[1].norm()
 
 
 def test_chunks_shrink_to_the_budget_before_anything_fails():

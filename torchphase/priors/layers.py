@@ -10,9 +10,6 @@ from torch.nn.functional import conv2d, linear, pad
 from torchphase.dsp.masks import masked
 from torchphase.score.slots import Slots
 
-PATCH = 4
-"""Bins that a spectrogram's network takes as one position, which is what makes it affordable."""
-
 LARGEST_FACTOR = 6.0
 """The logarithm of the most by which a network changes a variance, a stiffness or a claim."""
 

@@ -10,12 +10,7 @@ from torchphase.dsp.masks import soft_masks
 from torchphase.errors import check_number
 from torchphase.gradients import steering, steering_only
 from torchphase.priors.base import Estimate, Hyperparameters, Leftover
-from torchphase.priors.features import (
-    BinFeatures,
-    Bins,
-    bin_features,
-    partial_features,
-)
+from torchphase.priors.features import BinFeatures, Bins, bin_features, partial_features
 from torchphase.priors.fixed import FixedPrior
 from torchphase.priors.layers import ROUNDING, factor, log_ratio, ringing
 from torchphase.priors.networks import PartialNetwork, SpectrogramNetwork

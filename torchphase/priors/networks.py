@@ -1,28 +1,19 @@
 """The networks of `LearnedPrior`. Their last layers start at zero."""
 
-from functools import partial
-
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, pad, silu
 
-from torchphase.dsp.linear import linear
 from torchphase.dsp.masks import masked
-from torchphase.optim.precision import networks, working_type
+from torchphase.optim.precision import networks
 from torchphase.priors.features import BinFeatures, PartialFeatures
-from torchphase.priors.layers import (
-    CONTEXT_SECONDS,
-    PATCH,
-    Dense,
-    dense,
-    over_part,
-    spatial,
-    zeroed,
-)
+from torchphase.priors.layers import CONTEXT_SECONDS, Dense, dense, over_part, spatial, zeroed
+from torchphase.priors.patches import PATCH, from_patches, halved, plus_doubled, to_patches
 from torchphase.priors.wide_networks import PassageNetwork
 from torchphase.score.slots import Slots
 
 CACHED_BINS = 400_000
+"""The fine level of more bins than these, over all parts, would not stay in a CPU's cache."""
 
 
 class PartialNetwork(nn.Module):
@@ -103,12 +94,8 @@ class SpectrogramNetwork(nn.Module):
             groups = _groups_of_parts(like)
             encoded = [self._encoded(features.own, some, common, live, wider) for some in groups]
             hidden, coarse, share = zip(*encoded, strict=True)
-            met = self._among_parts(
-                torch.cat(coarse),
-                torch.cat(share),
-                None if live is None else live[:, :, ::2],
-                wider,
-            )
+            coarse_live = None if live is None else live[:, :, ::2]
+            met = self._among_parts(torch.cat(coarse), torch.cat(share), coarse_live, wider)
             outputs = [
                 self._decoded(fine, met[some], wider)
                 for fine, some in zip(hidden, groups, strict=True)
@@ -117,7 +104,7 @@ class SpectrogramNetwork(nn.Module):
 
     def _common(self, shared: list[Tensor], bin_width: float, live: Tensor | None) -> Tensor:
         """What all parts are told of each patch."""
-        patches = masked(_patches(shared), None if live is None else live[0])
+        patches = masked(to_patches(shared), None if live is None else live[0])
         patch = torch.arange(patches.shape[2], device=patches.device).to(shared[0])
         kilohertz = (patch * (PATCH * bin_width / 1000)).clamp(max=5)
         return self.shared(patches) + self.frequency((kilohertz[:, None] + 0.05).log())
@@ -132,14 +119,14 @@ class SpectrogramNetwork(nn.Module):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Of some parts: the fine level, the coarse level, and their share of each place there."""
         live = None if live is None else live[some]
-        patches = masked(_patches([feature[some] for feature in own]), live)
+        patches = masked(to_patches([feature[some] for feature in own]), live)
         weight = self.own.weight
         if wider is not None:
             weight = torch.cat([weight, wider.cues.weight], 1)
         hidden = silu(dense(patches, weight, self.own.bias) + common)
         if live is not None:
             hidden = hidden * live[:, :, ::2].repeat_interleave(2, 2)
-        coarse = silu(spatial(self.coarse, _halved(hidden)))
+        coarse = silu(spatial(self.coarse, halved(hidden)))
         share = avg_pool2d(patches[..., :PATCH].flatten(3), (2, 2 * PATCH))[..., None] + 1e-4
         return hidden, coarse, share
 
@@ -159,48 +146,16 @@ class SpectrogramNetwork(nn.Module):
         return spatial(self.wide, masked(coarse, live))
 
     def _decoded(self, hidden: Tensor, coarse: Tensor, wider: PassageNetwork | None) -> Tensor:
-        doubled = torch.cat([coarse, coarse], -1).view_as(hidden[:, :, ::2])[:, :, :, None]
-        mixed = silu(spatial(self.fine, hidden).unflatten(2, (-1, 2)) + doubled).flatten(2, 3)
-        weight, bias = self.out.weight, self.out.bias
+        mixed = silu(plus_doubled(spatial(self.fine, hidden), coarse))
+        weight: Tensor = self.out.weight
+        bias: Tensor = self.out.bias
         if wider is not None:
             weight = torch.cat([weight, wider.attack.weight])
             bias = torch.cat([bias, wider.attack.bias])
-        return _unpatched(dense(mixed + hidden, weight, bias))
+        return from_patches(dense(mixed + hidden, weight, bias))
 
 
 def _groups_of_parts(like: Tensor) -> list[slice]:
-    """For speed a CPU takes the fine level of one long part at a time, to stay in its cache."""
+    """For speed a CPU takes the fine level of long recordings one part at a time."""
     alone = like.is_cpu and like.numel() > CACHED_BINS
     return [slice(part, part + 1) for part in range(len(like))] if alone else [slice(None)]
-
-
-def _halved(values: Tensor) -> Tensor:
-    """The mean of each block of 2 frames by 2 patches."""
-    return spatial(partial(avg_pool2d, kernel_size=2), values)
-
-
-def _patches(features: list[Tensor]) -> Tensor:
-    """``[..., frames, patches, features * PATCH]``, with even numbers of frames and patches."""
-    frames, bins = features[0].shape[-2:]
-    planes = pad(
-        torch.stack(features).to(working_type(features[0])), (0, -bins % (2 * PATCH), 0, frames % 2)
-    )
-    return _swapped(planes.view(len(features), -1, PATCH)).view(
-        *planes.shape[1:-1], -1, len(features) * PATCH
-    )
-
-
-def _unpatched(outputs: Tensor) -> Tensor:
-    """The other way, to ``[outputs, ..., frames, bins]``."""
-    planes = _swapped(outputs.reshape(outputs.shape[:-1].numel(), -1, PATCH))
-    return planes.view(len(planes), *outputs.shape[:-2], -1)
-
-
-def _swapped(patches: Tensor) -> Tensor:
-    """A contiguous ``patches.transpose(0, 1)``. For speed each patch moves as one wide number."""
-
-    def swap(values: Tensor) -> Tensor:
-        wide = torch.int64 if values.element_size() == 2 else torch.complex128
-        return values.view(wide).transpose(0, 1).contiguous().view(values.dtype)
-
-    return linear(swap, swap, patches)

@@ -5,7 +5,8 @@ from torch import Tensor, nn
 from torch.nn.functional import pad, silu
 
 from torchphase.dsp.masks import masked
-from torchphase.priors.layers import CONTEXT_SECONDS, PATCH, Dense, over_part, spatial, zeroed
+from torchphase.priors.layers import CONTEXT_SECONDS, Dense, over_part, spatial, zeroed
+from torchphase.priors.patches import PATCH
 from torchphase.score.slots import Slots
 
 SEEN_PARTIALS = 12
