@@ -7,9 +7,13 @@ import platform
 import re
 import sys
 
-QUICK, FRUGAL = {-1: 256 << 20, -3: 32 << 20, -8: 1}, {-1: 1 << 20, -3: 128 << 10, -8: 1}
-"""glibc's M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX. Left alone, it would hand each large
-tensor's pages back at once, and keep a heap for each thread."""
+TRIM_THRESHOLD, MMAP_THRESHOLD, MMAP_MAX, ARENA_MAX = -1, -3, -4, -8
+"""The options of glibc's allocator."""
+
+QUICK = {TRIM_THRESHOLD: 1 << 30, MMAP_MAX: 0, ARENA_MAX: 1}
+FRUGAL = {TRIM_THRESHOLD: 1 << 20, MMAP_THRESHOLD: 128 << 10, ARENA_MAX: 1}
+"""Left alone, it would hand each large tensor's pages back at once, and keep a heap for each
+thread. Getting the pages again takes a fifth of a pass."""
 
 _MESSAGES = re.compile(
     r"out of memory|can't allocate memory|cannot allocate memory|not enough memory|bad_alloc|"

@@ -10,13 +10,14 @@ from pathlib import Path
 import soundfile
 import torch
 
-from scripts.benchmarks.batch import RATE, separate, write_concert
+from scripts.benchmarks.batch import RATE, write_concert
 from scripts.helpers.material import data_root
 from scripts.helpers.measuring import ROOT, inside, released, run_process, run_sections
 from torchphase import Notes
 from torchphase.dsp import midi_to_hz
 from torchphase.io import save_notes
 
+TORCHPHASE = sys.executable, "-m", "torchphase"
 TIMED = """
 import sys, time, torch, torchphase
 audio, rate = torchphase.load_audio(sys.argv[1])
@@ -29,15 +30,21 @@ print(min(times))
 """
 
 Run = tuple[Path, Sequence[str]]
-"""A checkout, and a command to run in it."""
+"""A checkout, and a command to run in it, which gets a new output folder."""
+
+
+def separate(source: Path, device: str) -> list[str]:
+    return [*TORCHPHASE, "separate", f"input={source}", f"trainer.accelerator={device}"]
 
 
 def in_turns(runs: Mapping[str, Run], rounds: int = 3) -> list[float]:
     """Prints and returns the shortest time of each."""
-    turns = [
-        [run_process(command, checkout=checkout) for checkout, command in runs.values()]
-        for _ in range(rounds)
-    ]
+
+    def run(checkout: Path, command: Sequence[str]) -> tuple[float, float]:
+        with tempfile.TemporaryDirectory() as output:
+            return run_process([*command, f"output={output}"], checkout=checkout)
+
+    turns = [[run(*each) for each in runs.values()] for _ in range(rounds)]
     best = [min(results) for results in zip(*turns, strict=True)]
     for name, (seconds, peak) in zip(runs, best, strict=True):
         print(f"{name}: {seconds:.1f} s, {peak:.2f} GB")
@@ -74,15 +81,8 @@ def parts(device: str) -> None:
         paths = {count: Path(name, f"{count}.wav") for count in (4, 40)}
         for count, path in paths.items():
             write_relay(path, count)
-        few, many = in_turns(
-            {
-                f"{count} parts": (
-                    ROOT,
-                    separate(path, Path(name, "out"), device, "overwrite=true"),
-                )
-                for count, path in paths.items()
-            }
-        )
+        runs = {f"{count} parts": (ROOT, separate(path, device)) for count, path in paths.items()}
+        few, many = in_turns(runs)
         print(f"The command: {many / few:.2f} times")
         statement = "model.separate(audio, rate, torchphase.load_notes(sys.argv[1][:-3] + 'csv'))"
         few, many = (in_python(ROOT, path, device, statement) for path in paths.values())
@@ -94,15 +94,11 @@ def command(device: str) -> None:
     with tempfile.TemporaryDirectory() as name, released() as release:
         write_concert(path := Path(name, "concert.wav"), 180)
         alone = Path(shutil.copy(path, Path(name, "alone.wav")))
-
-        def words(source: Path, output: str) -> list[str]:
-            return separate(source, Path(name, output), device, "overwrite=true")
-
         then, now, unaided = in_turns(
             {
-                "the release, with notes": (release, words(path, "then")),
-                "with notes": (ROOT, words(path, "now")),
-                "without notes": (ROOT, words(alone, "now")),
+                "the release, with notes": (release, separate(path, device)),
+                "with notes": (ROOT, separate(path, device)),
+                "without notes": (ROOT, separate(alone, device)),
             }
         )
     print(f"With notes over the release: {now / then:.2f}; {180 / now:.0f} times real time")
@@ -122,15 +118,12 @@ def transcriber(device: str) -> None:
 
 def training(device: str) -> None:
     """objective=si_sdr with prior=learned on a choir: what 50 more steps of 16 s of audio take"""
-    words = [sys.executable, "-m", "torchphase", "train", f"trainer.accelerator={device}"]
-    words += ["objective=si_sdr", "model/prior=learned", "overwrite=true", "data=stems"]
+    words = [*TORCHPHASE, "train", f"trainer.accelerator={device}"]
+    words += ["objective=si_sdr", "model/prior=learned", "data=stems"]
     words += [f"data.root={data_root() / 'ensembles' / 'choir' / 'quartet_1'}", "epoch_steps=100"]
-    with tempfile.TemporaryDirectory() as name, released() as release:
+    with released() as release:
         runs = {
-            f"{which}, {steps} steps": (
-                checkout,
-                [*words, f"trainer.max_steps={steps}", f"output={name}/{which}"],
-            )
+            f"{which}, {steps} steps": (checkout, [*words, f"trainer.max_steps={steps}"])
             for steps in (5, 55)
             for which, checkout in (("then", release), ("now", ROOT))
         }

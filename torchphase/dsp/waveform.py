@@ -1,6 +1,7 @@
 """Checks of audio, its level, and its channels."""
 
 import math
+import mmap
 from collections.abc import Sequence
 
 import torch
@@ -83,3 +84,11 @@ def resampled(audio: Tensor, old: int, new: int) -> Tensor:
     edge = torch.linspace(RESAMPLING_EDGE, 0, bins, dtype=audio.dtype, device=audio.device)
     whole = torch.fft.irfft(spectrum * edge.clamp(max=1), count, norm="forward")
     return whole[..., : math.ceil(length * new / old)]
+
+
+def silence(like: Tensor, *shape: int) -> Tensor:
+    """Zeros, which on a CPU take no time or memory until they are written to."""
+    if not like.is_cpu:
+        return like.new_zeros(shape)
+    pages = mmap.mmap(-1, math.prod(shape) * like.element_size(), access=mmap.ACCESS_COPY)
+    return torch.frombuffer(pages, dtype=like.dtype).view(shape).detach()

@@ -1,22 +1,32 @@
 """`separate`, `transcribe` and `analyze` on a recording of any length: the one inference path."""
 
+import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import repeat
+from itertools import chain, pairwise, repeat
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchphase.dsp.chunks import CONTEXT, Chunk, Crossfade, in_chunks, in_passes, to_device
+from torchphase.dsp.chunks import (
+    CONTEXT,
+    Chunk,
+    Crossfade,
+    in_chunks,
+    in_passes,
+    longest_chunk,
+    to_device,
+)
 from torchphase.dsp.waveform import checked_batch
 from torchphase.errors import InputError
 from torchphase.inference.components import continued, renumbered
+from torchphase.inference.threads import side_by_side
 from torchphase.io.audio import Recording
 from torchphase.models import Analysis, ComplexBasis, Dictionary, Model, Separation, Transcription
-from torchphase.models.base import BYTES_PER_SAMPLE
+from torchphase.models.base import BYTES_PER_SAMPLE, are_built_in
 from torchphase.models.results import Curves, Panel, Series, Table
 from torchphase.optim.precision import full_precision
 from torchphase.priors.dictionary import Templates
@@ -37,6 +47,9 @@ EXCERPTS, EXCERPT, CHORDAL = 3, 4.0, 0.3
 
 SHORTEST_FOR_ROOM = 2 * CONTEXT
 """Seconds. A chunk that answered for less would spend most of its memory on its context."""
+
+SHORTEST_IN_PAIRS = 25.0
+"""Seconds. In shorter chunks a note learns from too few others of its pitch."""
 
 BYTES_TO_HEAR = 4e6
 """What the transcriber takes for each second of a pass, roughly."""
@@ -111,11 +124,22 @@ class Runner:
         return int(1e9 * self.memory / per_second * recording.sample_rate)
 
     def chunk_for(self, recording: Recording, notes: Notes | None) -> float:
-        """``chunk``, or fewer seconds if a pass has no room for so many."""
-        room = self.room(recording, notes)
-        if not room or recording.length <= room:
+        """``chunk``, or fewer seconds if a pass has no room for so many.
+
+        A CPU fits the chunks of a long recording in pairs, if those need not be very short.
+        """
+        room = self.room(recording, notes) / recording.sample_rate
+        if not room:
             return self.chunk
-        return min(self.chunk, max(room / recording.sample_rate - 2 * CONTEXT, SHORTEST_FOR_ROOM))
+        seconds = self.chunk
+        if recording.duration > room:
+            seconds = min(seconds, max(room - 2 * CONTEXT, SHORTEST_FOR_ROOM))
+        seconds = longest_chunk(recording, seconds) / recording.sample_rate
+        if recording.duration <= seconds or notes is None or not self._works_in_threads():
+            return seconds
+        pairs = math.ceil(recording.duration / 2 / max(min(seconds, room / 2 - 2 * CONTEXT), 1))
+        paired = (recording.length // (2 * pairs) + 1) / recording.sample_rate
+        return paired if paired >= SHORTEST_IN_PAIRS else seconds
 
     def separate_whole(
         self, recordings: Sequence[Recording], notes: Sequence[Notes | None], progress: Progress
@@ -137,8 +161,25 @@ class Runner:
         notes: Iterable[Notes | None],
     ) -> list[Separation]:
         heard = [_heard(some, chunk) for chunk, some in zip(chunks, notes, strict=False)]
-        options: dict[str, Any] = {"dictionary": self.dictionary, "progress": progress}
-        return self.model.separate_batch(audio, chunks[0].sample_rate, heard, **options)
+        count = min(len(audio), torch.get_num_threads()) if self._works_in_threads() else 1
+        edges = [len(audio) * group // count for group in range(count + 1)]
+        rate = chunks[0].sample_rate
+        separate = partial(self.model.separate_batch, dictionary=self.dictionary)
+        tasks = [
+            partial(
+                separate,
+                audio[start:end],
+                rate,
+                heard[start:end],
+                progress=None if start else progress,
+            )
+            for start, end in pairwise(edges)
+        ]
+        return tasks[0]() if count == 1 else list(chain(*side_by_side(tasks)))
+
+    def _works_in_threads(self) -> bool:
+        on_cpu = self.device.type == "cpu"
+        return on_cpu and self.model.shares_passes and are_built_in(self.model.modules())
 
     def hearing_load(self, recording: Recording) -> float:
         """The share of a pass of the transcriber that it takes. At 1 or more it goes alone."""
@@ -174,6 +215,9 @@ class Runner:
         work = partial(self._separate_all, notes=repeat(notes))
         seconds = self.chunk_for(recording, notes)
         room = self.room(recording, notes)
+        pair = 2 * (longest_chunk(recording, seconds) + 2 * round(CONTEXT * recording.sample_rate))
+        if self._works_in_threads():
+            room -= room % pair
         seams = Crossfade()
         for chunk, result in in_passes(recording, seconds, self.device, work, progress, room):
             parts = result.parts

@@ -6,6 +6,7 @@ import logging
 import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,8 @@ from torchphase.io.paths import MANIFEST
 
 NOTES = ("notes.csv", "notes.mid", "score.musicxml")
 """Results that people correct, and then want to separate with."""
+
+DIGESTING_THREADS = 4
 
 log = logging.getLogger(__name__)
 
@@ -183,9 +186,8 @@ class ResultFolder:
     def _publish(self, details: Mapping[str, Any], before: Mapping[str, Any]) -> None:
         """A new folder appears at once. An old one is marked as unfinished while it changes."""
         staged = self._staged()
-        for path in staged.values():
-            flush(path)
-        new = {name: [str(digest(path))] for name, path in staged.items()}
+        with ThreadPoolExecutor(DIGESTING_THREADS) as pool:
+            new = dict(zip(staged, pool.map(_flushed_digests, staged.values()), strict=True))
         sizes = {name: path.stat().st_size for name, path in staged.items()}
         manifest = {"recipe": self.recipe, "weights": self.weights, **details, "files": sizes}
         if not self._real.exists():
@@ -226,6 +228,11 @@ class ResultFolder:
             if isinstance(manifest, dict) and isinstance(manifest.get("files"), dict):
                 return manifest
         return {}
+
+
+def _flushed_digests(path: Path) -> list[str]:
+    flush(path)
+    return [str(digest(path))]
 
 
 def _write_manifest(folder: Path, manifest: Mapping[str, Any]) -> None:

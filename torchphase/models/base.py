@@ -1,7 +1,7 @@
 """The contract that all models keep."""
 
 import logging
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from types import MappingProxyType
@@ -454,6 +454,11 @@ def check_inputs(model: Model, audio: Tensor, notes: Notes | None) -> None:
 def bytes_of_planes(planes: float, sample_rate: int, channels: int) -> float:
     """For each second of a pass that holds spectrograms of so many parts."""
     return (BYTES_PER_SAMPLE * sample_rate + BYTES_PER_SECOND) * channels * (planes + 2)
+
+
+def are_built_in(modules: Iterable[nn.Module]) -> bool:
+    """Whether none of them runs a user's code, which may count on how the work is laid out."""
+    return all(type(one).__module__.split(".")[0] in ("torch", "torchphase") for one in modules)
 
 
 def nothing_separated(audio: Tensor, notes: Notes) -> Separation:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -36,16 +37,18 @@ class Media:
 def making_media(
     folder: Path, recording: Source, stems: Sequence[Source], peak: float
 ) -> Iterator[Callable[[], Media]]:
-    """Starts on them, and gives a function that joins in until they are done."""
-    pool = ThreadPoolExecutor(min(torch.get_num_threads(), MOST_THREADS))
+    """Starts on them, and gives a function that waits until they are done."""
+    threads = torch.get_num_threads()
+    pool = ThreadPoolExecutor(
+        min(threads, MOST_THREADS), initializer=partial(torch.set_num_threads, 1)
+    )
+    feeders = ThreadPoolExecutor(1)
     try:
         preview = pool.submit(payload.preview, recording)
-
-        def finished() -> Media:
-            segments = write_segments(folder, stems, peak, pool.map)
-            pictures = spectrograms([recording, *stems], pool.map)
-            return Media(preview.result(), pictures, segments)
-
-        yield finished
+        segments = feeders.submit(write_segments, folder, stems, peak, pool.map)
+        pictures = feeders.submit(spectrograms, [recording, *stems], pool.map)
+        yield lambda: Media(preview.result(), pictures.result(), segments.result())
     finally:
         pool.shutdown(cancel_futures=True)
+        feeders.shutdown(cancel_futures=True)
+        torch.set_num_threads(threads)

@@ -5,14 +5,13 @@ from collections.abc import Callable, Sequence
 from functools import cache, partial
 
 import numpy as np
-import scipy.fft
-import scipy.sparse
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
 from torchphase.dsp import Stft, midi_to_hz
 from torchphase.dsp.chunks import Source
+from torchphase.dsp.phasors import power
 
 LOWEST_PITCH = 24
 HIGHEST_PITCH = 120
@@ -37,26 +36,26 @@ def spectrograms(sources: Sequence[Source], each: Callable = map) -> Tensor:
     columns = max(1, min(MOST_CELLS // (ROWS * len(sources)), math.ceil(2 * length / size)))
     starts = ((np.arange(columns) + 0.5) * (length / columns) - size / 2).astype(int).clip(min=0)
     groups = np.split(starts, range(FRAMES_AT_ONCE, columns, FRAMES_AT_ONCE))
-    window = (torch.hann_window(size) * (4 / size)).numpy()
+    window = torch.hann_window(size) * (4 / size)
     bank = _bank(size, rate)
 
-    def bands(source: Source, group: np.ndarray) -> np.ndarray:
+    def bands(source: Source, group: np.ndarray) -> Tensor:
         if not (frames := _frames(source, group, size)).any():
-            return np.zeros((len(group), ROWS), np.float32)
-        spectra = scipy.fft.rfft(frames * window)[..., : bank.shape[0]]
-        return (spectra.real**2 + spectra.imag**2).mean(0) @ bank
+            return torch.zeros(len(group), ROWS)
+        spectra = torch.fft.rfft(torch.from_numpy(frames).mul_(window))[..., : len(bank)]
+        return power(spectra).mean(0) @ bank
 
-    level = np.stack([np.vstack(list(each(partial(bands, one), groups))) for one in sources])
-    return 10 * (torch.from_numpy(level) + 1e-30).log10()
+    level = torch.stack([torch.cat(list(each(partial(bands, one), groups))) for one in sources])
+    return 10 * (level + 1e-30).log10()
 
 
 @cache
-def _bank(size: int, rate: int) -> scipy.sparse.csr_array:
+def _bank(size: int, rate: int) -> Tensor:
     step = (HIGHEST_PITCH - LOWEST_PITCH) / ROWS
     centres = midi_to_hz(LOWEST_PITCH + step * torch.arange(ROWS)) * (size / rate)
     width = (centres * (2 ** (step / 12) - 1)).clamp(min=1)
     bins = torch.arange(min(size // 2 + 1, int(centres[-1] + width[-1]) + 1))
-    return scipy.sparse.csr_array((1 - (bins[:, None] - centres).abs() / width).clamp(min=0))
+    return (1 - (bins[:, None] - centres).abs() / width).clamp(min=0)
 
 
 def _frames(source: Source, starts: np.ndarray, size: int) -> np.ndarray:
@@ -68,4 +67,4 @@ def _frames(source: Source, starts: np.ndarray, size: int) -> np.ndarray:
     block = source.read(first, first + span).numpy()
     if block.shape[1] < span:
         block = np.pad(block, ((0, 0), (0, span - block.shape[1])))
-    return sliding_window_view(block, size, 1)[:, starts - first]
+    return np.stack([sliding_window_view(row, size)[starts - first] for row in block])

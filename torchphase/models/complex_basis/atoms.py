@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from torchphase.dsp.linear import Linear, linear, taken
+from torchphase.dsp.linear import Linear, linear
 from torchphase.dsp.stft import HANN_ENERGY
 from torchphase.score.slots import Slots
 
@@ -94,14 +94,16 @@ class Atoms:
     def _summed(self, spectrogram: Tensor) -> Tensor:
         index = self._entries.by_partial
         weight = self._lobe_by_partial
-        if self._lobe.requires_grad:
-            return (taken(spectrogram, index) * weight).sum(-1)
-        # For speed, the same as one kernel. It takes complex numbers as pairs of real ones.
-        rows = spectrogram.resolve_conj().contiguous().view(-1, 1).view(weight.dtype)
-        sums = embedding_bag(
-            index.flatten(0, 2), rows, per_sample_weights=weight.flatten(0, 2), mode="sum"
-        )
-        return sums.view(spectrogram.dtype).view(index.shape[:3])
+        channels = spectrogram.flatten(1)
+        rows = torch.stack(channels.unbind(), 1) if len(channels) > 1 else channels.reshape(-1, 1)
+        if weight.requires_grad:
+            under = rows.index_select(0, index.flatten()).unflatten(0, index.shape)
+            sums = (under * weight[..., None]).sum(1)
+        else:  # for speed, the same as one kernel, which takes complex numbers as pairs
+            pairs = rows.resolve_conj().contiguous().view(weight.dtype)
+            sums = embedding_bag(index, pairs, per_sample_weights=weight, mode="sum")
+            sums = sums.view(rows.dtype)
+        return sums.unflatten(0, self._lobe.shape[1:])
 
     @cached_property
     def _complex_lobe(self) -> Tensor:
@@ -109,7 +111,7 @@ class Atoms:
 
     @cached_property
     def _lobe_by_partial(self) -> Tensor:
-        return self._lobe.movedim(0, 2)[:, :, None].expand_as(self._entries.by_partial).contiguous()
+        return torch.stack(self._lobe.flatten(1).unbind(), 1)
 
 
 @dataclass(frozen=True)
@@ -127,9 +129,6 @@ class _Entries:
 
     @cached_property
     def by_partial(self) -> Tensor:
-        """``[slots, partials, channels, LOBE_BINS]``, into the flattened spectrogram."""
-        size = math.prod(self.shape)
-        first = self.first.int() if size < 2**31 else self.first
-        channels = torch.arange(0, size, size // self.shape[0], device=first.device).to(first)
-        bins = torch.arange(LOBE_BINS, dtype=first.dtype, device=first.device)
-        return first[..., None, None] + (channels[:, None] + bins)
+        """``[slots * partials, LOBE_BINS]``, into each flattened channel."""
+        first = self.first.int() if math.prod(self.shape[1:]) < 2**31 else self.first
+        return first.view(-1, 1) + torch.arange(LOBE_BINS, dtype=first.dtype, device=first.device)

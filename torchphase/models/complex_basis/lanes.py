@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchphase.dsp.waveform import silence
 from torchphase.models.complex_basis.bands import SHARING_WINDOWS
 from torchphase.priors.fixed import LINGERING_SECONDS
 from torchphase.score.factors import Factors, Keys
@@ -112,7 +113,7 @@ class Lanes:
         """
         if self.owner is None:
             return audio[:parts]
-        stems = _silence(audio, max(parts, int(self.owner.max()) + 1))
+        stems = silence(audio, max(parts, int(self.owner.max()) + 1), *audio.shape[1:])
         frame = torch.arange(audio.shape[-1], dtype=torch.float64, device=audio.device) / hop
         frame = frame.long().clamp_(max=self.owner.shape[-1] - 1)
         owner = self.owner.to(audio.device).index_select(2, frame)
@@ -141,11 +142,3 @@ def _in_lanes(factors: Factors, slots: Slots, lane: Tensor) -> Factors:
         replace(keys, pitch=factors.keys.pitch.to(device).take_along_dim(source, 1)),
         presence=None if presence is None else presence.take_along_dim(source[:, None], 2),
     )
-
-
-def _silence(like: Tensor, parts: int) -> Tensor:
-    """So many silent stems. NumPy's zeros take no memory until they are written to."""
-    shape = parts, *like.shape[1:]
-    if not like.is_cpu:
-        return like.new_zeros(shape)
-    return torch.from_numpy(np.zeros(shape, f"f{like.element_size()}"))

@@ -12,7 +12,7 @@ from torchphase.dsp.phasors import power
 from torchphase.errors import InputError, check_choice, check_number
 from torchphase.gradients import refuse_approximate
 from torchphase.losses.likelihoods import Gaussian, Likelihood, checked_likelihood
-from torchphase.models.base import SOLVERS, Hide, Model, required
+from torchphase.models.base import SOLVERS, Hide, Model, are_built_in, required
 from torchphase.models.complex_basis import rendering, updates
 from torchphase.models.complex_basis.bands import HOP, WINDOW
 from torchphase.models.complex_basis.components import Component, named_components
@@ -357,8 +357,7 @@ class ComplexBasis(Model):
 
     def _packs_parts(self) -> bool:
         """Whether stems may be made in `Lanes`. Others' code may count on a plane for each part."""
-        modules = self, self.prior, *self.components.values()
-        return all(type(module).__module__.startswith("torchphase.") for module in modules)
+        return are_built_in([self, self.prior, *self.components.values()])
 
     _bytes_per_second = bytes_per_second
 

@@ -5,7 +5,6 @@ with empty spectra in between, so that one inverse transform gives all blocks.
 """
 
 import math
-import mmap
 from collections.abc import Iterator
 from itertools import accumulate, pairwise
 
@@ -13,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchphase.dsp.phasors import least_divisor, power
+from torchphase.dsp.waveform import silence
 from torchphase.models.s_method.sharing import PassShares
 from torchphase.models.s_method.tiles import tile_size
 from torchphase.score.layout import spans
@@ -168,10 +168,6 @@ def _tile_edges(counts: list[int], room: int) -> list[int]:
 
 
 def _silence(like: Tensor, *shape: int) -> Tensor:
-    """Zeros, which on a CPU take no time or memory until they are written to."""
     if not math.prod(shape):  # empty, but with a gradient of zero
         return like[:, :0].reshape(shape).clone()
-    if not like.is_cpu:
-        return like.new_zeros(shape)
-    pages = mmap.mmap(-1, math.prod(shape) * like.element_size(), access=mmap.ACCESS_COPY)
-    return torch.frombuffer(pages, dtype=like.dtype).view(shape).detach()
+    return silence(like, *shape)
