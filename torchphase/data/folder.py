@@ -3,9 +3,8 @@
 from pathlib import Path
 
 from torchphase.data.known_layouts import looks_like
-from torchphase.data.multitrack import Multitrack
+from torchphase.data.multitrack import Multitrack, notes_in
 from torchphase.errors import InputError
-from torchphase.io import load_notes
 from torchphase.io.paths import notes_beside, recordings_under
 from torchphase.score import Notes
 
@@ -52,4 +51,4 @@ class Folder(Multitrack):
         return [self._files[index][0]]
 
     def notes(self, index: int) -> tuple[Path, Notes]:
-        return self._files[index][1], load_notes(self._files[index][1])
+        return self._files[index][1], notes_in(self._files[index][1])

@@ -2,12 +2,14 @@
 
 import random
 from abc import abstractmethod
+from functools import lru_cache
 from pathlib import Path
 
 import torch
 
 from torchphase.data.corpus import Corpus, Piece, random_span
 from torchphase.errors import InputError, blaming
+from torchphase.io import load_notes
 from torchphase.io.audio import AudioFile
 from torchphase.score import Notes
 
@@ -67,3 +69,15 @@ class Multitrack(Corpus):
         return Piece(
             self.names[index], tracks.sum(0), rate, notes.excerpt(start / rate, end / rate), stems
         )
+
+
+def notes_in(path: Path) -> Notes:
+    """`load_notes`, which every crop needs. A file that has not changed is parsed only once."""
+    with blaming(path):
+        status = path.stat()
+    return _parsed(path, path.absolute(), status.st_mtime_ns, status.st_size)
+
+
+@lru_cache(maxsize=256)
+def _parsed(path: Path, *identity: object) -> Notes:
+    return load_notes(path)

@@ -11,9 +11,8 @@ from tqdm import tqdm
 from torchphase.data.known_layouts import looks_like, metadata, published_as
 from torchphase.data.labelling import default_cache, label
 from torchphase.data.mixtures import without_mixtures
-from torchphase.data.multitrack import Multitrack
+from torchphase.data.multitrack import Multitrack, notes_in
 from torchphase.errors import InputError, check_choice
-from torchphase.io import load_notes
 from torchphase.io.part_names import distinct
 from torchphase.io.paths import MANIFEST, file_names, is_audio, notes_beside
 from torchphase.score import Notes
@@ -95,9 +94,9 @@ class Stems(Multitrack):
 
     def notes(self, index: int) -> tuple[Path, Notes]:
         if (folder := self._folders[index]) in self._tables:
-            return self._tables[folder], load_notes(self._tables[folder])
+            return self._tables[folder], notes_in(self._tables[folder])
         labels = self._labels[folder]
-        rows = [(*row[:3], part) for part in labels for row in load_notes(labels[part][1])]
+        rows = [(*row[:3], part) for part in labels for row in notes_in(labels[part][1])]
         return self.root / folder, Notes.from_rows(rows, parts=list(labels))
 
     def tracks(self, index: int) -> list[Path]:

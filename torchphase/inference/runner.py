@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import chain, pairwise, repeat
+from itertools import chain, repeat
 from typing import Any, TypeVar
 
 import torch
@@ -161,21 +161,19 @@ class Runner:
         notes: Iterable[Notes | None],
     ) -> list[Separation]:
         heard = [_heard(some, chunk) for chunk, some in zip(chunks, notes, strict=False)]
-        count = min(len(audio), torch.get_num_threads()) if self._works_in_threads() else 1
-        edges = [len(audio) * group // count for group in range(count + 1)]
-        rate = chunks[0].sample_rate
-        separate = partial(self.model.separate_batch, dictionary=self.dictionary)
-        tasks = [
-            partial(
-                separate,
-                audio[start:end],
-                rate,
-                heard[start:end],
-                progress=None if start else progress,
+
+        def work(some: slice) -> list[Separation]:
+            return self.model.separate_batch(
+                audio[some],
+                chunks[0].sample_rate,
+                heard[some],
+                dictionary=self.dictionary,
+                progress=no_progress if some.start else progress,
             )
-            for start, end in pairwise(edges)
-        ]
-        return tasks[0]() if count == 1 else list(chain(*side_by_side(tasks)))
+
+        if not self._works_in_threads():
+            return work(slice(None))
+        return list(chain.from_iterable(side_by_side(work, len(audio))))
 
     def _works_in_threads(self) -> bool:
         on_cpu = self.device.type == "cpu"

@@ -1,8 +1,9 @@
-"""Work on a CPU side by side. Two cores fit two chunks sooner apart than one after the other."""
+"""Work on a CPU side by side. Two cores do two halves of a batch sooner apart than together."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
+from itertools import pairwise
 from typing import TypeVar
 
 import torch
@@ -10,19 +11,27 @@ import torch
 Result = TypeVar("Result")
 
 
-def side_by_side(tasks: Sequence[Callable[[], Result]]) -> list[Result]:
-    """Each task in a thread, with its share of torch's threads and in the caller's context."""
+def side_by_side(work: Callable[[slice], Result], count: int) -> list[Result]:
+    """``work`` on consecutive runs of so many items, each run in a thread of its own.
+
+    The threads divide torch's among them, and take over the caller's context.
+    """
     threads = torch.get_num_threads()
+    runs = min(count, threads)
+    if runs < 2:
+        return [work(slice(0, count))]
+    edges = [count * run // runs for run in range(runs + 1)]
+    first, *others = (slice(*ends) for ends in pairwise(edges))
     with_gradients = torch.is_grad_enabled()
 
-    def run(task: Callable[[], Result]) -> Result:
-        torch.set_num_threads(max(1, threads // len(tasks)))
+    def run(items: slice) -> Result:
+        torch.set_num_threads(threads // runs)
         with torch.set_grad_enabled(with_gradients):
-            return task()
+            return work(items)
 
     try:
-        with ThreadPoolExecutor(len(tasks)) as pool:
-            others = [pool.submit(copy_context().run, run, task) for task in tasks[1:]]
-            return [run(tasks[0]), *(future.result() for future in others)]
+        with ThreadPoolExecutor(len(others)) as pool:
+            futures = [pool.submit(copy_context().run, run, items) for items in others]
+            return [run(first), *(future.result() for future in futures)]
     finally:
         torch.set_num_threads(threads)
