@@ -3,9 +3,13 @@
 import ctypes
 import errno
 import gc
+import mmap
 import platform
 import re
 import sys
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 
 TRIM_THRESHOLD, MMAP_THRESHOLD, MMAP_MAX, ARENA_MAX = -1, -3, -4, -8
 """The options of glibc's allocator."""
@@ -46,6 +50,25 @@ def tune_allocator() -> None:
         limited = any(resource.getrlimit(kind)[0] != resource.RLIM_INFINITY for kind in kinds)
         for option, value in (FRUGAL if limited else QUICK).items():
             ctypes.CDLL(None).mallopt(option, value)
+
+
+def shed_memory(budget: float) -> None:
+    """Hand freed pages back, once the process has grown by more than so many GB since a first call.
+
+    Tensors of changing sizes leave holes in the heap, which would make it grow from pass to pass.
+    """
+    if platform.libc_ver()[0] == "glibc" and _resident() > _first_resident() + 1e9 * budget:
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def _resident() -> int:
+    """Bytes, or 0 where the system does not say."""
+    with suppress(OSError):
+        return int(Path("/proc/self/statm").read_text("ascii").split()[1]) * mmap.PAGESIZE
+    return 0
+
+
+_first_resident = cache(_resident)
 
 
 def release_memory(cause: str) -> None:

@@ -13,7 +13,7 @@ import torch
 from scripts.benchmarks.batch import RATE, write_concert
 from scripts.helpers.material import data_root
 from scripts.helpers.measuring import ROOT, inside, released, run_process, run_sections
-from torchphase import Notes
+from torchphase import Notes, load_notes
 from torchphase.dsp import midi_to_hz
 from torchphase.io import save_notes
 
@@ -89,6 +89,16 @@ def parts(device: str) -> None:
         print(f"In Python: {many:.2f} s against {few:.2f} s, {many / few:.2f} times")
 
 
+def tutti(device: str) -> None:
+    """Forty parts that all sound throughout a minute of stereo"""
+    with tempfile.TemporaryDirectory() as name:
+        write_concert(path := Path(name, "tutti.wav"), 60)
+        quartet = load_notes(path.with_suffix(".csv"))
+        rows = [(*row[:3], f"{row[3]} {desk}") for desk in range(10) for row in quartet]
+        save_notes(path.with_suffix(".csv"), Notes.from_rows(rows))
+        in_turns({"40 parts": (ROOT, separate(path, device))}, 1)
+
+
 def command(device: str) -> None:
     """Three minutes of stereo with the report"""
     with tempfile.TemporaryDirectory() as name, released() as release:
@@ -117,21 +127,21 @@ def transcriber(device: str) -> None:
 
 
 def training(device: str) -> None:
-    """objective=si_sdr with prior=learned on a choir: what 50 more steps of 16 s of audio take"""
+    """objective=si_sdr with prior=learned on a choir: what 25 more steps of 16 s of audio take"""
     words = [*TORCHPHASE, "train", f"trainer.accelerator={device}"]
     words += ["objective=si_sdr", "model/prior=learned", "data=stems"]
     words += [f"data.root={data_root() / 'ensembles' / 'choir' / 'quartet_1'}", "epoch_steps=100"]
     with released() as release:
         runs = {
             f"{which}, {steps} steps": (checkout, [*words, f"trainer.max_steps={steps}"])
-            for steps in (5, 55)
+            for steps in (2, 27)
             for which, checkout in (("then", release), ("now", ROOT))
         }
         short_then, short_now, long_then, long_now = in_turns(runs, 2)
-    then = 50 * 16 / (long_then - short_then)
-    now = 50 * 16 / (long_now - short_now)
+    then = 25 * 16 / (long_then - short_then)
+    now = 25 * 16 / (long_now - short_now)
     print(f"{now:.1f} s of audio a second against the release's {then:.1f}: {now / then:.2f} times")
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [parts, command, transcriber, training])
+    run_sections(__doc__, [parts, tutti, command, transcriber, training])

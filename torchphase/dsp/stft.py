@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,7 +16,7 @@ from torchphase.errors import InputError
 HANN_ENERGY = 1.5
 """Sum over bins of the squared Hann spectrum, for a peak of 1."""
 
-CPU_TILE, GPU_TILE, FEWEST_FRAMES = 2**20, 2**25, 24
+CPU_TILE, GPU_TILE, FEWEST_FRAMES = 2**20, 2**25, 12
 """Samples of frames that exist at once: what stays in a CPU's cache, and what bounds GPU memory."""
 
 _FAST_SIZES = sorted(2**a * 3**b * 5**c for a in range(2, 23) for b in range(5) for c in range(4))
@@ -164,21 +164,38 @@ class Stft:
         scale = (gain * (self.size / 4)) / norm[..., own]
         if lengths is not None:
             scale = scale.where(torch.arange(length, device=scale.device) < lengths[..., None], 0)
-        pieces = []
-        tail = None
-        step = self._tile(operands[0])
+        shape = *operands[0].shape[:-2], length
+        pieces = self._overlapped_tiles(combine, operands, live, lengths is not None, own)
+        if torch.is_grad_enabled() and any(each.requires_grad for each in operands):
+            return torch.cat(list(pieces), -1).mul_(scale)
+        audio = window.new_empty(shape)  # filled in place, it needs half the memory
         start = 0
-        tiles = (each.split(step, -2) for each in (*operands, live))
+        for piece in pieces:
+            audio[..., start : start + piece.shape[-1]] = piece
+            start += piece.shape[-1]
+        return audio.mul_(scale)
+
+    def _overlapped_tiles(
+        self,
+        combine: Callable[..., Tensor],
+        operands: Sequence[Tensor],
+        live: Tensor,
+        ragged: bool,
+        own: slice,
+    ) -> Iterator[Tensor]:
+        """The samples ``own`` of `overlapped`, in consecutive pieces."""
+        tail = None
+        start = 0
+        tiles = (each.split(self._tile(operands[0]), -2) for each in (*operands, live))
         for *some, counted in zip(*tiles, strict=True):
-            total = self.overlapped(combine(*some) if lengths is None else combine(*some) * counted)
+            total = self.overlapped(combine(*some) * counted if ragged else combine(*some))
             if tail is not None:
                 total[..., : self.size] += tail
             head, tail = total.tensor_split([counted.shape[-2] * self.hop], -1)
-            pieces.append(head[..., max(own.start - start, 0) : max(own.stop - start, 0)])
+            yield head[..., max(own.start - start, 0) : max(own.stop - start, 0)]
             start += head.shape[-1]
         assert tail is not None
-        pieces.append(tail[..., max(own.start - start, 0) : max(own.stop - start, 0)])
-        return torch.cat(pieces, -1).mul_(scale)
+        yield tail[..., max(own.start - start, 0) : max(own.stop - start, 0)]
 
     def _tile(self, like: Tensor) -> int:
         """How many frames of ``like[..., frames, any]`` to transform at once."""

@@ -25,6 +25,7 @@ from torchphase.errors import InputError
 from torchphase.inference.components import continued, renumbered
 from torchphase.inference.threads import side_by_side
 from torchphase.io.audio import Recording
+from torchphase.memory import shed_memory
 from torchphase.models import Analysis, ComplexBasis, Dictionary, Model, Separation, Transcription
 from torchphase.models.base import BYTES_PER_SAMPLE, are_built_in
 from torchphase.models.results import Curves, Panel, Series, Table
@@ -50,6 +51,9 @@ SHORTEST_FOR_ROOM = 2 * CONTEXT
 
 SHORTEST_IN_PAIRS = 25.0
 """Seconds. In shorter chunks a note learns from too few others of its pitch."""
+
+SHED_SHARE = 0.8
+"""A process that holds this share of the budget between passes hands back what it has freed."""
 
 BYTES_TO_HEAR = 4e6
 """What the transcriber takes for each second of a pass, roughly."""
@@ -160,6 +164,8 @@ class Runner:
         progress: Progress,
         notes: Iterable[Notes | None],
     ) -> list[Separation]:
+        if self.memory:
+            shed_memory(SHED_SHARE * self.memory)
         heard = [_heard(some, chunk) for chunk, some in zip(chunks, notes, strict=False)]
 
         def work(some: slice) -> list[Separation]:
@@ -226,6 +232,7 @@ class Runner:
             findings.add(chunk, result)
             del result
             yield parts, seams.add(chunk, stems)
+            del stems  # or they would stay through the next pass
 
     def stems(self, recording: Recording, notes: Notes | None) -> tuple[Names, Tensor]:
         """`separate` with the stems whole, in memory."""

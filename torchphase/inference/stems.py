@@ -95,6 +95,7 @@ def write_stems(
                 busy.result()
             busy = scribe.submit(write_all, position, parts, piece)
             position += piece.shape[-1]
+            del piece  # so that it is freed as soon as it is written
         if busy:
             busy.result()
     residual = files.pop(f"{RESIDUAL}.wav")[0]

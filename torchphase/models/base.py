@@ -51,7 +51,7 @@ SEARCHED = {
 }
 """The fields of notes to which no model has a gradient, with the reasons."""
 
-BYTES_PER_SAMPLE, BYTES_PER_SECOND = 12, 7e5
+BYTES_PER_SAMPLE, BYTES_PER_SECOND = 15, 7e5
 """What a pass takes for each part and channel, roughly. The mixture counts as two parts."""
 
 AnyFit = Any

@@ -42,8 +42,8 @@ class Sharing:
         """
         bands = self.bands
         means = self._refined(by_recording(means, len(bands.lengths)))
-        audio = bands.short.inverse(means, bands.audio.shape[-1], bands.band_ends)
-        means = bands.long(audio, bands.band_ends)[..., :-1]
+        means = bands.short.inverse(means, bands.audio.shape[-1], bands.band_ends)
+        means = bands.long(means, bands.band_ends)[..., :-1]
 
         band = means.shape[-1]
         pooled = (bands.full.bins - band - 1) // POOLED_BINS * POOLED_BINS
