@@ -1,4 +1,4 @@
-"""The README's table of separation. Pieces that are not under TORCHPHASE_DATA are left out."""
+"""The README's table. Pieces that are not under TORCHPHASE_DATA are left out."""
 
 import statistics
 from functools import partial
@@ -12,6 +12,7 @@ from scripts.helpers.measuring import run_sections
 from torchphase import ComplexBasis
 from torchphase.cli.printing import print_table
 from torchphase.data import Piece
+from torchphase.evaluation.metrics import note_scores
 from torchphase.models import NMF
 
 SETS = {"bach10": bach10, "ensembles": ensembles}
@@ -40,6 +41,18 @@ def separation(device: str) -> None:
     print_table({"": list(rows), **columns}, decimals=1)
 
 
+def transcription(device: str) -> None:
+    """Mean note F on the same pieces, with onsets within 50 ms"""
+    model = ComplexBasis()
+    for name, load in SETS.items():
+        if (data_root() / name).is_dir():
+            found = [
+                note_scores(model.transcribe(p.audio.to(device), p.sample_rate).notes, p.notes)
+                for p in not_trained_on(load())
+            ]
+            print(f"{name}: {statistics.fmean(scores['note_f'] for scores in found):.2f}")
+
+
 if __name__ == "__main__":
     with torch.no_grad():
-        run_sections(__doc__, [separation])
+        run_sections(__doc__, [separation, transcription])

@@ -13,7 +13,6 @@ from torchphase.data import Stems
 from torchphase.priors import FixedPrior
 
 STEPS = 200
-SECONDS_IN_A_STEP = 4 * 4.0
 
 
 def train(device: str, objective: str) -> None:
@@ -22,13 +21,13 @@ def train(device: str, objective: str) -> None:
         words = [f"objective={objective}", "model/prior=learned", f"trainer.max_steps={STEPS}"]
         words += ["data=stems", f"data.root={root / 'quartet_1'}", f"output={folder}"]
         command = [sys.executable, "-m", "torchphase", "train", f"trainer.accelerator={device}"]
-        seconds, peak = run_process(command + words)
+        _, peak = run_process(command + words)
         models = ComplexBasis(prior=FixedPrior()), load_model(Path(folder, "weights.safetensors"))
         with Path(folder, "losses.csv").open() as file:
             first, *_, last = (row["val_loss"] for row in csv.DictReader(file))
     before, after = (mean_score(system(m, device), Stems(root / "quartet_2")) for m in models)
     print(f"quartet_2: {before:.2f} dB fixed, {after:.2f} trained; val_loss {first} to {last}")
-    print(f"{STEPS * SECONDS_IN_A_STEP / seconds:.1f} s of audio a second, all told; {peak:.2f} GB")
+    print(f"{peak:.2f} GB at the peak")
 
 
 def stems(device: str) -> None:

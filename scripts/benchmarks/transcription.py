@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader
 
 from scripts.helpers import material
 from scripts.helpers.material import bach10
-from scripts.helpers.measuring import best_seconds, run_sections
+from scripts.helpers.measuring import run_sections
 from torchphase import ComplexBasis, Notes
 from torchphase.cli.instantiation import build
 from torchphase.cli.printing import print_table
@@ -95,19 +95,5 @@ def phase(device: str) -> None:
             )
 
 
-def speed(device: str) -> None:
-    """Times real time on the first Bach10 piece"""
-    model = ComplexBasis()
-    piece = bach10()[0]
-    audio = piece.audio.to(device)
-    rate = piece.sample_rate
-    calls = {
-        name: partial(getattr(model, name), audio, rate) for name in ("transcribe", "separate")
-    }
-    with torch.no_grad():
-        seconds = best_seconds(list(calls.values()), repeats=3)
-    print_table({"": list(calls), "speed": [audio.shape[-1] / rate / s for s in seconds]})
-
-
 if __name__ == "__main__":
-    run_sections(__doc__, [notes, phase, speed])
+    run_sections(__doc__, [notes, phase])

@@ -27,7 +27,7 @@ def dense(values: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     """A linear layer. For speed it runs as a convolution on a CPU, which is up to twice as fast."""
     if not (values.is_cpu and values.dtype != torch.float64 and torch.backends.mkldnn.enabled):
         return linear(values, weight, bias)
-    image = values.reshape(1, -1, 1, values.shape[-1]).permute(0, 3, 1, 2)
+    image = values.contiguous().view(1, -1, 1, values.shape[-1]).permute(0, 3, 1, 2)
     # The dilation changes nothing, but makes torch choose oneDNN on a single thread too.
     result = conv2d(image, weight[..., None, None], bias, dilation=2)
     return result.permute(0, 2, 3, 1).reshape(*values.shape[:-1], -1)
