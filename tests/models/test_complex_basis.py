@@ -266,3 +266,11 @@ def test_only_the_default_window_follows_the_music():
     models = ComplexBasis(), ComplexBasis(adaptive_window=False), ComplexBasis(window=0.064)
     windows = [1 / model.fit(torch.randn(RATE), RATE, fast).stft.bin_width for model in models]
     assert windows == pytest.approx([0.029, 0.058, 0.064], rel=0.05)
+
+
+def test_unwritten_parts_stay_in_the_residual_beside_a_recording_with_more_parts():
+    piece = Synthetic(1, chords=3, sample_rate=8000)[0]
+    solo = Notes.from_rows(piece.notes[piece.notes.part == 0])
+    for result in ComplexBasis().separate_batch([piece.audio] * 2, 8000, [solo, piece.notes]):
+        assert result.fit is None, "they share a pass"
+        torch.testing.assert_close(result.stems.sum(0) + result.residual, piece.audio)

@@ -74,10 +74,12 @@ def shared_pass(
     results = []
     for index, (audio, notes) in enumerate(zip(recordings, batch, strict=True)):
         own = stems[: len(notes.parts), index, :, : audio.shape[-1]]
+        has_unwritten = problem.planes[index] > len(notes.parts)  # those may be in the total
+        separated = own.sum(0) if has_unwritten else total[index, :, : audio.shape[-1]]
         results.append(
             Separation(
                 stems=own,
-                residual=audio - total[index, :, : audio.shape[-1]],
+                residual=audio - separated,
                 parts=notes.parts,
                 panels=cost_panels(costs[:, index]),
                 describe=partial(found.tables, index),
