@@ -256,30 +256,21 @@ def _fill(
     model: str,
     records: list[logging.LogRecord],
 ) -> dict[str, Any]:
+    """Write the stems, tables, notes and report. Returns details for the folder's record."""
     stems: list[Stem] = []
     without: list[Stem] = []
     figures = None
-    tables = job.findings.tables
     if job.pieces is not None:
         with blaming(job.source):
             only = _chosen(job.notes, settings)
             stems, without = write_stems(folder, recording, job.pieces, only, settings.minus_one)
-        by_chunk = (job.findings.described or {}).get("stems", ())
-        if job.heard is not None:
-            by_chunk = [job.heard.of_stems(table) for table in by_chunk]
-        figures = stem_table(stems[:-1], recording.length * recording.channels, by_chunk)
-        if job.heard is not None:
-            figures |= job.heard.instrument_column([stem.index or 0 for stem in stems[:-1]])
+        figures = _stem_figures(job, stems[:-1], recording.length * recording.channels)
         job.worst = min((x for x in figures["expected_si_sdr"] if x is not None), default=None)
         write_table(folder / "stems.csv", figures)
-    places = sorted(range(len(stems) - 1), key=lambda place: stems[place].index or 0)
-    for name, pieces in tables.items():
-        for index, table in enumerate(pieces):
-            in_order = renumbered({name: table}, places)[name] if stems else table
-            write_table(folder / f"{name}.csv", in_order, append=index > 0)
-    shown = tables | (job.findings.described or {})
+    _write_tables(folder, job.findings, stems)
+    shown = job.findings.tables | (job.findings.described or {})
     played = played_figures(job.notes, shown.get("performance", ())) if job.notes else {}
-    with ExitStack() as stack:
+    with ExitStack() as stack:  # for speed, the report's media are made while notes are written
         if settings.report:
             from torchphase import report
 
@@ -313,6 +304,24 @@ def _fill(
             folder, job.source.name, f"{settings.command} with {model}", recording, content
         )
     return {"stems": names} | ({"gain": gain} if gain < 1 else {})
+
+
+def _stem_figures(job: Job, stems: Sequence[Stem], samples: int) -> dict[str, list]:
+    """Their `stem_table`, with the doubt in transcribed notes and the instruments heard."""
+    by_chunk = (job.findings.described or {}).get("stems", ())
+    if job.heard is None:
+        return stem_table(stems, samples, by_chunk)
+    figures = stem_table(stems, samples, [job.heard.of_stems(table) for table in by_chunk])
+    return figures | job.heard.instrument_column([stem.index or 0 for stem in stems])
+
+
+def _write_tables(folder: Path, findings: Findings, stems: Sequence[Stem]) -> None:
+    """Components are numbered as their stems are, of which the residual is the last."""
+    places = sorted(range(len(stems) - 1), key=lambda place: stems[place].index or 0)
+    for name, pieces in findings.tables.items():
+        for index, table in enumerate(pieces):
+            in_order = renumbered({name: table}, places)[name] if stems else table
+            write_table(folder / f"{name}.csv", in_order, append=index > 0)
 
 
 def _write_notes(

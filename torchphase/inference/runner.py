@@ -141,8 +141,8 @@ class Runner:
         seconds = longest_chunk(recording, seconds) / recording.sample_rate
         if recording.duration <= seconds or notes is None or not self._works_in_threads():
             return seconds
-        pairs = math.ceil(recording.duration / 2 / max(min(seconds, room / 2 - 2 * CONTEXT), 1))
-        paired = (recording.length // (2 * pairs) + 1) / recording.sample_rate
+        two_to_a_pass = room / 2 - 2 * CONTEXT
+        paired = _paired_chunk(recording, max(min(seconds, two_to_a_pass), 1))
         return paired if paired >= SHORTEST_IN_PAIRS else seconds
 
     def separate_whole(
@@ -219,9 +219,9 @@ class Runner:
         work = partial(self._separate_all, notes=repeat(notes))
         seconds = self.chunk_for(recording, notes)
         room = self.room(recording, notes)
-        pair = 2 * (longest_chunk(recording, seconds) + 2 * round(CONTEXT * recording.sample_rate))
-        if self._works_in_threads():
-            room -= room % pair
+        if self._works_in_threads():  # a pass takes whole pairs of chunks
+            span = longest_chunk(recording, seconds) + 2 * round(CONTEXT * recording.sample_rate)
+            room -= room % (2 * span)
         seams = Crossfade()
         for chunk, result in in_passes(recording, seconds, self.device, work, progress, room):
             parts = result.parts
@@ -275,8 +275,8 @@ class Runner:
             notes = notes[notes.column("confidence") > 0.6]
             time = torch.arange(0, EXCERPT, 0.02)[:, None]
             count = ((notes.onset < time) & (time < notes.offset - 0.15)).sum(1)
-            sounding = sounding + int((count > 0).sum())
-            several = several + int((count > 1).sum())
+            sounding += int((count > 0).sum())
+            several += int((count > 1).sum())
         return several > CHORDAL * sounding
 
     def measure(self, recording: Recording, notes: Notes) -> Iterator[Templates]:
@@ -361,6 +361,12 @@ class Runner:
         labels = "Alignment: each onset", "time (s)", "time in the score (s)"
         findings.panels.append(Curves(*labels, series))
         return Notes.from_rows(notes, parts=notes.parts)
+
+
+def _paired_chunk(recording: Recording, most: float) -> float:
+    """Seconds, up to ``most``, that cut the recording into the least even number of chunks."""
+    pairs = math.ceil(recording.duration / 2 / most)
+    return (recording.length // (2 * pairs) + 1) / recording.sample_rate
 
 
 def _heard(notes: SomeNotes, chunk: Chunk) -> SomeNotes:

@@ -136,7 +136,7 @@ class Recording:
                 for block, sample_rate in decode(path):
                     store.write(block.tobytes())
                     layout = (sample_rate, block.shape[1])
-                    length = length + len(block)
+                    length += len(block)
             on_failure.pop_all()
         return cls(store, *layout, length)
 

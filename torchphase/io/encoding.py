@@ -84,6 +84,6 @@ def write_mp3(
             frame = av.AudioFrame.from_ndarray(block.contiguous().numpy(), "fltp", layout)
             frame.sample_rate = rate
             frame.pts = position
-            position = position + block.shape[1]
+            position += block.shape[1]
             container.mux(stream.encode(frame))
         container.mux(stream.encode(None))

@@ -196,7 +196,7 @@ def _check_ogg_pages(file: BinaryIO) -> None:
         if _ogg_checksum(page) != head[22:26]:
             ended = False
             break
-        start = start + len(page)
+        start += len(page)
         begun = not first
         ended = bool(head[5] & 4)
     if head and not ended:

@@ -106,7 +106,7 @@ def _track(data: bytes, position: int, track: int) -> Iterator[tuple[int, Event]
         value = 0
         for _ in range(4):
             value = value << 7 | data[position] & 0x7F
-            position = position + 1
+            position += 1
             if data[position - 1] < 0x80:
                 return value
         raise InputError(f"is a damaged MIDI file (in track {track + 1})")
@@ -121,12 +121,12 @@ def _track(data: bytes, position: int, track: int) -> Iterator[tuple[int, Event]
         kind, channel = (status & 0xF0, status & 0x0F) if status < 0xF0 else (status, 0)
         if kind == META:
             channel = data[position]
-            position = position + 1
+            position += 1
         length = (
             quantity() if status in (0xF0, 0xF7, META) else _LENGTHS.get(kind, 2 * (kind < 0xF0))
         )
         body = data[position : position + length]
-        position = position + length
+        position += length
         if len(body) < length:
             raise IndexError
         if status < 0xF0:

@@ -7,6 +7,7 @@ from functools import partial
 from types import MappingProxyType
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -226,8 +227,7 @@ class Model(nn.Module):
         """The memory that a pass takes for each second of a recording, roughly."""
         if not notes:
             return bytes_of_planes(1, sample_rate, channels)
-        onset, offset = notes.onset.numpy(force=True), notes.offset.numpy(force=True)
-        sounding = (offset - onset).sum() / (offset.max() - onset.min())
+        sounding = mean_polyphony(notes.onset.numpy(force=True), notes.offset.numpy(force=True))
         return bytes_of_planes(max(len(notes.parts), sounding), sample_rate, channels)
 
     def _pass_kind(self, audio: Tensor, sample_rate: int, notes: Notes | None) -> Hashable:
@@ -454,6 +454,11 @@ def check_inputs(model: Model, audio: Tensor, notes: Notes | None) -> None:
 def bytes_of_planes(planes: float, sample_rate: int, channels: int) -> float:
     """For each second of a pass that holds spectrograms of so many parts."""
     return (BYTES_PER_SAMPLE * sample_rate + BYTES_PER_SECOND) * channels * (planes + 2)
+
+
+def mean_polyphony(start: np.ndarray, end: np.ndarray) -> float:
+    """How many of these spans overlap, on average from the first start to the last end."""
+    return (end - start).sum() / (end.max() - start.min())
 
 
 def are_built_in(modules: Iterable[nn.Module]) -> bool:

@@ -96,7 +96,8 @@ class FixedPrior(Prior):
 
 
 def _hyperparameters(estimate: Estimate, c: PriorConstants) -> Hyperparameters:
-    slots, gain, phase, partials = estimate.slots, estimate.gain, estimate.phase, estimate.partials
+    slots = estimate.slots
+    gain, phase, partials = estimate.gain, estimate.phase, estimate.partials
     fundamental, misfit = estimate.fundamental, estimate.misfit
     energy = gain.square()
     strength = power(partials)

@@ -37,10 +37,9 @@ class Keys:
 
     @classmethod
     def of(cls, notes: Notes) -> "Keys":
-        weight = (notes.presence().detach() > ABSENT) + 1e-12
-        own = weight * (notes.part == torch.arange(len(notes.parts), device="cpu")[:, None])
+        weight = note_weights(notes)
         # Counted from the part's own tuning, or a quarter tone off, neighbours would share a key.
-        step = (notes.pitch - detuning(notes.pitch, own, -1)[notes.part]).round().clamp(0, 127)
+        step = (notes.pitch - part_detunings(notes, weight)[notes.part]).round().clamp(0, 127)
         codes, of_note = (notes.part * 128 + step.long()).unique(return_inverse=True)
         pitch = of_note.bincount(weight * notes.pitch.detach()) / of_note.bincount(weight.double())
         part = codes // 128
@@ -61,6 +60,17 @@ class Keys:
         place = self.part // planes * len(part) + (most.cumsum(0) - most)[self.part % planes] + rank
         pitch = self.pitch.new_full((recordings * len(part),), 60).index_put_((place,), self.pitch)
         return Keys(part, pitch.view(recordings, -1), place[self.of_note], most.tolist())
+
+
+def note_weights(notes: Notes) -> Tensor:
+    """1, but next to nothing for absent notes, which so count in a mean only among themselves."""
+    return (notes.presence() > ABSENT) + 1e-12
+
+
+def part_detunings(notes: Notes, weight: Tensor) -> Tensor:
+    """``[parts]``: the `detuning` of each part's written pitches."""
+    own = notes.part == torch.arange(len(notes.parts), device="cpu")[:, None]
+    return detuning(notes.pitch, weight * own, -1)
 
 
 def joined(batch: Sequence[Notes]) -> Notes:

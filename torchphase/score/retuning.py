@@ -5,14 +5,15 @@ from torch import Tensor
 
 from torchphase.dsp import midi_to_hz
 from torchphase.dsp.peaks import harmonic_sum
-from torchphase.dsp.tuning import detuning
-from torchphase.score.factors import ABSENT
+from torchphase.score.factors import note_weights, part_detunings
 from torchphase.score.slots import Slots
 
 REACH_CENTS = 70
 CANDIDATES = 29
 PARTIALS = 8
-SILENCE = 1e-7
+
+POWER_FLOOR = 1e-7
+"""Keeps the gradient of a root finite in silence."""
 
 SHARPNESS = 60.0
 """A tuning whose harmonic sum is less than the best by one part in this has 1/e of its weight."""
@@ -26,10 +27,9 @@ def part_tunings(slots: Slots, powers: Tensor) -> Tensor:
     """
     notes = slots.notes
     like = slots.number
-    own = notes.part == torch.arange(len(notes.parts), device="cpu")[:, None]
-    written = detuning(notes.pitch, own * ((notes.presence() > ABSENT) + 1e-12), -1)
+    written = part_detunings(notes, note_weights(notes))
     fundamental = (midi_to_hz(notes.pitch - written[notes.part]) / slots.stft.bin_width).to(like)
-    spectra = slots.mean((powers + SILENCE).sqrt().sqrt()[slots.frame], slots.inside.square())
+    spectra = slots.mean((powers + POWER_FLOOR).sqrt().sqrt()[slots.frame], slots.inside.square())
     position = fundamental[:, None] * torch.arange(1, PARTIALS + 1, device=like.device)
     tried = torch.linspace(-1, 1, CANDIDATES, device=like.device).to(like) * (REACH_CENTS / 100)
     note = torch.arange(len(notes), device=like.device)

@@ -149,6 +149,13 @@ class Slots(Layout):
         slots.in_band = slots._in_band()
         return slots
 
+    def in_planes(self, plane: Tensor, planes: int) -> "Slots":
+        """The same slots with each note in its ``plane[notes]``, in place of its part's."""
+        slots = copy.copy(self)
+        slots.planes = planes
+        slots.plane = self.expand(plane.to(self.plane.device))
+        return slots
+
     def named(self) -> "Slots":
         """The same slots with the families that the names of their parts suggest."""
         slots = copy.copy(self)

@@ -81,7 +81,7 @@ def _places(measures: Sequence[Element]) -> Iterator[tuple[list[tuple[float, Ele
             else:
                 if element.find("chord") is None:
                     last = now
-                    now = now + length * (element.tag == "note")
+                    now += length * (element.tag == "note")
                 timed.append((round(last, 9), element))
             end = max(end, now)
         yield timed, round(end, 9)

@@ -4,7 +4,6 @@ A phrase is a run of one part's notes with all the sound that they may claim. A 
 that do not overlap, and stands in for a part wherever there would be a spectrogram for each.
 """
 
-import copy
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -87,8 +86,7 @@ class Lanes:
         recording, part = np.divmod(slots.notes.part.numpy(), slots.planes)
         lane = part.copy()
         counts = list(self.counts)
-        shape = slots.planes, slots.recordings, slots.frames // slots.recordings
-        owner = np.indices(shape, sparse=True)[0] + np.zeros(shape, np.int64)
+        owner = np.indices((slots.planes, slots.recordings, slots.frames // slots.recordings))[0]
         for index, parts in enumerate(self.counts):
             own = np.flatnonzero(recording == index)
             phrases = phrases_of(start[own], end[own], part[own])
@@ -97,12 +95,11 @@ class Lanes:
                 counts[index] = max(lanes) + 1
                 for phrase, chosen in zip(phrases, lanes, strict=True):
                     lane[own[phrase.notes]] = chosen
-                    owner[chosen, index, max(0, int(phrase.start / slots.period)) :] = phrase.part
+                    frame = max(0, int(phrase.start / slots.period))
+                    owner[chosen, index, frame:] = phrase.part  # until a later phrase takes over
         if counts == self.counts:
             return self
-        slots = copy.copy(slots)
-        slots.planes = max(counts)
-        slots.plane = slots.expand(torch.from_numpy(lane).to(slots.plane.device))
+        slots = slots.in_planes(torch.from_numpy(lane), max(counts))
         factors = _in_lanes(self.factors, slots, torch.from_numpy(recording * max(counts) + lane))
         return Lanes(slots, factors, counts, torch.from_numpy(owner[: max(counts)]))
 

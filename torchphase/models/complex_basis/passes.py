@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from torchphase.models.base import bytes_of_planes
+from torchphase.models.base import bytes_of_planes, mean_polyphony
 from torchphase.models.complex_basis.components import Scene
 from torchphase.models.complex_basis.cues import Cues
 from torchphase.models.complex_basis.description import Description
@@ -31,18 +31,16 @@ BYTES_PER_NOTE = 5.5e5
 def bytes_per_second(
     model: "ComplexBasis", sample_rate: int, channels: int, notes: Notes | None
 ) -> float:
-    """The more of what the solver takes for the notes, and what the stems take for their lanes."""
+    """The larger of what the solver takes for the notes and what the stems take for the lanes."""
     if not notes:
         return bytes_of_planes(0, sample_rate, channels)
     start = notes.onset.numpy(force=True) - model.lead
     end = notes.offset.numpy(force=True) + (1 + model.prior.solver_plan.tail) * model.release
     lanes = len(notes.parts)
     if model._packs_parts():
-        lanes = (
-            max(lanes_of(phrases_of(*reach_of(start, end, model.window), notes.part.numpy()))) + 1
-        )
-    sounding = (end - start).sum() / (end.max() - start.min())
-    solver = bytes_of_planes(0, sample_rate, channels) + BYTES_PER_NOTE * sounding
+        phrases = phrases_of(*reach_of(start, end, model.window), notes.part.numpy())
+        lanes = max(lanes_of(phrases)) + 1
+    solver = bytes_of_planes(0, sample_rate, channels) + BYTES_PER_NOTE * mean_polyphony(start, end)
     return max(solver, bytes_of_planes(lanes, sample_rate, channels))
 
 

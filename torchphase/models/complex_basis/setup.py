@@ -110,7 +110,8 @@ def _with_unwritten(
     def lacking(notes: Sequence[Notes]) -> list[bool]:
         return (unexplained_share(bands.spectrogram, bands.full, notes) > model.unwritten).tolist()
 
-    batch, suspects = list(batch), lacking(batch)
+    batch = list(batch)
+    suspects = lacking(batch)
     if not any(suspects):
         return batch
     voiced = model.mixture(bands.audio).voiced(joined(batch).parts, bands.audio)

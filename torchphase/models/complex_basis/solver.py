@@ -22,6 +22,9 @@ from torchphase.score.slots import HIGHEST_BEND, Slots
 FREQUENCY_SECONDS = 0.03
 """The slope of Θ is smoothed over this long."""
 
+BEFORE_PARTIALS, AFTER_PARTIALS = 0, 1
+"""The rows of a prior's ``step_lengths``."""
+
 
 class Solution(NamedTuple):
     """The last state and objective of Eq. 8, and the unknowns of all components by name.
@@ -38,18 +41,23 @@ class Solution(NamedTuple):
 def solve(
     problem: Problem, constants: SolverConstants, iterations: int, progress: Progress
 ) -> Solution:
-    """In each iteration the other components take a step, and then Eq. 8 on what they leave."""
+    """Block coordinate descent: the other components, then Eq. 8's activations, then its partials.
+
+    In the plan's adaptive iterations the prior follows the fit. After those the cost is fixed, and
+    a recording whose cost does not fall keeps its state and halves its step size.
+    """
     start = problem.start
-    slots = problem.start.slots
+    slots = start.slots
     plan = problem.prior.solver_plan
 
     def consult(state: State, errors: Errors, index: int = 0, memory: Any = None) -> Objective:
         fundamental = steering(fundamental_of(slots, state))
         return problem.objective(state, fundamental, errors, index, memory)
 
-    def move(state: State, pull: Tensor, which: int) -> State:
+    def move(state: State, pull: Tensor, when: int) -> State:
+        """A step of the activations, under the iteration's objective, bound and step size."""
         lengths = objective.prior.step_lengths
-        lengths = size.expand(3, -1) if lengths is None else size * lengths[which]
+        lengths = size.expand(3, -1) if lengths is None else size * lengths[when]
         return move_activations(objective, bound, state, pull, constants, lengths)
 
     state = normalised(
@@ -72,7 +80,7 @@ def solve(
             if index in plan.retracks_in and index + 1 < iterations:
                 moved = retracked(objective, problem.lanes, state, residual)
             else:
-                moved = move(state, pull, 0)
+                moved = move(state, pull, BEFORE_PARTIALS)
             if index < plan.adaptive_iterations:
                 moved = normalised(slots, moved)
                 errors = _errors(objective, bound, pull)
@@ -82,7 +90,7 @@ def solve(
         steps = plan.conjugate_steps[: index + 1][-1]
         moved = fit_partials(objective, bound, moved, residual, steps)
         if objective.prior.step_lengths is not None:
-            moved = move(moved, bound.pull(others.left - objective.mean(moved)), 1)
+            moved = move(moved, bound.pull(others.left - objective.mean(moved)), AFTER_PARTIALS)
         new_mean = objective.mean(moved)
         cost = others.cost(objective, moved, new_mean)
         if index >= plan.adaptive_iterations:
@@ -95,11 +103,14 @@ def solve(
         state = moved
         mean = new_mean
         costs.append(cost)
-    frames = [slots.stft.frames(length) for length in problem.bands.band_lengths]
-    bins = torch.tensor(frames, device="cpu").to(costs[0]) * (slots.stft.bins * len(mean))
-    return Solution(
-        state, objective, others.with_partials(objective, state), torch.stack(costs) / bins
-    )
+    per_bin = _per_bin(torch.stack(costs), problem, channels=len(mean))
+    return Solution(state, objective, others.with_partials(objective, state), per_bin)
+
+
+def _per_bin(costs: Tensor, problem: Problem, channels: int) -> Tensor:
+    stft = problem.start.slots.stft
+    frames = [stft.frames(length) for length in problem.bands.band_lengths]
+    return costs / (torch.tensor(frames, device="cpu").to(costs) * (stft.bins * channels))
 
 
 class _Others:

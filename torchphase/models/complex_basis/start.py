@@ -29,6 +29,9 @@ SEARCH_SECONDS = 0.06
 REFINING_PARTIALS = (4, 8, 16)
 """Θ is refined from low partials first, because their phase differences cannot wrap."""
 
+SMOOTHING_SECONDS = 0.03
+"""The first gains, and the corrections to Θ, are smoothed over this long."""
+
 
 @dataclass(frozen=True)
 class Start:
@@ -88,7 +91,8 @@ class Initialiser(nn.Module):
 
 
 def _start(slots: Slots, spectrogram: Tensor, series: Series, constants: SolverConstants) -> Start:
-    target = (strength := power(spectrogram)) * (strength + SILENCE).rsqrt()
+    strength = power(spectrogram)
+    target = strength * (strength + SILENCE).rsqrt()
     factors, activations = _factorise(slots, target, constants)
     if (ratio := series(slots, factors)) is not None:
         slots = slots.stretched(ratio)
@@ -101,15 +105,15 @@ def _start(slots: Slots, spectrogram: Tensor, series: Series, constants: SolverC
     total = _at_partials(slots, background.mean(0), slots.frame)
     fundamental = _search(slots, target.mean(0), (expected / (total + 1e-9)).detach())
 
-    atoms = Atoms.of_notes(slots, fundamental, len(spectrogram))
     channels = len(spectrogram)
+    atoms = Atoms.of_notes(slots, fundamental, channels)
     claim = ((expected + 1e-6) ** constants.start_claim)[..., None].expand(-1, -1, channels)
     share = atoms.share(claim, atoms.squared.place(claim) + 1e-12)
     heard = atoms.amplitudes(spectrogram)
     seen = heard * share**constants.start_share
     trust = (over_channels(share) / channels) ** constants.start_trust * slots.in_band
     phase = track_phase(slots, fundamental, steering(seen), steering(trust))
-    gain = (slots.smooth(power(seen).sum((1, 2)), 0.03) + 1e-8).sqrt()
+    gain = (slots.smooth(power(seen).sum((1, 2)), SMOOTHING_SECONDS) + 1e-8).sqrt()
     turn = rotation(slots, phase)
     partials = slots.expand(slots.mean(seen * turn.conj() / gain[:, None, None], gain.square()))
     trust = slots.mean(trust, gain.square())
@@ -172,6 +176,6 @@ def track_phase(slots: Slots, fundamental: Tensor, seen: Tensor, trust: Tensor) 
     for top in REFINING_PARTIALS:
         error = angle(change[:, :top] * rotation(slots, -advance)[:, :top, 0])
         sums = (weight[:, :top] * error).sum(1), (weight * slots.ratio)[:, :top].sum(1)
-        error, total = slots.smooth(torch.stack(sums, 1), 0.03).unbind(1)
+        error, total = slots.smooth(torch.stack(sums, 1), SMOOTHING_SECONDS).unbind(1)
         advance = advance + error / (total + 1e-3)  # in silence the step stays
     return slots.running_sum(advance * slots.link)

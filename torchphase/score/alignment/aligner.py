@@ -123,8 +123,8 @@ def align_peaks(peaks: Peaks, score: Notes, *, transposing: bool = False) -> Ali
             remarks.append(
                 f"the recording sounds {interval(100 * round(tuning))}, so the notes were moved"
             )
-            shift = shift - round(tuning)
-            tuning = tuning - round(tuning)
+            shift -= round(tuning)
+            tuning -= round(tuning)
         if structure:
             heard = heard.without(structure.gaps)
             remarks += [f"the recording jumps in the score near {t:.0f} s" for t in structure.jumps]
