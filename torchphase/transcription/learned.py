@@ -113,7 +113,8 @@ class LearnedTranscriber(Transcriber):
             with networks(like):
                 hidden = own.network(inputs, live)
             state[rows, kept] = hidden[:, kept.start - seen.start : kept.stop - seen.start]
-        outputs = (own.activity.weight @ state.flatten(0, 2).T).to(like)
+        with networks(like):
+            outputs = (own.activity.weight @ state.flatten(0, 2).T).to(like)
         outputs = (outputs + own.activity.bias[:, None]).unflatten(1, state.shape[:3])
         sounding, onset, doubled, deviation = outputs
         level = spectra.levels()
