@@ -59,6 +59,16 @@ def test_a_likelihood_and_a_prior_from_outside(take, cli, chorale, monkeypatch, 
     assert "differ in model" in cli(*words, "output=2", status=2).err
 
 
+def test_a_module_in_the_working_folder_is_refused_with_how_to_import_it(take, cli, monkeypatch):
+    words = ("separate", f"input={take()}", "model.prior._target_=beside.Steady")
+    monkeypatch.setattr(sys, "path", [path for path in sys.path if Path(path).is_absolute()])
+    assert cli(*words, status=2).err.endswith("beside.Steady (No module named 'beside')\n")
+    Path("beside.py").write_text(PARTS)
+    printed = cli(*words, status=2)
+    assert printed.err.endswith("run: export PYTHONPATH=.\n")
+    assert (printed.out + printed.err).count("\n") == 1
+
+
 @pytest.mark.parametrize(
     ("word", "meant"), [("+notse=a.csv", "notes"), ("+iterations=3", "model.iterations")]
 )

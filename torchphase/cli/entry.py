@@ -242,3 +242,4 @@ def _set_up_logging() -> None:
         logger.handlers = [_AboveTheBar()]
         logger.propagate = False
         logger.setLevel(logging.INFO)
+    logging.getLogger("hydra.utils").setLevel(logging.CRITICAL)  # it logs each error that it raises

@@ -109,7 +109,12 @@ def _target_of(group: str, config: Mapping[str, Any]) -> Any:
         cause = error.__cause__
         if isinstance(cause, ModuleNotFoundError) and cause.name in PACKAGES:
             raise _missing_package(group, cause) from error
-        raise InputError(f"{group}: cannot import its _target_ {config.get('_target_')}") from error
+        message = f"{group}: cannot import its _target_ {config.get('_target_')}"
+        if isinstance(cause, ModuleNotFoundError):
+            message += f" ({cause})"
+            if Path(f"{cause.name}.py").is_file() or Path(str(cause.name)).is_dir():
+                message += "; to import it from the working folder, run: export PYTHONPATH=."
+        raise InputError(message) from error
 
 
 def model_recipe(config: Config) -> Config:
