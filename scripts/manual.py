@@ -5,10 +5,12 @@ those links lead to pages.
 """
 
 import ast
+import os
 import re
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
 from pathlib import Path
 
@@ -58,9 +60,11 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
     add("site.css", ".md-grid { max-width: 76rem } td:first-child code { white-space: nowrap }")
     for path in (ROOT / "configs").rglob("*.yaml"):
         add(f"{path.relative_to(ROOT).as_posix()}.txt", _text(path))
-    for name in examples():
-        add(f"examples/{name}.png", _figure(DOCS / "examples" / f"{name}.py"))
-        add(f"examples/{name}.md", _example_page(DOCS / "examples" / f"{name}.py"))
+    scripts = [DOCS / "examples" / f"{name}.py" for name in examples()]
+    with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
+        for script, figure in zip(scripts, pool.map(_figure, scripts), strict=True):
+            add(f"examples/{script.stem}.png", figure)
+            add(f"examples/{script.stem}.md", _example_page(script))
     for name in modules():
         add(f"api/{name}.md", _module_page(name))
     listed = "\n\n".join(f"::: {name}" for name in RETURNED)
@@ -80,7 +84,10 @@ def on_page_markdown(markdown: str, page: Page, config: MkDocsConfig, files: Fil
 
 def _figure(script: Path) -> bytes:
     with tempfile.TemporaryDirectory() as folder:
-        done = subprocess.run([sys.executable, script], cwd=folder, capture_output=True, text=True)
+        one_core = os.environ | {"OMP_NUM_THREADS": "1"}
+        done = subprocess.run(
+            [sys.executable, script], cwd=folder, env=one_core, capture_output=True, text=True
+        )
         if done.returncode:
             raise PluginError(f"{script} failed:\n{done.stderr}")
         return Path(folder, f"{script.stem}.png").read_bytes()

@@ -15,7 +15,7 @@ TRIM_THRESHOLD, MMAP_THRESHOLD, MMAP_MAX, ARENA_MAX = -1, -3, -4, -8
 """The options of glibc's allocator."""
 
 QUICK = {TRIM_THRESHOLD: 1 << 30, MMAP_MAX: 0, ARENA_MAX: 1}
-FRUGAL = {TRIM_THRESHOLD: 1 << 20, MMAP_THRESHOLD: 128 << 10, ARENA_MAX: 1}
+FRUGAL = {TRIM_THRESHOLD: 1 << 20, MMAP_MAX: 1 << 16, MMAP_THRESHOLD: 128 << 10, ARENA_MAX: 1}
 """Left alone, it would hand each large tensor's pages back at once, and keep a heap for each
 thread. Getting the pages again takes a fifth of a pass."""
 

@@ -157,7 +157,7 @@ def test_deterministic_algorithms_suffice(take, cli, chorale, model, monkeypatch
 def test_benchmark_checks_the_device_and_can_fail(cli, monkeypatch):
     words = ("benchmark", "seconds=1", "sample_rate=8000", "batch_sizes=[2]")
     printed = cli(*words).out
-    assert printed.count(" ok") == 6
+    assert printed.count(" ok") == 7
     assert "times real time" in printed
     monkeypatch.setattr("torchphase.evaluation.self_check.agreement", lambda _: {"nmf": 3.0})
     assert "FAILED" in cli(*words, status=1).out

@@ -54,6 +54,6 @@ def test_a_long_recording_is_cut_into_pairs_that_fit_unless_a_users_code_would_r
     notes = Notes.from_rows([(0, 180, 50 + 5 * part, str(part)) for part in range(4)])
     runner = Runner(ComplexBasis(), memory=1.25)
     assert runner.chunk_for(recording, notes) == pytest.approx(30, abs=0.01)
-    assert 2 * 34 * 44100 < runner.room(recording, notes)
+    assert runner.room(recording, notes) > 2 * 34 * 44100
     assert Runner(ComplexBasis(prior=Own()), memory=1.25).chunk_for(recording, notes) == 60
     assert Runner(ComplexBasis()).chunk_for(recording, notes) == 60

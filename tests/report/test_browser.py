@@ -127,6 +127,22 @@ def test_the_mixer_plays_across_segments(take, cli, visit, monkeypatch):
     assert distance(heard(page, grains=16), alto=1) < 2e-3
 
 
+def test_the_mixer_plays_on_where_a_stem_is_silent(take, cli, visit, monkeypatch):
+    monkeypatch.setattr("torchphase.report.segments.LONGEST", 0.4)
+    part, onset = PIECE.notes.part, PIECE.notes.onset
+    in_turns = PIECE.notes[(part > 1) | ((part == 0) & (onset > 4)) | ((part == 1) & (onset < 0.5))]
+    stems = PIECE.stems.clone()
+    stems[0, :, : 4 * 8000] = 0
+    stems[1, :, 8000:] = 0
+    cli("separate", take(piece=replace(PIECE, audio=stems.sum(0), notes=in_turns)), "correct=false")
+    assert "null" in Path("outputs/take/report_audio/0.js").read_text()
+    page = visit("outputs/take/report.html")
+    page.evaluate(LISTEN)
+    page.evaluate("document.getElementById('play').click(); 0")
+    names = page.locator(".name").all_text_contents()
+    assert distance(heard(page, grains=16), **dict.fromkeys(names, 1)) < 2e-3
+
+
 def test_another_speed_keeps_the_pitch(take, cli, visit):
     soundfile.write("take.wav", 0.3 * np.sin(2 * np.pi * 440 * np.arange(32000) / 8000), 8000)
     Path("take.csv").write_text("onset,offset,pitch,part\n0,4,69,flute\n")

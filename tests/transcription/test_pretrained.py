@@ -198,7 +198,8 @@ def test_a_real_piano(recordings):
 
 
 OPEN_STRINGS = pytest.param(
-    "cello-double", marks=pytest.mark.xfail(reason="each string is taken for another instrument")
+    "cello-double",
+    marks=pytest.mark.xfail(reason="each string is taken for another instrument", strict=True),
 )
 
 

@@ -31,7 +31,7 @@ LOSSLESS_SAMPLES, PREVIEW_BITS = 3_000_000, 88e6
 SURE, MISPLACED, ANOTHER_NOTE = 0.6, 0.4, 60
 """A note is doubtful below this confidence, above this chance of another part, or so far off."""
 
-PLAIN_WORDS = {"Cost": "How the fit improved", "cost": "distance from the recording"}
+PLAIN_WORDS = {"Cost": "How the fit went", "cost": "distance from the recording"}
 
 Json = dict[str, Any]
 
