@@ -15,6 +15,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 WITH_EXAMPLES = [page for page in PAGES if re.search("```(sh|python)", page.read_text("utf-8"))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.stem)
 def test_the_examples_run(page, take, cli, chorale, monkeypatch, tmp_path):
     solo = replace(chorale, audio=chorale.stems[0], notes=chorale.notes[chorale.notes.part == 0])
@@ -47,6 +48,7 @@ def test_every_link_leads_somewhere():
             assert (page.parent / target).exists(), f"{page}: {target}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", COMMANDS)
 def test_help_says_what_a_command_does_and_what_its_keys_mean(command, capsys):
     with pytest.raises(SystemExit, match="0"):

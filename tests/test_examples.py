@@ -67,6 +67,7 @@ def s_method(result, true, **_):
     assert si_sdr(result.components, true).min() > 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(path.stem for path in GALLERY.glob("*.py")))
 def test_an_example_shows_what_it_claims(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -49,6 +49,7 @@ def test_a_layer_imports_only_those_before_it(layer):
             assert home in allowed, f"{path} imports {'.'.join([top, *rest])}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("code", "absent"),
     [

@@ -13,6 +13,7 @@ RARE = {"av", "fast_bss_eval", "lightning", "matplotlib", "mir_eval", "music21",
 RARE |= {"python_stretch"}
 
 
+@pytest.mark.slow
 def test_separating_loads_no_library_for_a_rare_format_or_for_evaluation(take):
     code = (
         "import sys; from torchphase.cli import main; "

@@ -100,6 +100,7 @@ def test_after_a_full_disk_the_same_command_does_the_rest(takes, cli, monkeypatc
     check()
 
 
+@pytest.mark.slow
 def test_after_a_kill_the_same_command_does_the_rest(takes, cli):
     check, process = takes(25), start(*WORDS)
     try:
@@ -127,6 +128,7 @@ def test_ctrl_c_keeps_what_is_finished(takes, cli, monkeypatch):
     assert [path.name for path in Path("out").iterdir()] == ["0"]
 
 
+@pytest.mark.slow
 def test_two_processes_do_each_file_once(takes):
     check = takes(3)
     Path("in/bad.wav").touch()
@@ -135,6 +137,7 @@ def test_two_processes_do_each_file_once(takes):
     check()
 
 
+@pytest.mark.slow
 def test_two_nodes_do_each_file_once(takes):
     check = takes(3)
     with socket.socket() as free:
@@ -150,6 +153,7 @@ def test_two_nodes_do_each_file_once(takes):
     check()
 
 
+@pytest.mark.slow
 def test_files_share_a_pass_and_one_that_fails_in_it_spoils_no_other(
     takes, cli, take, chorale, monkeypatch
 ):
@@ -178,6 +182,7 @@ def test_files_share_a_pass_and_one_that_fails_in_it_spoils_no_other(
     torch.testing.assert_close(together, alone)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("devices", [1, 2])
 def test_sigterm_stops_it_and_the_same_command_does_the_rest(takes, cli, devices):
     takes(60)
@@ -201,6 +206,7 @@ SLURM = {"SLURM_NTASKS": "4", "SLURM_JOB_NAME": "job", "SLURM_JOB_ID": "7", "SLU
 SLURM |= {"SLURM_LOCALID": "0", "SLURM_NODEID": "0", "SLURM_NODELIST": "127.0.0.1"}
 
 
+@pytest.mark.slow
 def test_slurms_variables_and_a_stray_checkpoint_do_not_matter_to_one_process(
     takes, cli, monkeypatch
 ):
@@ -221,6 +227,7 @@ def test_slurms_variables_and_a_stray_checkpoint_do_not_matter_to_one_process(
     assert "SLURM runs 4 tasks" in cli(*WORDS, "trainer=ddp", "trainer.devices=2", status=2).err
 
 
+@pytest.mark.slow
 def test_tasks_that_srun_never_started_are_not_waited_for(takes):
     takes(2)
     with socket.socket() as free:

@@ -33,6 +33,7 @@ def test_the_interval_covers_the_true_mean_as_often_as_it_says():
     assert width == pytest.approx(2 * 1.96 / 40**0.5, rel=0.06)
 
 
+@pytest.mark.slow
 def test_a_sweep_is_paired_with_its_first_job(cli):
     cli("evaluate", "-m", *DATA, "model=nmf", "model.iterations=1,20", "output=<b>sweep")
     printed = cli("compare", "<b>sweep").out
@@ -50,6 +51,7 @@ def test_a_sweep_is_paired_with_its_first_job(cli):
     assert "&lt;b&gt;sweep" in Path("outputs/comparison.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("other", ["data.pieces=2", "data.seed=1"])
 def test_different_pieces_are_not_paired(cli, other):
     cli("evaluate", *DATA, "model=nmf", "output=a")
@@ -60,6 +62,7 @@ def test_different_pieces_are_not_paired(cli, other):
     assert [row["difference"] for row in rows()] == ["", ""]
 
 
+@pytest.mark.slow
 def test_a_sweep_over_seeds_leaves_the_split_alone(cli):
     cli(*TRAIN, "-m", "seed=0,1", "output=seeds")
     cli(*TRAIN, "split_seed=1", "output=other")
@@ -80,6 +83,7 @@ def test_a_sweep_over_seeds_leaves_the_split_alone(cli):
     assert (rows()[1]["low"], rows()[1]["difference"]) == ("", "")
 
 
+@pytest.mark.slow
 def test_a_run_from_before_split_seed_keeps_its_split(cli):
     cli(*TRAIN, "seed=3", "split_seed=3", "trainer.max_steps=4", "output=whole")
     cli(*TRAIN, "seed=3", "split_seed=3")

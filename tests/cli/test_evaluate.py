@@ -10,7 +10,7 @@ from torchphase.models import NMF
 
 WORDS = ("evaluate", "data=synthetic", "data.sample_rate=8000", "data.pieces=2", "data.chords=4")
 
-pytestmark = pytest.mark.usefixtures("take")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("take")]
 
 
 def metrics():

@@ -39,7 +39,7 @@ class Fader(Model):
         return Separation(stems=stems, residual=audio - stems.sum(0), parts=notes.parts)
 """
 
-pytestmark = pytest.mark.usefixtures("take")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("take")]
 
 
 def history(folder="outputs"):

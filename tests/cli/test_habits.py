@@ -9,6 +9,7 @@ from torchphase.cli import main
 from torchphase.cli.usage import COMMANDS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "expected"),
     [
@@ -43,6 +44,7 @@ def test_a_flag_that_names_parts_needs_a_value(cli):
     assert "--mute needs a value" in cli("remix", "a.wav", "--mute", "-o", "out", status=2).err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", COMMANDS)
 def test_help_is_short_and_the_whole_config_is_one_flag_away(capsys, command):
     def printed(flag):

@@ -38,6 +38,7 @@ def limited(kind, room, *words):
     return done
 
 
+@pytest.mark.slow
 @on_linux
 def test_files_that_each_fit_the_memory_are_done_though_their_pass_does_not(take):
     take()
@@ -47,6 +48,7 @@ def test_files_that_each_fit_the_memory_are_done_though_their_pass_does_not(take
     assert "8 done" in done.stdout, done.stderr
 
 
+@pytest.mark.slow
 @on_linux
 @pytest.mark.parametrize(
     ("room", "words", "name"),
@@ -122,6 +124,7 @@ ABSURD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ABSURD)
 def test_absurd_notes_meet_a_stated_limit(take, cli, name):
     with zipfile.ZipFile(take().with_name("notes.mxl"), "w", zipfile.ZIP_DEFLATED) as archive:
@@ -182,6 +185,7 @@ def test_a_slurm_job_of_one_task_starts_its_own_processes(monkeypatch):
         pass
 
 
+@pytest.mark.slow
 def test_a_left_over_checkpoint_of_slurms_is_not_resumed(take):
     for folder in (".", "out", "out/lightning"):
         Path(folder).mkdir(exist_ok=True)

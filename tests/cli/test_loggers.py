@@ -13,7 +13,7 @@ WORDS = ("train", "experiment=learn", "crop=1", "data.pieces=4", "data.chords=3"
 WORDS += ("validation_crops=2", "epoch_steps=1", "trainer.max_steps=1", "model.prior.width=4")
 SEEN = []
 
-pytestmark = pytest.mark.usefixtures("take")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("take")]
 
 
 class Listener(Callback):

@@ -26,6 +26,7 @@ def stem(name, folder="outputs"):
     return load_audio(f"{folder}/take/{name}")[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("written", "suffix", "said"),
     [
@@ -49,6 +50,7 @@ def test_notes_are_corrected_and_kept(take, cli, written, suffix, said):
     assert sorted(load_notes("outputs/take/notes.csv").pitch.round()) == sorted(PIECE.notes.pitch)
 
 
+@pytest.mark.slow
 def test_correcting_can_be_turned_off_or_done_by_hand(take, cli):
     take(piece=replace(PIECE, notes=transposed(PIECE.notes, {"alto": 2})))
     for folder, words in {
@@ -66,6 +68,7 @@ def test_correcting_can_be_turned_off_or_done_by_hand(take, cli):
     )
 
 
+@pytest.mark.slow
 def test_chosen_parts_and_the_recording_without_them(take, cli, chorale):
     take()
     cli(*WORDS, "output=all")
@@ -81,6 +84,7 @@ def test_chosen_parts_and_the_recording_without_them(take, cli, chorale):
     assert [path.name for path in Path("outputs/take/minus").iterdir()] == ["mine.txt"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "least"), [("flac", 80), ("mp3", 15)])
 @pytest.mark.parametrize("level", [1, 30])
 def test_formats_line_up_and_never_clip_in_silence(take, cli, chorale, kind, least, level):
@@ -106,6 +110,7 @@ def test_analyze_writes_the_performance(take, cli, chorale):
     )
 
 
+@pytest.mark.slow
 def test_a_folder_yields_videos_and_not_the_stems_of_an_earlier_output(take, cli, chorale):
     take("in/a.wav")
     cli(*WORDS, "input=in", "output=in/earlier")
@@ -120,6 +125,7 @@ def test_a_folder_yields_videos_and_not_the_stems_of_an_earlier_output(take, cli
     assert "1 files are not recordings, and are ignored (.jpg)" in printed.err
 
 
+@pytest.mark.slow
 def test_any_name_of_a_part_works_in_an_ascii_locale(take, chorale):
     take(piece=replace(chorale, notes=replace(chorale.notes, parts=("flûte", "笛", "琴", "b"))))
     finish(start(*WORDS, "report=true", LC_ALL="C", PYTHONUTF8="0", PYTHONCOERCECLOCALE="0"))
@@ -131,6 +137,7 @@ def test_any_name_of_a_part_works_in_an_ascii_locale(take, chorale):
     }
 
 
+@pytest.mark.slow
 def test_a_short_run_loads_no_heavy_library(take):
     run = f"from torchphase.cli import main; main(['separate', 'input={take()}'])"
     code = f"import sys; {run}; print(*sys.modules)"
@@ -139,6 +146,7 @@ def test_a_short_run_loads_no_heavy_library(take):
     assert not {"lightning", "matplotlib", "scipy", "torchaudio", "music21", "av"} & set(loaded)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["complex_basis", "harmonic_ar", "periodic", "s_method"])
 def test_deterministic_algorithms_suffice(take, cli, chorale, model, monkeypatch):
     strict, make = set(), Separation.__init__
@@ -154,6 +162,7 @@ def test_deterministic_algorithms_suffice(take, cli, chorale, model, monkeypatch
     assert not torch.are_deterministic_algorithms_enabled()
 
 
+@pytest.mark.slow
 def test_benchmark_checks_the_device_and_can_fail(cli, monkeypatch):
     words = ("benchmark", "seconds=1", "sample_rate=8000", "batch_sizes=[2]")
     printed = cli(*words).out

@@ -18,6 +18,8 @@ from torchphase.io.audio import Recording
 from torchphase.priors import LearnedPrior
 from torchphase.transcription import LearnedTranscriber, Transcriber
 
+pytestmark = pytest.mark.slow
+
 PIECE = Synthetic(1, 8, sample_rate=16000)[0]
 OWN = """
 import torch

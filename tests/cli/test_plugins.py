@@ -41,6 +41,7 @@ CONFIGS = {
 }
 
 
+@pytest.mark.slow
 def test_a_likelihood_and_a_prior_from_outside(take, cli, chorale, monkeypatch, tmp_path):
     words = ("separate", f"input={take()}", "report=false", "--config-dir=mine")
     Path("outside.py").write_text(PARTS)
@@ -69,6 +70,7 @@ def test_a_module_in_the_working_folder_is_refused_with_how_to_import_it(take, c
     assert (printed.out + printed.err).count("\n") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("word", "meant"), [("+notse=a.csv", "notes"), ("+iterations=3", "model.iterations")]
 )

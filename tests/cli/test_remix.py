@@ -7,6 +7,8 @@ import torch
 from torchphase import Notes, load_audio
 from torchphase.io import save_audio, save_notes
 
+pytestmark = pytest.mark.slow
+
 RATE = 8000
 TIME = torch.arange(3 * RATE) / RATE
 

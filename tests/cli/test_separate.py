@@ -101,6 +101,7 @@ def test_odd_names_of_parts_stay_text_and_harm_nothing(take, cli, chorale):
         assert source.startswith("data:") or unquote(source).removeprefix("./") in files
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["C#4 (take 2), a=b", "[live] żółć 音", "it's ${x} 100%", "1.50"])
 def test_paths_need_no_quoting(take, cli, name):
     source = take(f"{name}/{name}.WAV")
@@ -108,6 +109,7 @@ def test_paths_need_no_quoting(take, cli, name):
     assert Path(f"{name} out", name, "bass.wav").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
@@ -163,6 +165,7 @@ def test_a_missing_gpu_is_named(take, cli):
     assert "no CUDA device" in cli("separate", f"input={take()}", "trainer=gpu", status=2).err
 
 
+@pytest.mark.slow
 def test_results_are_replaced_only_when_asked(take, cli):
     words = ("separate", f"input={take()}", *QUICK)
     cli(*words)
@@ -190,6 +193,7 @@ def test_a_sweep_gives_each_job_its_folder(take, cli):
     assert [config["model"]["iterations"] for config in configs] == [1, 3]
 
 
+@pytest.mark.slow
 def test_a_report_is_added_when_asked_for_and_never_in_the_way(take, cli):
     words = ("separate", f"input={take()}", "model=nmf")
     cli(*words, "report=false")

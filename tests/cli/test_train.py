@@ -17,7 +17,7 @@ from torchphase.training.checkpoints import KEY
 WORDS = ("train", "experiment=quick", "data.sample_rate=8000", "data.pieces=4", "data.chords=3")
 STORED = Path(__file__).parents[1] / "stored"
 
-pytestmark = pytest.mark.usefixtures("take")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("take")]
 
 
 def losses(folder):

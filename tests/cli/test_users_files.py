@@ -27,6 +27,7 @@ def contents(folder="."):
     return {path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_corrected_notes_are_pointed_out_used_and_kept(take, cli):
     take().with_suffix(".csv").unlink()
     words = ("separate", "input=take.wav", "output=out", *QUICK)
@@ -41,6 +42,7 @@ def test_corrected_notes_are_pointed_out_used_and_kept(take, cli):
     assert Path("out/take/_kept/notes.csv").read_bytes() == edited != table.read_bytes()
 
 
+@pytest.mark.slow
 def test_a_trimmed_stem_stays_even_while_a_missing_one_is_made(take, cli):
     words = ("separate", f"input={take()}", "output=out", *QUICK)
     cli(*words)
@@ -60,6 +62,7 @@ def test_a_trimmed_stem_stays_even_while_a_missing_one_is_made(take, cli):
     assert Path("out/take/_kept/alto.wav").read_bytes() == trimmed
 
 
+@pytest.mark.slow
 def test_our_own_files_are_replaced_without_a_trace(take, cli):
     take("in/a.wav"), take("in/b.wav")
     for _ in range(2):
@@ -68,6 +71,7 @@ def test_our_own_files_are_replaced_without_a_trace(take, cli):
     assert not list(Path().rglob("_kept"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "names"),
     [

@@ -23,6 +23,7 @@ def claps(like):
     return 0.1 * torch.randn_like(like) * torch.exp(-40 * (time % 0.5))
 
 
+@pytest.mark.slow
 def test_stems_are_transcribed_once_and_reported_so(multitrack, chorale, cli, monkeypatch):
     (folder := multitrack("musdb/test/A - B")).joinpath("notes.csv").unlink()
     save_audio(folder / "other.wav", noise := claps(chorale.audio), 8000)
@@ -67,6 +68,7 @@ def test_medleydb_gives_its_stems_by_instrument(multitrack, chorale, caplog):
     assert "left out" not in caplog.text
 
 
+@pytest.mark.slow
 def test_real_drums_are_unpitched_by_their_sound(recordings, tmp_path):
     source = recordings / "ensembles/trios/take_five"
     found = [labelling.label(source / f"{n}.flac", "track", tmp_path) for n in ("drums", "piano")]

@@ -174,6 +174,7 @@ def test_a_layout_gives_its_notes_in_seconds_and_its_stems(name):
     assert corpus.crop(0, 0.5, random.Random(0)).audio.shape == (1, RATE // 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_a_root_of_another_layout_is_named(name, cli):
     globals()[name]()
@@ -235,6 +236,7 @@ def test_a_piece_that_is_there_twice_is_refused():
         Published("guitarset", "set")
 
 
+@pytest.mark.slow
 def test_each_command_takes_its_own_split(cli):
     slakh()
     data = "data=slakh", "data.root=set", "model=nmf"
@@ -245,6 +247,7 @@ def test_each_command_takes_its_own_split(cli):
     assert list(json.loads(Path("outputs/validation.json").read_text())["pieces"]) == ["Track00003"]
 
 
+@pytest.mark.slow
 def test_a_set_without_stems_trains_and_scores_the_transcriber(cli):
     maestro()
     data = "data=maestro", "data.root=set"

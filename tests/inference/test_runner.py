@@ -50,6 +50,7 @@ def test_chunks_join_without_a_step_even_when_memory_runs_out(model):
     assert start.diff().abs().max() < 0.02
 
 
+@pytest.mark.slow
 def test_a_device_with_no_room_at_all_gets_an_error():
     with pytest.raises(InputError, match="out of memory"):
         Runner(Probe(room=1)).stems(CLOCK, None)
@@ -73,6 +74,7 @@ def test_notes_that_cross_seams_come_out_whole():
     )
 
 
+@pytest.mark.slow
 def test_a_chunked_piece_is_about_as_good_as_a_whole_one():
     piece = Synthetic(1, 60, sample_rate=8000)[0]
     recording = Recording.of(piece.audio, 8000)

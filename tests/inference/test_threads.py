@@ -38,6 +38,7 @@ def test_an_error_in_any_thread_reaches_the_caller(two_threads):
     assert torch.get_num_threads() == 2
 
 
+@pytest.mark.slow
 def test_chunks_in_threads_give_the_stems_of_one_thread(two_threads):
     piece = Synthetic(1, 12, 8000)[0]
     recording, runner = Recording.of(piece.audio, 8000), Runner(ComplexBasis(), chunk=3, memory=1)

@@ -277,6 +277,7 @@ def test_saved_tables_come_back(tmp_path_factory, rows):
 SCRAPS = st.sampled_from([bytes([byte]) for byte in b'",;\t\n\r\0#-.e9\\ \xff']) | st.binary()
 
 
+@pytest.mark.slow
 @settings(quickly, max_examples=500)
 @given(
     text=st.sampled_from([*FORMS.values(), *OTHER_TOOLS.values()]),

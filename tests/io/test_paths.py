@@ -88,6 +88,7 @@ def test_awkward_parts_get_harmless_names():
     assert file_names(parts, ["residual"]) == expected
 
 
+@pytest.mark.slow
 @settings(max_examples=50, deadline=None, derandomize=True, database=None)
 @given(st.lists(st.text("aA./\\ _2\0") | st.text().map(lambda text: 40 * text), max_size=6))
 def test_any_names_are_distinct_and_plain(texts):

@@ -313,6 +313,7 @@ def test_a_part_without_an_id_is_known_by_its_place(read):
     assert read(score(a=[C], b=[D]).replace('<part id="b">', "<part>"))[1] == (0, 1, 62, "b")
 
 
+@pytest.mark.slow
 def test_the_two_largest_real_scores_load(recordings):
     largest = sorted((recordings / "scores").rglob("*.mxl"), key=lambda path: path.stat().st_size)
     for path in (largest[-2], largest[-1]):

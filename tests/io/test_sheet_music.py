@@ -102,6 +102,7 @@ def test_what_the_right_hand_cannot_reach_is_on_the_lower_staff(tmp_path):
     assert staves == {("A", "1"), ("C", "1"), ("E", "2")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_any_notes_are_written_with_full_bars(tmp_path, seed):
     chance = random.Random(seed)

@@ -73,6 +73,7 @@ def test_a_subclass_that_changes_the_cost_does_not_inherit_the_reweighting():
     assert [k().reweightable for k in (*ALL, Other, Likelihood)] == [1, 1, 0, 1, 0, 0]
 
 
+@pytest.mark.slow
 def test_each_likelihood_is_the_cost_that_complex_basis_lowers(chorale):
     settled = [PLAN.adaptive_iterations + 4 if kind().reweightable else 5 for kind in ALL]
     models = [ComplexBasis(likelihood=k(), iterations=n) for k, n in zip(ALL, settled, strict=True)]
@@ -86,6 +87,7 @@ def test_each_likelihood_is_the_cost_that_complex_basis_lowers(chorale):
             assert model.cost(fit) < model.cost(type(fit)(**vars(fit) | unknowns))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [StudentT, ARNoise])
 def test_reweighted_steps_go_on_lowering_their_cost(chorale, kind):
     model = ComplexBasis(likelihood=kind(), iterations=PLAN.adaptive_iterations + 3)

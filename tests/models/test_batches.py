@@ -21,6 +21,7 @@ NOTES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channels", [1, 2])
 def test_each_result_is_what_it_would_be_alone(channels):
     model = ComplexBasis(iterations=8, adaptive_window=False, likelihood=StudentT())
@@ -41,6 +42,7 @@ def test_each_result_is_what_it_would_be_alone(channels):
                 assert found == column if key == "part" else found.allclose(column, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_batch_has_the_gradient_of_its_recordings():
     model = ComplexBasis(iterations=2, adaptive_window=False).double().requires_grad_()
     audio = [piece.audio.double() for piece in PIECES]
@@ -76,6 +78,7 @@ def test_odd_ones_go_alone_and_bad_ones_are_named():
         model.separate_batch(audio, RATE, NOTES[:1])
 
 
+@pytest.mark.slow
 def test_the_chunks_of_a_recording_share_passes():
     piece = Synthetic(1, 12, RATE)[0]
     alone, together = Runner(ComplexBasis(adaptive_window=False), chunk=3), []
@@ -101,6 +104,7 @@ def test_autocast_changes_no_solver(kind, dtype):
     assert torch.equal(stems, kind(iterations=2).separate(PIECES[0].audio, RATE, NOTES[0]).stems)
 
 
+@pytest.mark.slow
 def test_autocast_to_bfloat16_reaches_the_networks_and_leaves_the_phases():
     model, audio = ComplexBasis(iterations=2), [piece.audio for piece in PIECES]
     with torch.autocast("cpu", torch.bfloat16):

@@ -42,6 +42,7 @@ def stems(name, audio, confidence=None, notes=NOTES):
     return model.separate(audio, RATE, replace(notes, confidence=confidence)).stems
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SEPARATORS)
 @channels
 def test_the_gradient_to_the_audio(name, audio):
@@ -53,12 +54,14 @@ def test_periodic_does_not_jump_with_the_slightest_noise():
     assert (noisy - clean).norm() < 1e-5 * clean.norm()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WEIGHING)
 @channels
 def test_the_gradient_to_the_confidence(name, audio):
     assert_right_gradient(lambda values: stems(name, audio, values), CONFIDENCE, 1e-7, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WEIGHING)
 def test_the_gradient_to_all_parameters(name):
     class Separator(torch.nn.Sequential):
@@ -75,6 +78,7 @@ def test_the_gradient_to_all_parameters(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "fields"),
     [
@@ -96,6 +100,7 @@ def test_the_gradient_to_a_fits_fields(name, fields):
             )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SEPARATORS)
 @pytest.mark.parametrize("level", [1, 1e-20, 0])
 def test_gradients_are_finite_in_float32(name, level):
@@ -107,6 +112,7 @@ def test_gradients_are_finite_in_float32(name, level):
     assert all(gradient.isfinite().all() for gradient in gradients)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WEIGHING)
 @pytest.mark.parametrize("doubted", [[1], [0, 5]], ids=["a note", "a part"])
 def test_a_note_of_no_confidence_is_absent(name, doubted):
@@ -117,6 +123,7 @@ def test_a_note_of_no_confidence_is_absent(name, doubted):
         assert (found - without).norm() < 1e-3 * without.norm()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WEIGHING)
 @channels
 def test_a_part_grows_with_its_confidence_until_it_is_as_without_any(name, audio):
@@ -145,6 +152,7 @@ def test_the_cost_follows_an_override_of_forward(name):
     assert Halved().cost(fit) > model.cost(fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "field"), [("Yin", "frequency"), ("HarmonicAR", "intensity")])
 def test_the_gradient_of_an_analysis_without_notes(name, field):
     model, voice = getattr(models, name)(), STEMS[0] + 1e-4 * noise(MONO, 77)

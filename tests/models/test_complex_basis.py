@@ -114,6 +114,7 @@ def test_a_fifth_comes_apart_better_than_under_the_oracle_mask():
     assert (si_sdr(ours, stems) > si_sdr(wiener_oracle(low + high, stems, RATE), stems) + 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["closed_form", "autograd"])
 def test_both_solvers_lower_the_cost_and_beat_nmf(chorale, solver):
     result = ComplexBasis(solver=solver).separate(chorale.audio, RATE, chorale.notes)
@@ -121,6 +122,7 @@ def test_both_solvers_lower_the_cost_and_beat_nmf(chorale, solver):
     assert si_sdr(result.stems, chorale.stems).mean() > score(NMF(), chorale) + 2
 
 
+@pytest.mark.slow
 def test_a_long_fit_never_diverges(chorale):
     result = ComplexBasis(iterations=120).separate(chorale.audio, RATE, chorale.notes)
     assert (result.fit.costs[PLAN.adaptive_iterations :].diff() <= 0).all()
@@ -150,6 +152,7 @@ def test_the_order_of_the_notes_does_not_matter(chorale):
     assert si_sdr(second.stems[order], first.stems).min() > 60
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [1e-20, 1e-4, 3e4])
 def test_the_level_does_not_matter(chorale, level):
     expected = ComplexBasis().separate(chorale.audio, RATE, chorale.notes).stems
@@ -157,6 +160,7 @@ def test_the_level_does_not_matter(chorale, level):
     assert si_sdr(stems / level, expected).min() > 60
 
 
+@pytest.mark.slow
 def test_rates_that_share_a_fitted_band_score_alike(chorale):
     scores = []
     for rate in (44100, 88200, 176400):
@@ -167,6 +171,7 @@ def test_rates_that_share_a_fitted_band_score_alike(chorale):
     assert min(scores) > score(NMF(), chorale) + 2
 
 
+@pytest.mark.slow
 def test_panning_helps_and_opposed_channels_or_an_offset_do_no_harm(chorale):
     mono = score(ComplexBasis(), chorale)
     pan = torch.tensor([[1, 0.2], [0.3, 1], [0.8, -0.6], [0.7, 0.7]])[..., None]
@@ -177,6 +182,7 @@ def test_panning_helps_and_opposed_channels_or_an_offset_do_no_harm(chorale):
     assert score(ComplexBasis(), opposed) > mono - 0.5
 
 
+@pytest.mark.slow
 def test_a_quiet_passage_beside_a_loud_one_comes_apart_as_well():
     piece = Synthetic(1, 10, sample_rate=RATE)[0]
     half = piece.audio.shape[-1] // 2
@@ -193,6 +199,7 @@ def test_the_fitted_band_widens_for_high_notes():
     assert ComplexBasis().fit(torch.randn(4800), 48000, notes).stft.sample_rate > 2 * 5 * 3520
 
 
+@pytest.mark.slow
 def test_a_dictionary_from_other_mixtures_helps_and_a_foreign_one_does_nothing():
     *others, piece = Synthetic(5, 6, sample_rate=RATE)
     model = ComplexBasis()
@@ -203,6 +210,7 @@ def test_a_dictionary_from_other_mixtures_helps_and_a_foreign_one_does_nothing()
     assert score(model, piece, dictionary=foreign) == pytest.approx(plain, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_operators_of_an_iteration_do_not_grow_with_notes_or_frames(chorale):
     launches = []
     for piece in (chorale, Synthetic(1, 12, sample_rate=RATE)[0]):
@@ -227,6 +235,7 @@ def test_a_fit_needs_notes(chorale):
         ComplexBasis().fit(chorale.audio, RATE, Notes.from_rows([]))
 
 
+@pytest.mark.slow
 def test_a_real_quartet_passes_nmf_and_the_oracle_mask(recordings):
     piece = Bach10(recordings / "bach10", [3])[0]
     ours, oracle = score(ComplexBasis(), piece), wiener_oracle(piece.audio, piece.stems, 44100)

@@ -47,6 +47,7 @@ def test_a_fit_has_a_differentiable_synthesis_and_cost(name):
         assert gradient.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SEPARATORS)
 @pytest.mark.parametrize("audio", [AUDIO, torch.stack([AUDIO, AUDIO.roll(3) / 2])], ids=["1", "2"])
 def test_the_stems_of_a_fit_are_those_of_separate(name, audio):
@@ -70,6 +71,7 @@ def test_some_models_fit_without_notes(name):
     assert model(model.fit(PIECE.stems[0], RATE)).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", UNKNOWNS)
 def test_the_solver_starts_from_a_given_fit_and_lowers_an_overridden_cost(name):
     start, model = getattr(models, name)().fit(AUDIO, RATE, NOTES), penalised(name)()
@@ -79,6 +81,7 @@ def test_the_solver_starts_from_a_given_fit_and_lowers_an_overridden_cost(name):
     assert UNKNOWNS[name](fit).norm() < 0.95 * UNKNOWNS[name](start).norm()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*TRAINABLE, "PhaseOffsets"])
 def test_a_penalty_changes_what_the_autograd_solver_fits(name):
     kinds = getattr(models, name), penalised(name)
@@ -107,6 +110,7 @@ def test_a_cost_that_was_overridden_with_two_arguments_is_still_lowered():
     assert Released()(halved).norm() < 0.8 * Released()(plain).norm()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TRAINABLE)
 @pytest.mark.parametrize("solver", ["closed_form", "autograd"])
 def test_gradients_reach_every_parameter_through_separate(name, solver):
@@ -121,6 +125,7 @@ def test_gradients_reach_every_parameter_through_separate(name, solver):
         assert parameter.grad.any(), key
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "key"),
     [

@@ -44,6 +44,7 @@ def test_the_watch_sees_them():
     assert {name.rstrip("_") for name in watch.found} == {"put", "nanmedian", "kthvalue"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -73,6 +74,7 @@ def test_every_task_and_its_gradient(name, chorale):
     assert not watch.found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "objective", [HeldOutLikelihood(), TranscriptionLoss(), SiSdr(notes="transcribed")]
 )

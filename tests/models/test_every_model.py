@@ -77,6 +77,7 @@ def test_each_setting_is_checked(name):
             build("model", CONFIGS[name] | {key: "nonsense"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "task", "settings"), SOLVERS)
 def test_tensors_follow_the_input_and_iterations_never_wait(name, task, settings):
     model = build("model", CONFIGS[name] | settings)

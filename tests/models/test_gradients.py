@@ -67,6 +67,7 @@ def test_the_table_has_every_model():
     assert {name for name, _ in FIELDS} == expected - {"Model", "Yin"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "given", "claim"), CELLS)
 def test_a_cell_of_the_table(name, given, claim):
     model = getattr(models, name)()
@@ -99,6 +100,7 @@ def test_a_cell_of_the_table(name, given, claim):
         torch.testing.assert_close(function(point), function(point / 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "field"), FIELDS)
 def test_a_field_of_a_fit(name, field):
     model = getattr(models, name)()
@@ -125,6 +127,7 @@ def test_a_field_of_a_fit(name, field):
         assert_agree(lambda values, call=call: call(edited(values)), point, 1e-9, point.abs())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [0, 1e-20, 1])
 def test_gradients_are_finite_in_single_precision(level):
     audio, confidence = (level * PIECE.audio).requires_grad_(), CONFIDENCE.round().requires_grad_()
@@ -136,6 +139,7 @@ def test_gradients_are_finite_in_single_precision(level):
         assert gradient.any() or level < 1
 
 
+@pytest.mark.slow
 def test_a_soloists_confidence_keeps_its_gradient_beside_players_without_notes():
     model, solo = models.ComplexBasis(iterations=2), Notes.from_rows(NOTES[NOTES.part == 0])
     assert len(model.fit(AUDIO, RATE, solo).slots.notes) > len(solo)
@@ -162,6 +166,7 @@ def test_the_autograd_solver_says_that_its_gradient_is_approximate():
         output(model.requires_grad_())
 
 
+@pytest.mark.slow
 def test_descent_on_the_confidence_favours_true_notes():
     notes, true = with_decoys(NOTES, 1)
     odds = torch.zeros(len(notes), requires_grad=True)

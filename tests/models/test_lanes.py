@@ -52,6 +52,7 @@ def test_lanes_never_hold_two_parts_at_once_and_are_as_few_as_can_be(rows):
     assert max(lanes) + 1 == max(len(set(part[now])) for now in sounding)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "confidence", "agreement"),
     [(FixedPrior, None, 60), (FixedPrior, 0.7, 60), (PretrainedPrior, None, 30)],
@@ -85,6 +86,7 @@ def test_a_part_costs_nothing_while_it_rests(monkeypatch):
     assert planes == [3, 3]
 
 
+@pytest.mark.slow
 def test_a_batch_packs_each_recording_as_it_would_alone():
     audio, notes, _ = zip(relay(7), relay(2, 3), relay(5, 6), strict=True)
     model = ComplexBasis(iterations=4, adaptive_window=False)

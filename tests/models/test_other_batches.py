@@ -58,6 +58,7 @@ def assert_as_alone(model, audio, batch):
     return [result.fit is None for result in results]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channels", [1, 2])
 @pytest.mark.parametrize(
     "model",
@@ -80,6 +81,7 @@ def test_the_recordings_of_that_pass_differ_in_their_bases_and_parts():
     assert len({len(notes.parts) for notes in NOTES}) > 1
 
 
+@pytest.mark.slow
 def test_solo_strings_keep_their_own_stiffness():
     time = torch.arange(12000, dtype=torch.float64) / RATE
     number = torch.arange(1, 13)[:, None]
@@ -92,6 +94,7 @@ def test_solo_strings_keep_their_own_stiffness():
     assert all(assert_as_alone(HarmonicAR(), audio, batch))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [HarmonicAR(basis=0.1), SMethod()], ids=NAMES)
 def test_silent_and_brief_recordings_disturb_no_others(model):
     first, second, third, _ = recordings()
@@ -107,6 +110,7 @@ def test_a_track_does_not_run_on_into_the_next_recording():
     assert all(assert_as_alone(SMethod(gap=2), [tone, tone[:13000], tone], [None] * 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [HarmonicAR(), SMethod()], ids=NAMES)
 def test_tiles_change_nothing(model, monkeypatch):
     audio = recordings(2)
@@ -118,6 +122,7 @@ def test_tiles_change_nothing(model, monkeypatch):
         torch.testing.assert_close(result.stems, expected.stems, rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [HarmonicAR(rounds=1, iterations=1), SMethod()], ids=NAMES)
 def test_a_batch_has_the_gradient_of_its_recordings(model):
     audio = [own.requires_grad_() for own in recordings()]
@@ -130,6 +135,7 @@ def test_a_batch_has_the_gradient_of_its_recordings(model):
         assert (ours - theirs).norm() < 1e-5 * theirs.norm()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [HarmonicAR(), SMethod()], ids=NAMES)
 def test_more_recordings_add_few_operators_and_no_waits(model):
     counts = []

@@ -7,6 +7,8 @@ import torch
 from torchphase import ComplexBasis
 from torchphase.optim.chain import BLOCK, ChainSolver
 
+pytestmark = pytest.mark.slow
+
 triton = pytest.importorskip("triton")
 KERNELS = "torchphase.optim.chain_kernel"
 

@@ -1,5 +1,6 @@
 from importlib.resources import files
 
+import pytest
 import torch
 
 from tests.support import si_sdr
@@ -30,6 +31,7 @@ def test_the_default_model_is_the_shipped_file():
     torch.testing.assert_close(ComplexBasis().state_dict(), load_model(SHIPPED).state_dict())
 
 
+@pytest.mark.slow
 def test_the_shipped_weights_beat_the_formulas_on_music_that_they_never_saw():
     pieces = list(Synthetic(3, 4, sample_rate=16000))
     gains = [

@@ -29,11 +29,13 @@ def score(piece):
     return si_sdr(stems.flatten(1), piece.stems.flatten(1)).mean().item()
 
 
+@pytest.mark.slow
 def test_on_rendered_ensembles():
     pieces = Played(pieces=12, seconds=4.0, solos=0.0, seed=28)
     assert statistics.fmean(map(score, pieces)) > RENDERED - ALLOWED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REAL)
 def test_on_real_recordings(name, recordings):
     if name.isdigit():

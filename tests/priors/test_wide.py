@@ -42,6 +42,7 @@ def test_each_part_is_expected_where_it_is_played(written):
     assert cents.abs().max() < 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cents", [-20, 6])
 def test_the_stems_do_not_depend_on_the_reference_that_the_notes_were_written_for(chorale, cents):
     moved = replace(chorale.notes, pitch=chorale.notes.pitch + cents / 100)

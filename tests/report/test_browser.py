@@ -27,7 +27,7 @@ LISTEN = """() => {
 }"""
 PICTURE = "document.getElementById('view').toDataURL()"
 
-pytestmark = pytest.mark.skipif(BROWSER is None, reason="needs Chromium")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(BROWSER is None, reason="needs Chromium")]
 
 
 def is_fault(line):

@@ -79,6 +79,7 @@ def test_times_that_are_late_or_drift_at_the_end_are_not_kept(piece, change):
     assert onset_errors(result.notes, piece.notes).max() < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", [-12, -5, -1, 1, 2, 7])
 def test_another_key_is_named(piece, shift):
     with pytest.raises(InputError, match=rf"another key.* by \{-shift:+d}$"):

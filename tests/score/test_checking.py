@@ -76,6 +76,7 @@ def test_scraps_are_left_alone(audio, row):
     assert check_notes(audio, RATE, notes).notes is notes
 
 
+@pytest.mark.slow
 def test_real_music_is_never_touched(recordings):
     for piece in (Bach10(recordings / "bach10", [3])[0], *Stems(recordings / "ensembles")):
         for notes in each_part_and_all(piece.notes):

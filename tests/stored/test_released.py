@@ -52,6 +52,7 @@ def test_every_released_call_still_binds(name, released):
         assert old.default in (old.empty, ..., now.parameters[key].default), key
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("line", "keys"), CONFIGS, ids=[line for line, _ in CONFIGS])
 def test_every_released_config_key_is_there(line, keys):
     command, *overrides = line.split()
@@ -132,6 +133,7 @@ def test_released_hooks_work_from_a_mixin_and_beside_their_new_names():
     assert (Listener().supports("analyze"), Listener().supports("separate")) == (True, False)
 
 
+@pytest.mark.slow
 def test_released_result_folders_count_as_done(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.unpack_archive(HERE / "results-0.1.zip")

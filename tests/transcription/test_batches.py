@@ -38,6 +38,7 @@ def assert_same_notes(ours, theirs):
         torch.testing.assert_close(ours.column(name), theirs.column(name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tile", "taught"), [(1400, False), (60, True)])
 def test_each_result_is_what_it_would_be_alone(monkeypatch, tile, taught):
     model, audio = ComplexBasis(adaptive_window=False), [each.double() for each in AUDIO]
@@ -75,6 +76,7 @@ def test_more_recordings_add_few_operators_and_no_waits():
     assert counts[1].waits == counts[0].waits
 
 
+@pytest.mark.slow
 def test_a_batch_has_the_gradient_of_its_recordings():
     transcriber = PretrainedTranscriber().double().requires_grad_()
     model = ComplexBasis(transcriber=transcriber, iterations=1, adaptive_window=False)
@@ -93,6 +95,7 @@ def test_a_batch_has_the_gradient_of_its_recordings():
     torch.testing.assert_close(*gradients, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_overrides_and_hooks_hear_every_recording_of_a_batch():
     given = Notes.from_rows([(0, 1, 40, "given")])
 
@@ -121,6 +124,7 @@ def test_overrides_and_hooks_hear_every_recording_of_a_batch():
         assert list(found.notes) == list(given)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ensemble", [None, "satb"])
 def test_the_players_are_searched_for_once(monkeypatch, ensemble):
     searches = counted(monkeypatch, hearing, "Evidence")
@@ -149,6 +153,7 @@ def folder(tmp_path, monkeypatch):
         save_audio(Path(f"takes/{index}.wav"), audio, RATE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", [["transcribe"], ["separate", "model=nmf", "ensemble=satb"]])
 def test_the_files_of_a_folder_share_a_pass(folder, cli, monkeypatch, words):
     passes = counted(monkeypatch, LearnedTranscriber, "maps")
@@ -162,6 +167,7 @@ def test_the_files_of_a_folder_share_a_pass(folder, cli, monkeypatch, words):
             torch.testing.assert_close(ours.column(name), theirs.column(name), atol=0.011, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_file_that_fails_a_shared_transcription_fails_alone(folder, cli, monkeypatch):
     maps = LearnedTranscriber.maps
 

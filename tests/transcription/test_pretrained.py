@@ -123,6 +123,7 @@ def test_bursts_and_speech_give_only_doubtful_notes(seed):
         assert (transcribed(audio).confidence < 0.7).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "audio",
     [
@@ -184,6 +185,7 @@ def test_it_stays_on_its_device_and_reports_progress(chorales):
     assert shares[-1] == 1
 
 
+@pytest.mark.slow
 def test_a_real_quartet(recordings):
     piece = Bach10(recordings / "bach10", [3])[0]
     notes = transcribed(piece.audio, piece.sample_rate)
@@ -203,6 +205,7 @@ OPEN_STRINGS = pytest.param(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["piano", OPEN_STRINGS, "cello-phrase", "singing-female", "sax-phrase"]
 )

@@ -12,6 +12,8 @@ from torchphase.io.audio import Recording
 from torchphase.models import Periodic
 from torchphase.score import Notes
 
+pytestmark = pytest.mark.slow
+
 RATE = 8000
 
 
