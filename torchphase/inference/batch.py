@@ -34,6 +34,8 @@ AHEAD_BYTES, AHEAD_FILES = 32 << 20, 64
 CPU_MEMORY, SHARE_OF_GPU = 1.25, 0.5
 """The default budgets of one pass: GB on a CPU, and the share of a GPU's free memory."""
 
+BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
+
 log = logging.getLogger(__name__)
 
 
@@ -117,7 +119,7 @@ class _Pipeline:
         self.bar = tqdm(
             desc=self.settings.command,
             total=sum(item.size for item in items),
-            bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left",
+            bar_format=BAR,
             disable=not shown,
             smoothing=0.05,
             mininterval=0.5,
@@ -130,15 +132,16 @@ class _Pipeline:
             self._hear()
             self._flush()
             self._write([])
-            if self.settings.remix is not None:
-                for item in (item for item in items if item.outcome.status != "failed"):
-                    paths = item.outcome.source, item.outcome.destination
-                    self._attempt(item, partial(jobs.remix, *paths, self.settings, self.runner))
         finally:
             for pool in (readers, self.writer):
                 pool.shutdown(cancel_futures=True)
-            self.bar.leave = self.many or all(item.outcome.status != "failed" for item in items)
+            sound = [item for item in items if item.outcome.status != "failed"]
+            self.bar.leave = self.bar.n > 0 and (self.many or len(sound) == len(items))
             self.bar.close()
+        if self.settings.remix is not None:
+            for item in tqdm(sound, "remix", leave=False, disable=not shown, bar_format=BAR):
+                paths = item.outcome.source, item.outcome.destination
+                self._attempt(item, partial(jobs.remix, *paths, self.settings, self.runner))
 
     def _prepared(self, items: list[_Item], readers: ThreadPoolExecutor | None) -> Iterator[_Item]:
         ahead: deque[tuple[_Item, Future]] = deque()

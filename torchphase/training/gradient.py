@@ -9,7 +9,7 @@ from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar, TQDMProgressBar
 
 from torchphase.data.crops import CropModule
 from torchphase.evaluation.runs import VALIDATION
@@ -58,6 +58,9 @@ def train(
     if state:
         learner.restore(state)
     callbacks = [*trainer.get("callbacks", ()), _Best(course), _Last(course, learner)]
+    has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+    if trainer.get("enable_progress_bar", True) and not has_bar:
+        callbacks.append(TQDMProgressBar())  # Rich's would count unlimited epochs up to -2
     settings = {"logger": False, "log_every_n_steps": 1, **trainer, "callbacks": callbacks}
     with running(
         settings,
