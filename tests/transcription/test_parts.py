@@ -134,6 +134,16 @@ def test_examples_are_kept_as_given_and_teach_the_rest():
         in_parts(found, "violin,viola", examples)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16])
+def test_candidates_may_have_any_precision_and_a_gradient(dtype):
+    found = candidates(line("violin", [70] * 8) + line("violin_2", [64] * 8))
+    fields = {**found.traits(), "roll": found.roll}
+    own = {name: values.to(dtype, copy=True).requires_grad_() for name, values in fields.items()}
+    for examples in None, Notes.from_rows([(0, 0.5, 64, "Ann"), (1, 1.5, 70, "Ben")]):
+        notes = in_parts(replace(found, **own), examples=examples).notes
+        assert list(notes) == list(in_parts(found, examples=examples).notes)
+
+
 def test_a_line_that_falls_silent_among_busy_ones_doubles_its_neighbour():
     voices = {"flute": [76] * 9, "oboe": [69, 69, 69, 69, 67, 69, 69, 69, 69], "bassoon": [48] * 9}
     rows = [row for name, pitches in voices.items() for row in line(name, pitches)]

@@ -55,7 +55,9 @@ def doublings(found: Candidates, result: Assignment) -> Doublings:
     """Further notes for the gaps of each line, and for the chords under a line's notes."""
     rows: list[Added] = []
     if found.roll is not None and found.doubled is not None and len(result.lines) > 1:
-        texture = _Texture(found, found.roll.numpy(), found.doubled.numpy(), result)
+        roll = found.roll.float().numpy(force=True)
+        doubled = found.doubled.float().numpy(force=True)
+        texture = _Texture(found, roll, doubled, result)
         for part in np.flatnonzero(texture.playing.any(0)).tolist():
             rows += texture.in_gaps(part) if result.lines[part] else texture.in_chords(part)
     source, first, end, pitch, part, odds = np.array(rows, float).reshape(-1, 6).T
@@ -86,9 +88,8 @@ class _Texture:
         self.taken = self.part < len(result.lines)
         self.unsuited = result.cost - result.cost.min(1, keepdims=True)
         self.heard = np.pad(roll.cumsum(0, dtype=float), ((1, 0), (0, 0)))
-        rows = (np.round(self.pitch).astype(int)[:, None] - LOWEST + [0, -1, 1]).clip(
-            0, PITCHES - 1
-        )
+        nearest = np.round(self.pitch).astype(int) - LOWEST
+        rows = np.add.outer(nearest, [0, -1, 1]).clip(0, PITCHES - 1)
         mass = self.heard[self.end[:, None], rows] - self.heard[self.first[:, None], rows]
         self.row = rows[np.arange(len(rows)), mass.argmax(1)]  # the rows follow the tuning
 
@@ -96,9 +97,7 @@ class _Texture:
         own = np.flatnonzero(self.part == part)
         notes = np.flatnonzero(self.taken & (self.part != part))
         reach = round(TOGETHER / FRAME_PERIOD)
-        chord = own[
-            np.searchsorted(self.first[own], self.first[notes] - reach).clip(max=len(own) - 1)
-        ]
+        chord = own.take(np.searchsorted(self.first[own], self.first[notes] - reach), mode="clip")
         odds = (
             STRUCK_TOO * len(own) / (len(own) + HABIT)
             + EVIDENCE * log_odds(self.doubled[notes])
@@ -150,9 +149,8 @@ class _Texture:
         chance = np.where(unison, self.doubled[source], chance * ((chance < 0.5) | ~taken))
         after = np.searchsorted(self.first[own], start)
         around = self.pitch[own.take([after - 1, after], mode="clip")]
-        company = np.square((busy[high] - busy[low]) / (high - low)) * (
-            1 - 1 / len(self.result.lines)
-        )
+        activity = (busy[high] - busy[low]) / (high - low)
+        company = np.square(activity) * (1 - 1 / len(self.result.lines))
         odds = (
             BIAS
             + BUSY * company * np.exp(-np.square((stop - start) * FRAME_PERIOD / LONGEST_GAP))

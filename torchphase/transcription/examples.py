@@ -39,7 +39,7 @@ def players_of_examples(
             own = examples.part == index
             struck = False
             if found.instrument is not None:
-                votes = (shared[own].sum(0) @ found.instrument.double().exp()).numpy()
+                votes = (shared[own].sum(0) @ found.instrument.double().exp()).numpy(force=True)
                 struck = votes[CHORDAL].sum() > votes[~CHORDAL].sum()
             players[index] = replace(player, chords=bool(struck) or examples[own].polyphony() > 2)
     return players, examples
@@ -49,9 +49,9 @@ def with_examples(found: Candidates, examples: Notes) -> tuple[Candidates, np.nd
     """The examples in place of the candidates that they cover, and each note's part or −1."""
     shared = _shared_seconds(examples, found.notes)
     rest = found[shared.sum(0) < (found.notes.offset - found.notes.onset) / 2]
-    weight = (shared / shared.sum(1, keepdim=True).clamp(min=1e-9)).float()
+    weight = shared / shared.sum(1, keepdim=True).clamp(min=1e-9)
     traits = {
-        name: torch.cat([weight @ values, rest.traits()[name]])
+        name: torch.cat([weight.to(values) @ values, rest.traits()[name]])
         for name, values in found.traits().items()
     }
     if "instrument" in traits:  # an example that was not heard is as likely of any
@@ -59,14 +59,11 @@ def with_examples(found: Candidates, examples: Notes) -> tuple[Candidates, np.nd
     own = replace(examples, part=0 * examples.part, parts=found.notes.parts[:1] or ("",))
     both = Candidates(Notes.concatenated([own, rest.notes]), **traits, roll=found.roll)
     order = both.notes.order()
-    return both[order], torch.cat([examples.part, torch.full_like(rest.notes.part, -1)])[
-        order
-    ].numpy()
+    pinned = torch.cat([examples.part, torch.full_like(rest.notes.part, -1)])
+    return both[order], pinned[order].numpy()
 
 
 def _shared_seconds(examples: Notes, notes: Notes) -> Tensor:
-    start, end = (
-        examples.onset[:, None].maximum(notes.onset),
-        examples.offset[:, None].minimum(notes.offset),
-    )
+    start = examples.onset[:, None].maximum(notes.onset)
+    end = examples.offset[:, None].minimum(notes.offset)
     return (end - start).clamp(min=0) * ((examples.pitch[:, None] - notes.pitch).abs() < SAME_PITCH)
