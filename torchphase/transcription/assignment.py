@@ -96,6 +96,14 @@ class Evidence:
         """Each note's probability of being of one of those timbres."""
         return self.instrument[:, timbres].sum(1)
 
+    def weighed(self, member: np.ndarray) -> np.ndarray:
+        """How much each note tells of the player whose ``member[notes, players]`` it is."""
+        return member * (self.weight * self.confidence)[:, None]
+
+    def votes(self, part: np.ndarray, players: int) -> np.ndarray:
+        """``[players, instruments]``: what the notes of each sound like."""
+        return (part == np.arange(players)[:, None]) * self.weight @ self.instrument
+
     def sounds(self, share: np.ndarray) -> np.ndarray:
         """The mean embedding of each column of ``share[notes, any]``, of unit length."""
         total = share.T @ self.embedding
@@ -148,10 +156,7 @@ def assign(
         extra = evidence.weight[:, None] * (cost - cost.min(1, keepdims=True))
         options = np.c_[extra, worth * np.sqrt(evidence.weight)] + barred
         part = best_path(evidence.notes, options, np.minimum(evidence.weight, 1), lines, centres)
-        share = (part[:, None] == np.arange(count)) * (evidence.weight * evidence.confidence)[
-            :, None
-        ]
-        share = share + EXAMPLE * examples
+        share = evidence.weighed(part[:, None] == np.arange(count)) + EXAMPLE * examples
         centres = (evidence.pitch @ share + 1e-3 * centres) / (share.sum(0) + 1e-3)
     return Assignment(part, cost, fixed, centres, lines)
 

@@ -65,8 +65,7 @@ def _recognised(evidence: Evidence, players: list[Player], result: Assignment) -
     """Each with the instrument of its kind that its notes sound most like."""
     if not evidence.knows_timbre:
         return players
-    member = result.part == np.arange(len(players))[:, None]
-    votes = member * evidence.weight @ evidence.instrument + 1e-9
+    votes = evidence.votes(result.part, len(players)) + 1e-9
     likely = (votes * np.equal.outer([one.chords for one in players], CHORDAL)).argmax(1)
     return [
         replace(one, instrument=INSTRUMENTS[TIMBRES[index]])
@@ -94,7 +93,7 @@ def _need(
 ) -> np.ndarray:
     """For each player, 1 or more if no other could have played their notes."""
     member = result.part[:, None] == np.arange(len(players))
-    share = member * (evidence.weight * evidence.confidence)[:, None]
+    share = evidence.weighed(member)
     mean = share.T / (share.sum(0)[:, None] + 1e-9)
     sounds = evidence.sounds(share)
     seconds = (evidence.seconds * evidence.confidence) @ member

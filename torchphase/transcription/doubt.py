@@ -30,8 +30,8 @@ def part_doubts(
     odds = np.exp(SHARPNESS * (result.cost.min(1, keepdims=True) - result.cost))
     belief = odds / odds.sum(1, keepdims=True)
     member = result.part[:, None] == np.arange(count)
-    decibels = found.notes.column("velocity").numpy(force=True) / VELOCITY_PER_DB
-    energy = evidence.seconds * 10 ** ((decibels - decibels.max()) / 10) * evidence.confidence
+    level = found.notes.column("velocity").numpy(force=True) / VELOCITY_PER_DB
+    energy = evidence.seconds * 10 ** ((level - level.max()) / 10) * evidence.confidence
     right = belief * evidence.confidence[:, None]
     error = energy @ np.where(member, 1 - right, right)
     doubt = error / (energy @ member + 1e-12)
@@ -41,9 +41,8 @@ def part_doubts(
 
 def discounted(expected: Tensor, doubt: Tensor) -> Tensor:
     """A fit's expected SI-SDR in dB, which takes its notes for true, less for the doubt in them."""
-    return (
-        CALIBRATION[0] + CALIBRATION[1] * expected.double().cpu() - CALIBRATION[2] * decibels(doubt)
-    )
+    offset, of_fit, of_doubt = CALIBRATION
+    return offset + of_fit * expected.double().cpu() - of_doubt * decibels(doubt)
 
 
 def decibels(doubt: Tensor) -> Tensor:

@@ -94,7 +94,8 @@ class Spectra:
     @classmethod
     def of(cls, audio: Tensor, scale: Tensor, live: Tensor, phase: str) -> "Spectra":
         """From ``[recordings, samples]`` at `RATE`, which have been divided by ``scale``."""
-        (long, pitch), (middle, other) = (_pitches(stft, audio, phase) for stft in (LONG, MIDDLE))
+        long, pitch = _pitches(LONG, audio, phase)
+        middle, other = _pitches(MIDDLE, audio, phase)
         usual = _usual_power(long.sum(-1) * live, live)
         gain = (live / usual)[..., None]
         tuning = _tuning(long, gain, pitch)

@@ -220,9 +220,7 @@ def voice_names(count: int) -> tuple[str, ...]:
 
 def _instruments(evidence: Evidence, players: list[Player], result: Assignment) -> list[str]:
     """That which was named, or else the one that a player's notes sound most like."""
-    votes = (
-        (result.part == np.arange(len(players))[:, None]) * evidence.weight @ evidence.instrument
-    )
+    votes = evidence.votes(result.part, len(players))
     likely = [TIMBRES[row.argmax()] if evidence.knows_timbre and row.any() else "" for row in votes]
     return [
         p.instrument.name if p.instrument else name for p, name in zip(players, likely, strict=True)

@@ -86,11 +86,10 @@ def cells_of(first: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
     return span, first[span] + step
 
 
-def pooled(values: Tensor, span: Tensor, spans: int, weight: Tensor | None = None) -> Tensor:
+def pooled(values: Tensor, span: Tensor, count: int, weight: Tensor | None = None) -> Tensor:
     """The mean of ``values[cells, ...]`` over each span."""
     weight = torch.ones_like(span) if weight is None else weight
     weight = weight.to(values).view(-1, *[1] * (values.dim() - 1))
-    total = values.new_zeros(spans, *values.shape[1:]).index_add(0, span, values * weight)
-    return total / weight.new_zeros(spans, *weight.shape[1:]).index_add(0, span, weight).clamp(
-        min=1e-9
-    )
+    total = values.new_zeros(count, *values.shape[1:]).index_add(0, span, values * weight)
+    mass = weight.new_zeros(count, *weight.shape[1:]).index_add(0, span, weight)
+    return total / mass.clamp(min=1e-9)

@@ -68,7 +68,8 @@ def candidates_of(maps: Maps, describe: NoteNetwork, seconds: Sequence[float]) -
     """
     live = maps.spectra.live[..., None]
     device = maps.tuning.device
-    sounding, onset = (each.sigmoid() * live for each in (maps.sounding, maps.onset))
+    sounding = maps.sounding.sigmoid() * live
+    onset = maps.onset.sigmoid() * live
     rolls, onsets = (each.detach().float().cpu() for each in (sounding, onset))
     spans = track_notes(*(each.transpose(0, 1).flatten(1) for each in (rolls, onsets)))
     recording = spans.row // PITCHES
@@ -116,7 +117,8 @@ def candidates_of(maps: Maps, describe: NoteNetwork, seconds: Sequence[float]) -
 
 def track_notes(sounding: Tensor, onset: Tensor) -> Spans:
     """Cut probabilities ``[frames, pitches]`` into stretches, at the peaks of the onsets."""
-    sounding, onset = pad(sounding.T, (1, 1)), pad(onset.T, (1, 1))  # rows end in silence
+    sounding = pad(sounding.T, (1, 1))  # rows end in silence
+    onset = pad(onset.T, (1, 1))
     width = sounding.shape[1]
     before = -max_pool1d(-pad(sounding, (APART + 2, 0)), APART + 1, 1)[:, :-2]
     after = max_pool1d(pad(sounding, (0, APART + 1)), APART + 2, 1)
@@ -178,10 +180,8 @@ def _joined(spans: Spans, pitch: Tensor, confidence: Tensor) -> tuple[Tensor, Te
 
     A note between two semitones shows in both rows, and a faint one may break off for a moment.
     """
-    start, end = (
-        spans.onset.double().numpy().copy(),
-        (spans.first + spans.length).double().numpy() - 0.5,
-    )
+    start = spans.onset.double().numpy().copy()
+    end = (spans.first + spans.length).double().numpy() - 0.5
     sure = confidence.numpy()
     timed = spans.timed.numpy().copy()
     row = spans.row.numpy()

@@ -23,7 +23,7 @@ def stitched(found: Sequence[tuple[Chunk, Candidates]]) -> Candidates:
     rolls = [piece.roll for piece in pieces if piece.roll is not None]
     onset = notes.onset.clone()
     offset = notes.offset.clone()
-    kept = torch.ones_like(notes.part) > 0
+    kept = torch.ones_like(notes.part, dtype=torch.bool)
     first = 0
     for (chunk, _), piece in zip(found, pieces, strict=True):
         seam = chunk.own_start / chunk.sample_rate

@@ -73,9 +73,8 @@ def with_unwritten(notes: Notes, heard: Notes, explained: Notes) -> Notes:
     """
     seconds = heard.offset - heard.onset
     written = heard.seconds_with(_present(explained)) > seconds / 2
-    share = heard.part.bincount(seconds * written, len(heard.parts)) / heard.part.bincount(
-        seconds, len(heard.parts)
-    )
+    played = heard.part.bincount(seconds, len(heard.parts))
+    share = heard.part.bincount(seconds * written, len(heard.parts)) / played
     of_written = share[heard.part] > 0.5
     doubles = ~of_written & (heard.seconds_with(heard[of_written & written]) > seconds / 2)
     new = heard[~written | doubles]

@@ -45,15 +45,11 @@ class Atoms:
     def synthesize(self, amplitude: Tensor) -> Iterator[Tensor]:
         """Dθ as `Signals`, from complex ``[signals, slots, partials]``."""
         signals = len(amplitude)
-        half = self.grid.tiles.size // 2
+        tiles = self.grid.tiles
+        half = tiles.size // 2
         pairs = torch.stack([amplitude.real, amplitude.imag], 1)[..., None] / 2
-        tiles = (
-            self.grid.tiles.bases,
-            self._weights,
-            self._cells,
-            pairs.split(self.grid.tiles.slot_counts, 2),
-        )
-        for bases, weight, cell, pair in zip(*tiles, strict=True):
+        each = tiles.bases, self._weights, self._cells, pairs.split(tiles.slot_counts, 2)
+        for bases, weight, cell, pair in zip(*each, strict=True):
             spectra = pair.new_zeros(signals, bases.knots * (half + 1), 2)
             spectra.mT.scatter_add_(2, cell.expand(signals, 2, -1), (pair * weight).flatten(2))
             spectra = spectra.view(signals, bases.knots, half + 1, 2)
@@ -63,8 +59,8 @@ class Atoms:
     def project(self, signals: Signals) -> Tensor:
         """Dᵀy as complex ``[signals, slots, partials]``."""
         sums = []
-        tiles = self.grid.tiles.bases, self._weights, self._cells, signals
-        for bases, weight, cell, signal in zip(*tiles, strict=True):
+        each = self.grid.tiles.bases, self._weights, self._cells, signals
+        for bases, weight, cell, signal in zip(*each, strict=True):
             spectra = torch.view_as_real(torch.fft.rfft(bases.cut(signal)).flatten(1))
             taps = spectra.mT.gather(2, cell.expand(len(signal), 2, -1))
             sums.append((taps.view(len(signal), *weight.shape) * weight).sum(-1))

@@ -95,9 +95,8 @@ class HarmonicFit(Fit):
     @property
     def intensity(self) -> Tensor:
         """φ_n of Eq. 4.19 as ``[slots, partials]``, in the audio's unit, averaged over channels."""
-        return (
-            magnitude(self.amplitude).mean(0) * self.grid.at_slots(self.level) * self.packing.fitted
-        )
+        level = self.grid.at_slots(self.level)
+        return magnitude(self.amplitude).mean(0) * level * self.packing.fitted
 
     @property
     def note_f0(self) -> Tensor:

@@ -312,6 +312,10 @@ class HarmonicAR(Model):
         gaussian = type(self.likelihood).forward in (ARNoise.forward, Gaussian.forward)
         return self.solver == "autograd" or not gaussian
 
+    def _follows_track(self) -> bool:
+        """Whether notes that the model finds start from the tracker's pitch at each knot."""
+        return self.f0 == "yin" and self.pitch == "moving"
+
     def _basis_for(self, notes: Notes) -> float:
         return self.basis or tied_basis(notes, self.periods)
 
@@ -321,8 +325,7 @@ class HarmonicAR(Model):
         """The voice's notes, and what the sampler has to report."""
         signal = downmix(audio)
         duration = audio.shape[1] / sample_rate
-        followed = self.f0 == "yin" and self.pitch == "moving"
-        if not followed and audio.requires_grad and torch.is_grad_enabled():
+        if not self._follows_track() and audio.requires_grad and torch.is_grad_enabled():
             raise InputError(
                 f"{type(self).__name__} has no gradient to the audio through the notes that it "
                 "finds. Give notes, or use f0='yin' with pitch='moving'"
@@ -383,7 +386,7 @@ class HarmonicAR(Model):
         margins = [(self.lead + basis / 4, self.release + basis / 4) for basis in bases]
         grid = Grid(recordings, sample_rate, hops, batch, [(0, 0)] if melody else margins)
 
-        tracked = melody if self.f0 == "yin" and self.pitch == "moving" else None
+        tracked = melody if self._follows_track() else None
         written = midi_to_hz(grid.pitch).to(like.device)[grid.note]
         f0 = (tracked.at(grid.time) if tracked else written).to(like.dtype)
         stiffness = like.new_zeros(len(grid.pitch))

@@ -60,10 +60,8 @@ def with_first_prior(
     heard = _heard_power(atoms, target)
     spread = Overlaps(atoms).spreading(c.spill_width)
     number = torch.arange(1, heard.shape[1] + 1, device=heard.device)
-    variance = (c.first_noise * mean_squares(target, fit.grid.sizes.length)).clamp(
-        min=QUIETEST_NOISE
-    )
-    fit = replace(fit, variance=variance)
+    variance = c.first_noise * mean_squares(target, fit.grid.sizes.length)
+    fit = replace(fit, variance=variance.clamp(min=QUIETEST_NOISE))
     energy = atoms.energy(noise.coefficients)
     precision = _precision(fit, heard / number**c.tilt, energy, spread, key, c)
     return replace(fit, precision=precision * (_isolation(atoms, spread) < ISOLATED))

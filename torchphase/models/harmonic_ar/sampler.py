@@ -12,7 +12,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchphase.dsp.phasors import magnitude
-from torchphase.progress import Progress, iterate
 
 FROM_SPECTRUM, BY_OCTAVE = 0.3, 0.3
 """λ₁ and λ₂, the chances of the first two proposals. The thesis gives no values."""
@@ -88,7 +87,6 @@ def metropolis_hastings(
     noise: Tensor,
     *,
     hastings: bool = True,
-    progress: Progress | None = None,
 ) -> PitchPosterior:
     """Run the chains, and keep their second halves.
 
@@ -100,7 +98,6 @@ def metropolis_hastings(
         noise: Uniform numbers ``[steps + 1, 5, excerpts, chains]``: all of the randomness.
         hastings: Whether to correct for the spectrum proposal, which Eq. 4.18 does not. In
             log₂ f0 the other two proposals are symmetric.
-        progress: Told the share done.
     """
     steps = len(noise) - 1
     chains = noise.shape[-1]
@@ -108,7 +105,7 @@ def metropolis_hastings(
     value = highest = score(state.exp2())
     accepted = torch.zeros_like(state)
     kept = []
-    for step in iterate(steps, progress):
+    for step in range(steps):
         if step == steps // 3:
             chances = value.softmax(1).cumsum(1)
             parent = torch.searchsorted(chances, noise[0, 1]).clamp(max=chains - 1)

@@ -203,7 +203,6 @@ def _note_corrections(
         evident = (slope * certainty.sqrt() > SIGNIFICANT) & (slope > SLIGHTEST)
         slope = slope * ((stiffness > 0) | evident) * stiff
         shift = (trust * measured).sum(1, keepdim=True) / total - slope * mean_stretch
-        trust = information / (
-            1 + information * (measured - shift - slope * stretch).square() / CLEAR
-        )
+        misfit = (measured - shift - slope * stretch).square()
+        trust = information / (1 + information * misfit / CLEAR)
     return shift[:, 0], slope[:, 0]

@@ -6,8 +6,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchphase.gradients import steering
-
 
 @dataclass(frozen=True)
 class Grid:
@@ -66,9 +64,3 @@ class Grid:
         lengths = tuple(-(-length * hop // self.hop) for length in self.lengths)
         rate = self.sample_rate * hop / self.hop
         return replace(self, sample_rate=rate, hop=hop, lengths=lengths)
-
-
-def peak_levels(audio: Tensor) -> Tensor:
-    """Each recording's largest sample, or 1 for silence, ``[recordings, 1, 1]``."""
-    peak = steering(audio).abs().amax((1, 2), keepdim=True)
-    return torch.where(peak > torch.finfo(peak.dtype).tiny, peak, 1.0)

@@ -9,13 +9,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchphase.dsp import hz_to_midi
+from torchphase.dsp.waveform import peak_level
 from torchphase.errors import InputError, check_choice, check_number
 from torchphase.gradients import refuse_approximate
 from torchphase.models.base import SOLVERS, Model, nothing_separated
 from torchphase.models.periodic import panels
 from torchphase.models.periodic.constants import PeriodicConstants
 from torchphase.models.periodic.fit import PeriodicFit
-from torchphase.models.periodic.grid import Grid, peak_levels
+from torchphase.models.periodic.grid import Grid
 from torchphase.models.periodic.moves import STEPS_PER_SWEEP, moved, step_sizes
 from torchphase.models.periodic.scene import Scene
 from torchphase.models.periodic.sharing import with_shares
@@ -112,7 +113,8 @@ class Periodic(Model):
         self.hop = hop
         self.partials = partials
         self.max_glide = max_glide
-        self.lead, self.release = lead, release
+        self.lead = lead
+        self.release = release
         self.constants = Constants(PeriodicConstants())
         # A shared pass calls no hook, so a subclass has to ask for it.
         self.shares_passes = self.shares_passes or type(self) is Periodic
@@ -221,7 +223,7 @@ class Periodic(Model):
     ) -> tuple[Scene, Tensor]:
         """Table 1 for ``audio[recordings, channels, samples]`` of any level."""
         grid = voices[0].grid
-        level = peak_levels(audio)
+        level = peak_level(audio, (1, 2))
         scene, costs = solve(
             grid.centred(audio / level),
             batch,
@@ -244,7 +246,8 @@ class Periodic(Model):
     ) -> PeriodicFit:
         """Of one recording. The ``autograd`` solver starts from one sweep."""
         closed_form = self.solver == "closed_form"
-        sweeps, told = (self.iterations, progress) if closed_form else (1, no_progress)
+        sweeps = self.iterations if closed_form else 1
+        told = progress if closed_form else no_progress
         scene, costs = self._solve(audio[None], [notes], voices, sweeps, told)
         place = scene.delay[:, 0], scene.gain[:, 0], scene.reach
         fit = PeriodicFit(notes, scene.grid, scene.tones, *place, audio=audio, costs=costs[:, 0])
@@ -253,16 +256,16 @@ class Periodic(Model):
         refuse_approximate(confidence=notes.confidence)
         fit = self.descend(fit, STEPS_PER_SWEEP * self.iterations, progress=progress)
         assert fit.costs is not None
-        level = peak_levels(audio[None])
-        energy = fit.grid.centred(audio / level).square().sum() + SILENCE
-        costs = fit.costs[::STEPS_PER_SWEEP] / (energy * level.flatten().double().square())
+        level = peak_level(audio)
+        energy = fit.grid.centred(audio[None] / level).square().sum() + SILENCE
+        costs = fit.costs[::STEPS_PER_SWEEP] / (energy * level.double().square())
         return replace(fit, costs=costs.to(audio))
 
     def _stems_of(self, scene: Scene, audio: Tensor) -> Tensor:
         """``[parts, recordings, channels, samples]``."""
         if not self.share_residual:
             return scene.images(scene.sources())
-        level = peak_levels(audio)
+        level = peak_level(audio, (1, 2))
         sources = scene.sources() / level[:, 0]
         left = scene.grid.centred(audio / level) - scene.images(sources).sum(0)
         sources = with_shares(scene, sources, left, self.constants(audio).reserve)

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torchphase.dsp import Stft
 from torchphase.dsp.phasors import power
-from torchphase.models.periodic.grid import Grid, peak_levels
+from torchphase.dsp.waveform import peak_level
+from torchphase.models.periodic.grid import Grid
 from torchphase.models.periodic.scene import Scene
 from torchphase.models.results import Analysis, Curves, Panel, Series, Table, cost_panels
 from torchphase.score import Notes
@@ -67,18 +68,19 @@ def _curves(scene: Scene, batch: Sequence[Notes]) -> Iterator[Analysis]:
         drawn = time, amplitude.where(live, torch.nan), frequency.where(audible, torch.nan)
         note = voice.index[voice.note.cpu()]
         counts = voice.score.recording[note].bincount(minlength=len(batch)).tolist()
-        for index, (x, *y) in enumerate(zip(*(each.split(counts) for each in drawn), strict=True)):
-            if len(x):
+        by_recording = zip(*(each.split(counts) for each in drawn), strict=True)
+        for index, (seconds, rms, hertz) in enumerate(by_recording):
+            if len(seconds):
                 name = batch[index].parts[voice.part]
-                amplitudes[index].append(Series(name, x, y[0]))
-                frequencies[index].append(Series(name, x, y[1]))
+                amplitudes[index].append(Series(name, seconds, rms))
+                frequencies[index].append(Series(name, seconds, hertz))
         columns = torch.stack([time, amplitude, frequency], 1).cpu()
         rows.append(torch.cat([note[:, None], columns], 1)[live.cpu()])
 
-    for table, *own in zip(_tables(scene, batch, rows), amplitudes, frequencies, strict=True):
+    for index, table in enumerate(_tables(scene, batch, rows)):
         panels = [
-            Curves("Amplitude", "time (s)", "RMS", own[0]),
-            Curves("Instantaneous frequency", "time (s)", "Hz", own[1]),
+            Curves("Amplitude", "time (s)", "RMS", amplitudes[index]),
+            Curves("Instantaneous frequency", "time (s)", "Hz", frequencies[index]),
         ]
         yield Analysis(tables={"curves": table}, panels=panels)
 
@@ -156,7 +158,7 @@ def _spectra(
     bins = min(stft.bins, round(SPECTRUM_TOP / stft.bin_width))
     hertz = torch.arange(bins, device=grid.device) * stft.bin_width
     mixture = stems.sum(0) + residual
-    level = peak_levels(mixture)
+    level = peak_level(mixture, (1, 2))
     recording = torch.arange(len(batch), device=grid.device)
     channel = grid.centred(mixture / level).square().sum(2).argmax(1)
     frames = -(-grid.ends[:, None] // stft.hop) + 1

@@ -104,7 +104,8 @@ def solve(
     # The first sweeps leave all that lies above their band.
     energy = audio.square().sum((1, 2)) + SILENCE
     above = (1 - grid.hop / low.hop * band.square().sum((1, 2)) / energy).clamp(min=0)
-    return scene, torch.cat([torch.lerp(early[:-1], (late[0] > 0).to(above), above), late])
+    whole = (late[0] > 0).to(above)  # 1, or 0 for silence
+    return scene, torch.cat([torch.lerp(early[:-1], whole, above), late])
 
 
 def _started(scene: Scene, audio: Tensor) -> Scene:

@@ -93,7 +93,8 @@ def least_squares_signature(
     left = interpolation.partials_of(collect(weighted) - above + above.roll(1, 1))
     weight = envelope.square().expand_as(fraction)
     upper = weight * fraction
-    first, second = collect(upper), collect(upper * fraction)
+    first = collect(upper)
+    second = collect(upper * fraction)
     beside = first - second
     diagonal = collect(weight) - first - beside + second.roll(1, 1)
 

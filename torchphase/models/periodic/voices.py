@@ -85,9 +85,8 @@ class Knots(Layout):
         self.presence = None if own.confidence is None else at_knots(own.presence()).to(like)
         self.link = (self.frame < at_knots(last)).to(like)
         time = self.frame.double() * grid.period
-        self.inside = torch.minimum(time - at_knots(own.onset), at_knots(own.offset) - time).to(
-            like
-        )
+        inside = torch.minimum(time - at_knots(own.onset), at_knots(own.offset) - time)
+        self.inside = inside.to(like)
         self.outside = (-self.inside).clamp(min=0)
         self._hertz = midi_to_hz(own.pitch).to(like.device)
         self.cycles = self.expand(self._hertz * grid.period)

@@ -90,12 +90,14 @@ def extract(
     half = segments.half_band
     floor = peaks.read(levels.floor) * segments.core
     offset = torch.arange(-half, half + 1, device=power.device)[:, None]
-    centre = peaks.segment * (power.shape[1] + 2 * half) + peaks.bin + half
-    blocks = linear.taken(pad(power, (half, half)), centre + offset)
+    home = peaks.segment * (power.shape[1] + 2 * half) + peaks.bin + half
+    blocks = linear.taken(pad(power, (half, half)), home + offset)
 
     # A band meets only those of the two next peaks, so there are four ways in which it can be cut.
-    gap = pad(centre.diff(), (1, 1), value=2 * half + 1)[: len(centre) + 1]
-    below, above = offset + gap[:-1] > half, gap[1:] - offset > half
+    # For speed, the eigenvalues of all four are found before the rounds.
+    gap = pad(home.diff(), (1, 1), value=2 * half + 1)[: len(home) + 1]
+    below = offset + gap[:-1] > half
+    above = gap[1:] - offset > half
     cuts = torch.stack([torch.ones_like(below), below, above, below & above], 1)
 
     def eigenvalues(band: Tensor, kept: Tensor) -> Tensor:
@@ -106,8 +108,8 @@ def extract(
     outcomes = in_tiles(
         eigenvalues, blocks.detach().T, cuts.permute(2, 1, 0), width=4 * len(offset)
     )
-    taken = torch.zeros_like(centre, dtype=torch.bool)
-    cut = torch.zeros_like(centre)
+    taken = torch.zeros_like(home, dtype=torch.bool)
+    cut = torch.zeros_like(home)
     for _ in iterate(math.ceil(dynamic_range / ROUND_DEPTH) + 1, progress):
         cut = cut.where(taken, taken.roll(1) + 2 * taken.roll(-1))
         waiting = outcomes.gather(1, cut[:, None])[:, 0] * ~taken
@@ -115,7 +117,7 @@ def extract(
         least = strongest.index_select(0, peaks.segment) / 10 ** (ROUND_DEPTH / 10)
         taken = taken | (waiting > torch.maximum(least, floor))
     found = taken.nonzero()[:, 0]
-    left = cuts.flatten(1).index_select(1, cut[found] * len(centre) + found)
+    left = cuts.flatten(1).index_select(1, cut[found] * len(home) + found)
     blocks = blocks.index_select(1, found) * left
     peaks = peaks[found]
     value, gain = leading_eigenvector(blocks, segments.terms)

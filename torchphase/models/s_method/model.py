@@ -157,8 +157,8 @@ class SMethod(Model):
 
         peaks = vectors.peaks
         # What was predicted beyond the ends is no evidence of a component.
-        measured = timeline.inside[peaks.segment]
-        evidence = (peaks.read(levels.level.detach()) / peaks.read(levels.floor)).log() * measured
+        inside = timeline.inside[peaks.segment]
+        evidence = (peaks.read(levels.level.detach()) / peaks.read(levels.floor)).log() * inside
         recording = timeline.recording[peaks.segment]
         points = Points(recording, peaks.segment, vectors.centre, peaks.width, evidence)
         gap = round(self.gap / segments.stft.frame_period)

@@ -29,6 +29,7 @@ JITTER = 1.0
 """Bins by which noise moves a steady track. Only movement beyond this counts as a slope."""
 
 FAR = 1e15
+"""A place beyond all segments, for points that are already joined."""
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,8 @@ class Tracks:
 
     def bridges(self) -> tuple[Tensor, Tensor, Tensor]:
         """Segment, bin and rank for each segment that a track skips, on a line across the gap."""
-        segment, centre = self.points.segment, self.points.centre
+        segment = self.points.segment
+        centre = self.points.centre
         distance = segment - segment[self.previous]
         skipped = (distance - 1).clamp(min=0) * (self.rank >= 0)
         after = torch.repeat_interleave(skipped)
@@ -138,7 +140,8 @@ def _joined(points: Points, previous: Tensor, allowed: Tensor, steps: range, bin
     # On one axis with the segments far apart, a sorted search pairs them all at once. What has
     # been joined moves out of reach.
     stride = 4 * bins
-    before, after = points[ends], points[starts]
+    before = points[ends]
+    after = points[starts]
     place = after.segment * stride + after.centre.double()
     slope = _slope(points, previous, ends)
     previous = pad(previous, (0, 1))

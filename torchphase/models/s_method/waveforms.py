@@ -81,12 +81,8 @@ class Waveforms:
         """Each one's first sample that sounds, the one after its last, and its energy."""
         sample = self._step * self._hop - self._lead
         cut = ((sample < 0) | (sample + self._hop > self._length)).nonzero()[:, 0]
-        in_block = (
-            self._norms.double()
-            .square()
-            .sum(0)
-            .index_copy(0, cut, self._squares(cut).sum(1).double())
-        )
+        uncut = self._norms.double().square().sum(0)
+        in_block = uncut.index_copy(0, cut, self._squares(cut).sum(1).double())
         energy = in_block.new_zeros(len(self._count)).index_add(0, self._component, in_block)
 
         # The running share of the energy finds the block, and that block's squares the sample.
@@ -151,9 +147,8 @@ class Waveforms:
         cells = shares.cells
         step = timeline.step[cells.segment]
         origin = self._count.cumsum(0) - self._count - shares.spans[:, 0]
-        target, order = (
-            (origin[shares.component] + step) * timeline.segments.bins + cells.bin
-        ).sort()
+        block = origin[shares.component] + step
+        target, order = (block * timeline.segments.bins + cells.bin).sort()
         return target, cells.values.index_select(1, order) * timeline.segments.synthesis_gain
 
 
