@@ -135,11 +135,11 @@ class _Pipeline:
         finally:
             for pool in (readers, self.writer):
                 pool.shutdown(cancel_futures=True)
-            sound = [item for item in items if item.outcome.status != "failed"]
-            self.bar.leave = self.bar.n > 0 and (self.many or len(sound) == len(items))
+            done = [item for item in items if item.outcome.status != "failed"]
+            self.bar.leave = self.bar.n > 0 and (self.many or len(done) == len(items))
             self.bar.close()
         if self.settings.remix is not None:
-            for item in tqdm(sound, "remix", leave=False, disable=not shown, bar_format=BAR):
+            for item in tqdm(done, "remix", leave=False, disable=not shown, bar_format=BAR):
                 paths = item.outcome.source, item.outcome.destination
                 self._attempt(item, partial(jobs.remix, *paths, self.settings, self.runner))
 

@@ -288,7 +288,7 @@ class Model(nn.Module):
             progress: Told the share of the work that is done.
         """
         channels = checked_audio(audio, sample_rate)
-        _ = parse_ensemble(ensemble)
+        parse_ensemble(ensemble)  # refuses a bad one before the work
         if examples is not None:
             examples.check_within(audio.shape[-1] / sample_rate)
         told = progress or no_progress

@@ -1,7 +1,7 @@
 """Which recordings of a batch share a pass of a model."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING
 
 from torch import Tensor
@@ -25,22 +25,35 @@ def in_passes(
 ) -> list[Separation]:
     """Those of one kind for the model, and with the same channels, are fitted together."""
     channels = [audio.reshape(-1, audio.shape[-1]) for audio in recordings]
-    results: dict[int, Separation] = {}
-    for group in _groups(model, channels, sample_rate, batch):
-        done = len(results) / len(batch)
-        told = part_of(progress, done, done + len(group) / len(batch))
+
+    def separate(group: list[int], told: Progress) -> list[Separation]:
         if len(group) == 1:
             (index,) = group
-            results[index] = model.separate(
+            alone = model.separate(
                 recordings[index], sample_rate, batch[index], dictionary=dictionary, progress=told
             )
-            continue
+            return [alone]
         audio = [channels[index] for index in group]
         notes = [batch[index] or Notes.from_rows([]) for index in group]
         found = model._shared_pass(audio, sample_rate, notes, dictionary, told)
-        for index, result in zip(group, found, strict=True):
-            results[index] = result.of(recordings[index], batch[index])
-    return [results[index] for index in range(len(batch))]
+        return [one.of(recordings[i], batch[i]) for i, one in zip(group, found, strict=True)]
+
+    return by_groups(separate, _groups(model, channels, sample_rate, batch), progress)
+
+
+def by_groups(
+    separate: Callable[[list[int], Progress], list[Separation]],
+    groups: Sequence[list[int]],
+    progress: Progress,
+) -> list[Separation]:
+    """Runs each group of indices in turn, and gives the results in the order of the indices."""
+    count = sum(map(len, groups))
+    results: dict[int, Separation] = {}
+    for group in groups:
+        done = len(results) / count
+        told = part_of(progress, done, done + len(group) / count)
+        results.update(zip(group, separate(group, told), strict=True))
+    return [results[index] for index in range(count)]
 
 
 def _groups(

@@ -73,6 +73,11 @@ def part_detunings(notes: Notes, weight: Tensor) -> Tensor:
     return detuning(notes.pitch, weight * own, -1)
 
 
+def without_absent(notes: Notes) -> Notes:
+    """Those whose presence is above `ABSENT`."""
+    return notes if notes.confidence is None else notes[notes.presence() > ABSENT]
+
+
 def joined(batch: Sequence[Notes]) -> Notes:
     """Several recordings' notes at their own times. Each gets as many parts as any has."""
     planes = max(len(notes.parts) for notes in batch)

@@ -11,13 +11,13 @@ from torchphase.dsp import Stft
 from torchphase.dsp.phasors import power
 from torchphase.score import Notes
 from torchphase.score.factors import (
-    ABSENT,
     TUNING_WIDTH,
     Keys,
     harmonic_templates,
     joined,
     note_frames,
     piano_roll,
+    without_absent,
 )
 from torchphase.score.slots import Slots
 
@@ -41,7 +41,7 @@ A piano's chords cover most bins, so other players show only as a few such peaks
 def unexplained_share(spectrogram: Tensor, stft: Stft, batch: Sequence[Notes]) -> Tensor:
     """Of the power in ``[recordings, channels, frames, bins]``, what lies off all partials."""
     heard = power(spectrogram[..., : round(TOP / stft.bin_width)]).sum(1)
-    notes = _present(joined(batch))
+    notes = without_absent(joined(batch))
     if not len(notes):
         return heard.new_ones(len(batch))
     keys = Keys.of_batch(notes, len(batch))
@@ -72,7 +72,7 @@ def with_unwritten(notes: Notes, heard: Notes, explained: Notes) -> Notes:
     A written note explains one heard note. So a voice that doubles the soloist keeps its own.
     """
     seconds = heard.offset - heard.onset
-    written = heard.seconds_with(_present(explained)) > seconds / 2
+    written = heard.seconds_with(without_absent(explained)) > seconds / 2
     played = heard.part.bincount(seconds, len(heard.parts))
     share = heard.part.bincount(seconds * written, len(heard.parts)) / played
     of_written = share[heard.part] > 0.5
@@ -85,7 +85,3 @@ def with_unwritten(notes: Notes, heard: Notes, explained: Notes) -> Notes:
     voices, part = new.part.unique(return_inverse=True)
     names = tuple(f"{UNWRITTEN} {number + 1}" for number in range(len(voices)))
     return Notes.concatenated([notes, replace(new, part=part, parts=names)])
-
-
-def _present(notes: Notes) -> Notes:
-    return notes if notes.confidence is None else notes[notes.presence() > ABSENT]

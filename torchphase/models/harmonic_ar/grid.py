@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from torchphase.dsp.tuning import midi_to_hz
 from torchphase.models.harmonic_ar.tiles import Tiles
 from torchphase.score import Notes
-from torchphase.score.factors import ABSENT
+from torchphase.score.factors import ABSENT, without_absent
 from torchphase.score.layout import Layout
 
 SHORTEST_BASIS, LONGEST_BASIS = 0.0116, 0.25
@@ -142,8 +142,7 @@ def tied_basis(notes: Notes, periods: float) -> float:
 
     The partials' main lobes then fill a fixed share of the spectrum: all of it at 4 periods.
     """
-    if notes.confidence is not None:
-        notes = notes[notes.presence() > ABSENT]
+    notes = without_absent(notes)
     if not len(notes):
         return SHORTEST_BASIS
     # NumPy, because the notes are on the host and each recording asks this by itself.

@@ -30,6 +30,7 @@ from torchphase.models.harmonic_ar.prior import PriorConstants
 from torchphase.models.harmonic_ar.sampler import PitchPosterior
 from torchphase.models.harmonic_ar.tiles import Signals
 from torchphase.models.harmonic_ar.tuning import Comb
+from torchphase.models.passes import by_groups
 from torchphase.models.results import Analysis, Panel, Separation, Table, cost_panels
 from torchphase.optim.descent import Moves
 from torchphase.optim.parameters import Constants, placed
@@ -296,17 +297,15 @@ class HarmonicAR(Model):
         progress: Progress,
     ) -> list[Separation]:
         """The exact solver takes one at a time, and only the guess tells which ones need it."""
-        groups = [[index] for index, excerpt in enumerate(excerpts) if excerpt]
-        longer = [index for index, excerpt in enumerate(excerpts) if not excerpt]
-        found: dict[int, Separation] = {}
-        for group in filter(None, [*groups, longer]):
-            done = len(found) / len(batch)
-            told = part_of(progress, done, done + len(group) / len(batch))
+
+        def separate(group: list[int], told: Progress) -> list[Separation]:
             audio = [recordings[index] for index in group]
             notes = [batch[index] for index in group]
-            results = self._shared_pass(audio, sample_rate, notes, None, told)
-            found.update(zip(group, results, strict=True))
-        return [found[index] for index in range(len(batch))]
+            return self._shared_pass(audio, sample_rate, notes, None, told)
+
+        alone = [[index] for index, excerpt in enumerate(excerpts) if excerpt]
+        longer = [index for index, excerpt in enumerate(excerpts) if not excerpt]
+        return by_groups(separate, [*alone, longer] if longer else alone, progress)
 
     def _by_gradient(self) -> bool:
         gaussian = type(self.likelihood).forward in (ARNoise.forward, Gaussian.forward)

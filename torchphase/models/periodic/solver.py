@@ -19,7 +19,7 @@ from torchphase.models.periodic.updates import SILENCE
 from torchphase.models.periodic.voices import Voice
 from torchphase.progress import Progress, part_of
 from torchphase.score import Notes
-from torchphase.score.factors import ABSENT
+from torchphase.score.factors import without_absent
 
 ENERGY_SWEEPS = 1
 """Sweeps with Eq. 12's amplitude, from which §5's starts."""
@@ -43,7 +43,7 @@ LOW_SHARE = 0.84
 
 def low_hop(notes: Notes, grid: Grid) -> int:
     """Samples in a frame of the low band, or the grid's own if it would not halve them."""
-    present = notes if notes.confidence is None else notes[notes.presence() > ABSENT]
+    present = without_absent(notes)
     highest = 440 * 2 ** ((max(present.pitch.tolist(), default=0) - 69) / 12)
     band = max(LOW_BAND, BAND_STEP * math.ceil(FEWEST_PARTIALS * highest / BAND_STEP))
     hop = math.ceil(2 * band * grid.period)

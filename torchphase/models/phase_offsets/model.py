@@ -28,7 +28,7 @@ from torchphase.priors.dictionary import BORROW_RANGE, Dictionary, Templates
 from torchphase.priors.dictionary_learning import PARTIALS, learn_dictionary
 from torchphase.progress import Progress
 from torchphase.score import Notes
-from torchphase.score.factors import ABSENT
+from torchphase.score.factors import without_absent
 from torchphase.transcription.monophonic import segment_notes
 
 ITERATIONS = {"closed_form": 10, "autograd": 100}
@@ -165,7 +165,7 @@ class PhaseOffsets(Model):
         track = self._track(voice, sample_rate)
         if notes is None:
             notes = self._segmented(voice, sample_rate, track)
-        notes = notes[notes.presence() > ABSENT]
+        notes = without_absent(notes)
         keys = torch.stack([notes.part, notes.pitch.round().long()], 1).tolist()
         rows = {key: row for row, key in enumerate(sorted(set(map(tuple, keys))))}
         template = torch.tensor([rows[tuple(key)] for key in keys], device=voice.device).long()
@@ -185,7 +185,7 @@ class PhaseOffsets(Model):
         self, audio: Tensor, sample_rate: int, notes: Notes, dictionary: Dictionary | None
     ) -> Templates:
         voice = _one_voice(audio)
-        notes = notes[notes.presence() > ABSENT]
+        notes = without_absent(notes)
         each_note = Pooling(torch.arange(len(notes), device=voice.device), len(notes))
         fit = self._solve(
             audio, voice, sample_rate, notes, self._track(voice, sample_rate), each_note
